@@ -1,0 +1,10 @@
+"""Recover an image x from y = Ax + e, with the back-projection or least-squares fidelity.
+
+The public names are those of `__init__.pyi`. Each is imported on first use, so that the command
+line can answer without loading torch.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,30 @@
+from . import interop, theory
+from ._errors import ConvergenceWarning, InputError
+from ._metrics import psnr
+from ._schedules import geometric
+from .advice import Advice, advise
+from .fidelity import BackProjection, Fidelity, LeastSquares
+from .gan.checkpoints import load_generator
+from .gan.data import load_faces
+from .gan.networks import Generator
+from .gan.recipe import Recipe
+from .gan.training import train_gan
+from .operators import kernels
+from .operators.base import LinearOperator, check_adjoint
+from .operators.convolution import Blur, Downsample
+from .operators.dense import CompressedSensing, Matrix
+from .operators.sampling import Identity, Inpainting, SubsampledFourier
+from .priors.adapters import FixedNoise, PadToMultiple
+from .priors.bm3d import BM3D
+from .priors.tikhonov import Tikhonov
+from .priors.tv import TV
+from .restoration.api import Restoration, deblur, inpaint, restore, upscale
+from .restoration.noise import estimate_noise
+from .solvers.admm import admm
+from .solvers.idbp import idbp
+from .solvers.latent import LatentResult, recover_latent
+from .solvers.loop import Result
+from .solvers.proximal import fista, ista
+
+__version__: str
+__all__ = ["Advice", "BM3D", "BackProjection", "Blur", "CompressedSensing", "ConvergenceWarning", "Downsample", "Fidelity", "FixedNoise", "Generator", "Identity", "Inpainting", "InputError", "LatentResult", "LeastSquares", "LinearOperator", "Matrix", "PadToMultiple", "Recipe", "Restoration", "Result", "SubsampledFourier", "TV", "Tikhonov", "admm", "advise", "check_adjoint", "deblur", "estimate_noise", "fista", "geometric", "idbp", "inpaint", "interop", "ista", "kernels", "load_faces", "load_generator", "psnr", "recover_latent", "restore", "theory", "train_gan", "upscale"]

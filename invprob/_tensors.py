@@ -1,0 +1,157 @@
+"""Checking and converting the tensors and numbers that callers pass."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from invprob._errors import InputError
+
+Array: TypeAlias = Tensor | ArrayLike
+Scalar: TypeAlias = float | Tensor
+PerItem: TypeAlias = float | Tensor | Sequence[float] | NDArray[Any]
+
+
+def has_data(tensor: Tensor) -> bool:
+    """False for the meta and fake tensors of tracing, whose values cannot be read."""
+    return tensor.untyped_storage().device.type != "meta"
+
+
+def tracks_gradient(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(
+        isinstance(value, Tensor) and value.requires_grad for value in values
+    )
+
+
+def check_finite(tensor: Tensor, name: str) -> None:
+    # A sum is one pass with no temporary; only a suspicious one is looked at closely.
+    if has_data(tensor) and not tensor.detach().sum().isfinite():
+        count = int((~tensor.isfinite()).sum())
+        if count:
+            raise InputError(f"{name} has {count} NaN or infinite values; replace them")
+
+
+def check_batch(tensor: Tensor, name: str, shape: tuple[int, ...] | None = None) -> None:
+    """Require a float32 or float64 tensor (B, C, *shape); any (B, C, H, W) without a shape."""
+    if not isinstance(tensor, Tensor):
+        raise InputError(f"{name} must be a torch tensor, not {type(tensor).__name__}")
+    if tensor.ndim != 4 if shape is None else tensor.shape[2:] != shape:
+        wanted = ", ".join(map(str, shape or "HW"))
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}; expected (B, C, {wanted})")
+    if tensor.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"{name} has dtype {tensor.dtype}; convert it to float32 or float64")
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_positive(value: Any, name: str) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def check_choice(value: object, name: str, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
+
+
+def image_shape(shape: Sequence[int]) -> tuple[int, int]:
+    if not isinstance(shape, Sequence) or len(shape) != 2:
+        raise InputError(f"shape must be the (H, W) of the image, not {shape!r}")
+    return check_count(shape[0], "height"), check_count(shape[1], "width")
+
+
+def as_plane(array: Array, name: str) -> Tensor:
+    """A finite 2-D float64 copy on the CPU. Leading axes of length 1 are dropped."""
+    if isinstance(array, Tensor):
+        array = array.detach().cpu()
+        array = (array.double() if array.is_floating_point() else array).numpy()
+    values = np.asarray(array)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {values.dtype}")
+    if values.ndim < 2 or values.size == 0 or math.prod(values.shape[:-2]) != 1:
+        raise InputError(f"{name} must be two-dimensional, but has shape {values.shape}")
+    plane = torch.from_numpy(np.array(values, np.float64, order="C").reshape(values.shape[-2:]))
+    check_finite(plane, name)
+    return plane
+
+
+def non_negative(value: PerItem, name: str) -> Scalar:
+    """A float, or a tensor with one value for each batch item (or one for all)."""
+    if isinstance(value, Real):
+        if not 0 <= value < math.inf:
+            raise InputError(f"{name} must be finite and not negative, not {value}")
+        return float(value)
+    values = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, np.float64))
+    if values.ndim and values.numel() != len(values):
+        raise InputError(f"{name} must be a number or one value per item, not {values.shape}")
+    # Reading a value on a GPU would stall every iteration.
+    if values.is_cpu and has_data(values) and not ((values >= 0) & values.isfinite()).all():
+        raise InputError(f"{name} must be finite and not negative, not {values.tolist()}")
+    return values.reshape(-1)
+
+
+def per_item(value: PerItem, like: Tensor, name: str) -> Scalar:
+    """`value` as a float, or as a tensor that broadcasts over the batch `like`."""
+    checked = non_negative(value, name)
+    if not isinstance(checked, Tensor):
+        return checked
+    if len(checked) not in (1, len(like)) and len(like) != 1:
+        raise InputError(f"{name} has {len(checked)} values for a batch of {len(like)}")
+    return checked.to(like.device, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def match_batch(batch: Tensor, *values: Scalar) -> Tensor:
+    """Repeat a batch of one so that each of the per-item `values` has its own item."""
+    size = max((len(value) for value in values if isinstance(value, Tensor)), default=1)
+    return batch.expand(size, *batch.shape[1:]) if len(batch) == 1 else batch
+
+
+def item_values(value: Scalar, like: Tensor) -> Tensor:
+    """The result of `per_item` as a tensor (B, 1, …, 1)."""
+    return like.new_zeros((len(like), *[1] * (like.ndim - 1))) + value
+
+
+def is_zero(value: Scalar) -> bool:
+    return not isinstance(value, Tensor) and value == 0
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product of each batch item, shaped to broadcast over the batch."""
+    return (a * b).sum(tuple(range(1, a.ndim)), keepdim=True)
+
+
+def norms(batch: Tensor) -> Tensor:
+    norm: Tensor = torch.linalg.vector_norm(batch, dim=tuple(range(1, batch.ndim)))
+    return norm
+
+
+class Constant:
+    """A tensor kept in full precision on the CPU, and copied once to wherever it is used."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.value = value
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, other: Tensor) -> Tensor:
+        key = (other.device, other.dtype.to_real())
+        if key not in self._copies:
+            dtype = self.value.dtype
+            if dtype.is_complex or dtype.is_floating_point:
+                dtype = key[1].to_complex() if dtype.is_complex else key[1]
+            # A tensor made in inference mode could never take part in autograd later.
+            with torch.inference_mode(False):
+                copy = self.value.to(dtype, copy=self.value.is_inference()).to(other.device)
+            if not has_data(copy):
+                return copy
+            self._copies[key] = copy
+        return self._copies[key]

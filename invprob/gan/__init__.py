@@ -1,0 +1,1 @@
+"""The DCGAN prior: networks, face data, training and stored files."""

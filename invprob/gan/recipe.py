@@ -1,0 +1,26 @@
+"""The settings that decide what a training run computes."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Recipe(BaseModel):
+    """The defaults are the DCGAN paper's, on the first 200,000 images of CelebA.
+
+    `reconstruction` > 0 adds a variational encoder and that weight of its loss: half of each
+    generated batch then reconstructs real faces, which widens the generator's range.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    images: int = Field(200_000, ge=2)
+    holdout: int = Field(0, ge=0)
+    width: int = Field(64, ge=1)
+    discriminator_width: int = Field(64, ge=1)
+    batch_size: int = Field(128, ge=4)
+    learning_rate: float = Field(2e-4, gt=0)
+    averaging: float = Field(0.998, ge=0, lt=1)
+    reconstruction: float = Field(0.0, ge=0)
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    seed: int = Field(0, ge=0)

@@ -1,0 +1,80 @@
+"""Blur kernels: float64 tensors that sum to 1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from invprob._errors import InputError
+from invprob._tensors import check_count, check_positive
+
+__all__ = ["bicubic", "disk", "gaussian", "motion", "uniform"]
+
+MAX_SIDE = 2047
+
+
+def uniform(size: int) -> Tensor:
+    """A size × size box."""
+    box = torch.ones_like(_offsets(size))
+    return _normalised(box.outer(box))
+
+
+def gaussian(sigma: float, size: int | None = None) -> Tensor:
+    """A Gaussian of deviation `sigma` pixels, by default cut at four deviations."""
+    sigma = check_positive(sigma, "sigma")
+    squares = _offsets(2 * math.ceil(4 * sigma) + 1 if size is None else size).square()
+    profile = ((squares.min() - squares) / (2 * sigma**2)).exp()
+    return _normalised(profile.outer(profile))
+
+
+def disk(radius: float) -> Tensor:
+    """Defocus: each pixel weighs the area that it shares with a disk."""
+    radius = check_positive(radius, "radius")
+    centres = _offsets(2 * math.ceil(radius - 0.5) + 1)
+    edges = torch.cat([centres - 0.5, centres[-1:] + 0.5]) / radius
+    # The area of the unit disk inside [0, u] × [0, v]; its differences give each pixel's share.
+    u, v = edges.abs().clamp_max(1)[:, None], edges.abs().clamp_max(1)[None, :]
+    inner = torch.minimum(u, (1 - v.square()).sqrt())
+    area = inner * v + _area_under_arc(u) - _area_under_arc(inner)
+    shares = (area * edges.sign().outer(edges.sign())).diff(dim=0).diff(dim=1)
+    return _normalised(shares.masked_fill(shares < 1e-14, 0))
+
+
+def motion(length: float, angle: float = 0.0) -> Tensor:
+    """A straight stroke `length` pixels long, `angle` degrees anticlockwise from horizontal."""
+    half = max(check_positive(length, "length") - 1, 0) / 2
+    if not math.isfinite(angle):
+        raise InputError(f"angle must be a finite number of degrees, not {angle}")
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    grid = _offsets(2 * math.ceil(half + 1) + 1)
+    right, up = grid[None, :], -grid[:, None]
+    beyond_end = ((right * cos + up * sin).abs() - half).clamp_min(0)
+    weights = 1 - torch.hypot(beyond_end, up * cos - right * sin)
+    weights = weights.masked_fill(weights < 1e-12, 0)
+    top, left = (int(weights.any(dim).nonzero()[0]) for dim in (1, 0))
+    return _normalised(weights[top : len(grid) - top, left : len(grid) - left])
+
+
+def bicubic(scale: int) -> Tensor:
+    """The antialiasing filter with which Pillow and MATLAB reduce by `scale` (Keys, a = −½).
+
+    `Downsample(bicubic(s), shape, s, offset=(s - 1) // 2)` aligns pixel centres as they do.
+    """
+    scale = check_count(scale, "scale")
+    t = _offsets(4 * scale - scale % 2).abs() / scale
+    profile = torch.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
+    return _normalised(profile.outer(profile))
+
+
+def _offsets(size: int) -> Tensor:
+    if check_count(size, "size") > MAX_SIDE:
+        raise InputError(f"a kernel of side {size} is beyond the limit of {MAX_SIDE}")
+    return torch.arange(size, dtype=torch.float64) - (size - 1) / 2
+
+
+def _area_under_arc(t: Tensor) -> Tensor:
+    return (t * (1 - t.square()).sqrt() + t.asin()) / 2
+
+
+def _normalised(weights: Tensor) -> Tensor:
+    return weights / weights.sum()

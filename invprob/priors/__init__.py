@@ -1,0 +1,1 @@
+"""Priors: Gaussian denoisers, called as `prior(z, sigma)`."""

@@ -1,0 +1,57 @@
+"""Turning a denoising network into a prior(z, sigma)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from invprob._tensors import PerItem, check_count, check_positive
+from invprob.priors.base import Prior, checked
+
+
+class FixedNoise(nn.Module):
+    """A prior from `network(z)`, which was trained to remove noise of deviation `noise` alone.
+
+    Stronger noise is scaled down to that level about the image's mean. For weaker noise, the
+    network's correction is weighted by (σ / noise)², which is what Tweedie's formula gives for
+    the same image prior. With `channels=1`, a grey network treats each channel on its own.
+    """
+
+    def __init__(
+        self, network: Callable[[Tensor], Tensor], noise: float, channels: int | None = None
+    ) -> None:
+        super().__init__()
+        self.network, self.noise = network, check_positive(noise, "noise")
+        self.channels = None if channels is None else check_count(channels, "channels")
+
+    def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
+        z, levels = checked(z, sigma)
+        ratio = levels / self.noise
+        scale, mean = ratio.clamp_min(1), z.mean((1, 2, 3), keepdim=True)
+        scaled = (z - mean) / scale + mean
+        planes = scaled.reshape(-1, self.channels or z.shape[1], *z.shape[2:])
+        correction = self.network(planes).reshape(z.shape) - scaled
+        return z + ratio.clamp_max(1).square() * scale * correction
+
+
+class PadToMultiple(nn.Module):
+    """Mirror the image out to sides that `multiple` divides, call `prior`, and crop its result."""
+
+    def __init__(self, prior: Prior, multiple: int) -> None:
+        super().__init__()
+        self.prior, self.multiple = prior, check_count(multiple, "multiple")
+
+    def forward(self, z: Tensor, sigma: Any) -> Tensor:
+        height, width = z.shape[-2:]
+        padded = mirror_to(z, height + -height % self.multiple, width + -width % self.multiple)
+        return self.prior(padded, sigma)[..., :height, :width]
+
+
+def mirror_to(z: Tensor, height: int, width: int) -> Tensor:
+    """Extend `z` downwards and to the right by mirroring, however small it is."""
+    for dim, wanted in ((-2, height), (-1, width)):
+        while z.shape[dim] < wanted:
+            missing = min(wanted - z.shape[dim], z.shape[dim])
+            z = torch.cat([z, z.narrow(dim, -missing, missing).flip(dim)], dim)
+    return z

@@ -1,0 +1,40 @@
+"""What a solver asks of a prior."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from torch import Tensor
+
+from invprob._tensors import (
+    PerItem,
+    check_batch,
+    check_finite,
+    item_values,
+    match_batch,
+    per_item,
+    tracks_gradient,
+)
+
+# The second argument is σ: a float, or a tensor (B,).
+Prior: TypeAlias = Callable[[Tensor, Any], Tensor]
+
+
+def start(prior: Prior) -> Prior:
+    """The prior for one solver run. Those with a warm start hand out a new one for each run."""
+    begin: Callable[[], Prior] | None = getattr(prior, "_start", None)
+    return begin() if begin else prior
+
+
+def checked(z: Tensor, sigma: PerItem) -> tuple[Tensor, Tensor]:
+    """A denoiser's arguments as (B, C, H, W) and (B, 1, 1, 1)."""
+    check_batch(z, "z")
+    if z.is_cpu:
+        check_finite(z, "z")
+    levels = per_item(sigma, z, "sigma")
+    z = match_batch(z, levels)
+    return z, item_values(levels, z)
+
+
+def kernel_serves(z: Tensor, sigma: Tensor) -> bool:
+    """Whether a Numba kernel can take the call: plain CPU tensors that need no gradient."""
+    return z.is_cpu and type(z) is Tensor and not tracks_gradient(z, sigma)

@@ -1,0 +1,120 @@
+"""The total-variation prior."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from invprob._errors import ConvergenceWarning
+from invprob._momentum import momenta
+from invprob._tensors import (
+    PerItem,
+    check_batch,
+    check_choice,
+    check_count,
+    check_positive,
+    dot,
+    has_data,
+)
+from invprob.priors.base import Prior, checked, kernel_serves
+from invprob.priors.tv import tensor
+from invprob.priors.tv.bregman import split_bregman
+
+# The paper's 0.1·TV on 0–255, with which β = σ² denoises well.
+WEIGHT = 25.5
+
+_DEFAULT_TOL = {"dual": 1e-4, "split-bregman": 1e-3}
+_MAX_STEPS = 5000
+_CHECK_EVERY = 50
+
+
+class TV(nn.Module):
+    """Isotropic total variation: `prior(z, σ)` minimises ½‖u − z‖² + σ²·25.5·TV(u).
+
+    method="dual" is fast gradient projection. Alone, it runs until the duality gap is below `tol`
+    (default 1e-4) times the objective. In a solver it takes `steps` steps per iteration from the
+    last dual variable, and so converges along with the solver.
+
+    method="split-bregman" starts cold at each call, and stops once the relative change is below
+    `tol` (default 1e-3). That loose prox reproduces the paper's figures.
+
+    With `coupled`, all channels share one gradient magnitude, which keeps colour edges aligned.
+    """
+
+    def __init__(
+        self, method: str = "dual", tol: float | None = None, *, steps: int = 5, coupled: bool = True
+    ) -> None:
+        super().__init__()
+        check_choice(method, "method", tuple(_DEFAULT_TOL))
+        self.method, self.coupled = method, coupled
+        self.tol = _DEFAULT_TOL[method] if tol is None else check_positive(tol, "tol")
+        self.steps = check_count(steps, "steps")
+
+    def value(self, x: Tensor) -> Tensor:
+        """25.5·TV(x), shape (B,)."""
+        check_batch(x, "x")
+        planes = x if self.coupled else x.flatten(0, 1).unsqueeze(1)
+        return WEIGHT * tensor.magnitude(tensor.gradient(planes)).view(len(x), -1).sum(1)
+
+    def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
+        solve = _solve_dual if self.method == "dual" else split_bregman
+        return self._denoise(z, sigma, lambda planes, weight: solve(planes, weight, self.tol))
+
+    def _denoise(
+        self, z: Tensor, sigma: PerItem, solve: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        z, levels = checked(z, sigma)
+        weight = WEIGHT * levels.square()
+        if self.coupled:
+            return solve(z, weight)
+        weight = weight.expand(-1, z.shape[1], 1, 1).reshape(-1, 1, 1, 1)
+        return solve(z.flatten(0, 1).unsqueeze(1), weight).view(z.shape)
+
+    def _start(self) -> Prior:
+        if self.method != "dual":
+            return self
+        schedule = momenta(self.steps)
+        dual: Tensor | None = None
+
+        def warm(z: Tensor, weight: Tensor) -> Tensor:
+            nonlocal dual
+            dual = z.new_zeros(2, *z.shape) if dual is None else dual
+            image, dual, _ = _ascend(z, weight, dual, None, schedule)
+            return image
+
+        return lambda z, sigma: self._denoise(z, sigma, warm)
+
+
+def _ascend(
+    z: Tensor, weight: Tensor, dual: Tensor, ahead: Tensor | None, schedule: list[float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    if kernel_serves(z, weight):
+        from invprob.priors.tv import cpu
+
+        return cpu.ascend(z, weight, dual, ahead, schedule)
+    return tensor.ascend(z, weight, dual, ahead, schedule)
+
+
+def _solve_dual(z: Tensor, weight: Tensor, tol: float) -> Tensor:
+    schedule = momenta(_MAX_STEPS)
+    result, dual, ahead = z, z.new_zeros(2, *z.shape), None
+    done = torch.zeros_like(weight, dtype=torch.bool)
+    for first in range(0, _MAX_STEPS, _CHECK_EVERY):
+        image, dual, ahead = _ascend(z, weight, dual, ahead, schedule[first : first + _CHECK_EVERY])
+        result = torch.where(done, result, image)
+        done = done | _gap_is_closed(z, weight, image, dual, tol)
+        if not has_data(done) or done.all():
+            return result
+    message = f"the TV prox did not reach tol={tol:g} in {_MAX_STEPS} steps; raise tol"
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+@torch.no_grad()
+def _gap_is_closed(z: Tensor, weight: Tensor, image: Tensor, dual: Tensor, tol: float) -> Tensor:
+    slopes = tensor.gradient(image)
+    penalty = dot(weight, tensor.magnitude(slopes))
+    gap = penalty - dot(slopes[0], dual[0]) - dot(slopes[1], dual[1])
+    rounding = torch.finfo(z.dtype).eps * dot(weight, z.abs() + 1)
+    return gap <= tol * (penalty + dot(image - z, image - z) / 2) + rounding

@@ -1,0 +1,140 @@
+"""The steps of `tensor.ascend`, fused into one pass over the image each."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+
+from invprob.priors.jit import kernel, torch_threads
+
+_Array: TypeAlias = NDArray[Any]
+
+# Below this many values, waking the threads costs more than they save.
+_SMALLEST_THREADED = 2**14
+
+
+def ascend(
+    z: Tensor, weight: Tensor, dual: Tensor, ahead: Tensor | None, momenta: list[float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `tensor.ascend`, but `dual` and `ahead` are updated in place."""
+    ahead = dual.clone() if ahead is None else ahead
+    image = torch.empty_like(z, memory_format=torch.contiguous_format)
+    arrays = [t.detach().contiguous().numpy() for t in (z, weight.flatten(), dual, ahead, image)]
+    steps = np.array(momenta, arrays[0].dtype)
+    threads = torch.get_num_threads()
+    if threads == 1 or z.numel() < _SMALLEST_THREADED:
+        # Also the way for forked workers, where OpenMP must not be entered.
+        _ascend_serially(*arrays, steps)
+    else:
+        with torch_threads():
+            _ascend_in_bands(*arrays, steps, min(threads, z.shape[2]))
+    return image, dual, ahead
+
+
+@kernel()
+def _primal_row(z: _Array, field: _Array, item: int, row: int, out: _Array) -> None:
+    """One row of z + div(field), into `out` (C, W). The field is zero at its far edges."""
+    for channel in range(z.shape[1]):
+        source, target = z[item, channel, row], out[channel]
+        down, across = field[0, item, channel, row], field[1, item, channel, row]
+        target[0] = source[0] + down[0] + across[0]
+        for x in range(len(source) - 1):
+            target[x + 1] = source[x + 1] + down[x + 1] + across[x + 1] - across[x]
+        if row > 0:
+            above = field[0, item, channel, row - 1]
+            for x in range(len(source)):
+                target[x] -= above[x]
+
+
+@kernel()
+def _step_band(
+    z: _Array,
+    radius: float,
+    dual: _Array,
+    ahead: _Array,
+    momentum: float,
+    item: int,
+    rows: tuple[int, int],
+    edges: _Array,
+) -> None:
+    """One step on `rows`. `edges` has the primal at both ends, from before any band moved."""
+    _, channels, height, width = z.shape
+    eighth, tiny = z.dtype.type(0.125), z.dtype.type(1e-30)
+    here, below = edges[0].copy(), np.empty_like(edges[0])
+    factor = np.empty(width, z.dtype)
+    for row in range(rows[0], rows[1]):
+        if row + 1 < rows[1]:
+            _primal_row(z, ahead, item, row + 1, below)
+        else:
+            below = edges[1] if row + 1 < height else here
+        factor[:] = tiny
+        for channel in range(channels):
+            u, under = here[channel], below[channel]
+            down, across = ahead[0, item, channel, row], ahead[1, item, channel, row]
+            for x in range(width - 1):
+                across[x] += eighth * (u[x + 1] - u[x])
+            for x in range(width):
+                down[x] += eighth * (under[x] - u[x])
+                factor[x] += down[x] * down[x] + across[x] * across[x]
+        for x in range(width):
+            factor[x] = radius / max(np.sqrt(factor[x]), radius)
+        for direction in range(2):
+            for channel in range(channels):
+                old, new = dual[direction, item, channel, row], ahead[direction, item, channel, row]
+                for x in range(width):
+                    moved = new[x] * factor[x]
+                    new[x] = moved + momentum * (moved - old[x])
+                    old[x] = moved
+        here, below = below, here
+
+
+@kernel()
+def _write_band(z: _Array, dual: _Array, image: _Array, item: int, rows: tuple[int, int]) -> None:
+    line = np.empty((z.shape[1], z.shape[3]), z.dtype)
+    for row in range(rows[0], rows[1]):
+        _primal_row(z, dual, item, row, line)
+        for channel in range(z.shape[1]):
+            source, target = line[channel], image[item, channel, row]
+            for x in range(len(source)):
+                target[x] = source[x]
+
+
+@kernel()
+def _ascend_serially(
+    z: _Array, weight: _Array, dual: _Array, ahead: _Array, image: _Array, momenta: _Array
+) -> None:
+    edges = np.empty((2, z.shape[1], z.shape[3]), z.dtype)
+    rows = (np.int64(0), z.shape[2])
+    for item in range(len(z)):
+        for momentum in momenta:
+            _primal_row(z, ahead, item, rows[0], edges[0])
+            _step_band(z, weight[item], dual, ahead, momentum, item, rows, edges)
+        _write_band(z, dual, image, item, rows)
+
+
+@kernel(parallel=True)
+def _ascend_in_bands(
+    z: _Array,
+    weight: _Array,
+    dual: _Array,
+    ahead: _Array,
+    image: _Array,
+    momenta: _Array,
+    bands: int,
+) -> None:
+    edges = np.empty((bands + 1, z.shape[1], z.shape[3]), z.dtype)
+    cuts = np.empty(bands + 1, np.int64)
+    for band in range(bands + 1):
+        cuts[band] = z.shape[2] * band // bands
+    for item in range(len(z)):
+        for momentum in momenta:
+            for band in range(bands):
+                _primal_row(z, ahead, item, cuts[band], edges[band])
+            for band in prange(bands):
+                rows = (cuts[band], cuts[band + 1])
+                _step_band(z, weight[item], dual, ahead, momentum, item, rows, edges[band:])
+        for band in prange(bands):
+            _write_band(z, dual, image, item, (cuts[band], cuts[band + 1]))

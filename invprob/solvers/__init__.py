@@ -1,0 +1,1 @@
+"""Solvers. Each sees a fidelity and a prior, never an operator type."""

@@ -1,0 +1,44 @@
+"""Plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013)."""
+
+import itertools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from invprob._schedules import Schedule
+from invprob._tensors import PerItem
+from invprob.fidelity import Fidelity
+from invprob.priors.base import Prior
+from invprob.solvers.loop import Callback, Result, Run
+
+
+def admm(
+    fidelity: Fidelity,
+    prior: Prior,
+    beta: PerItem | Schedule,
+    x0: Tensor | None = None,
+    iterations: int = 100,
+    tol: float | None = None,
+    callback: Callback | None = None,
+    *,
+    step: PerItem | Schedule | None = None,
+    differentiable: bool | None = None,
+) -> Result:
+    """Minimise f(v) + β·s(x) subject to v = x. The arguments are `ista`'s.
+
+    `step` is t = 1/ρ for the penalty ρ. Any step converges with a convex prior; the denoiser
+    works at σ = √(tβ), and least squares is quickest with steps far above the default.
+    """
+    run = Run(fidelity, prior, beta, x0, iterations, differentiable)
+
+    def iterates() -> Iterator[Tensor]:
+        x, multiplier = run.x0, torch.zeros_like(run.x0)
+        for k in itertools.count():
+            t = run.step_size(step, k)
+            v = run.fidelity.prox(x - t * multiplier, t)
+            x = run.denoise(v + t * multiplier, t)
+            multiplier = multiplier + (v - x) / t
+            yield x
+
+    return run.finish(iterates(), tol, callback)

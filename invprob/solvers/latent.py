@@ -1,0 +1,182 @@
+"""Recovery in the range of a generator: minimise f(G(z)) over z with Adam (Bora et al., 2017)."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor, nn
+
+from invprob._errors import InputError
+from invprob._memory import available_bytes
+from invprob._tensors import check_count, check_positive, has_data
+from invprob.fidelity import Fidelity
+from invprob.solvers.generators import bytes_per_item, fold_batch_norms, frozen_copy, latent_shape
+
+# The fast mode looks at each restart this many iterations apart.
+_REVIEW_EVERY = 20
+# The share of an image's restarts that is left after each of these iterations.
+_SURVIVORS = {40: 0.5, 80: 0.3, 160: 0.1}
+# A restart has stalled when a review finds its objective fallen by less than this share.
+_PLATEAU = 2e-3
+# Each stall slows it down by this factor, and it stops after this many.
+_SLOWDOWN, _STALLS = 0.4, 3
+# On a CPU, larger chunks leave the cache and run slower.
+_CPU_CHUNK_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class LatentResult:
+    """The image `x`, the best `z` and its `objective` f(G(z)) for each batch item.
+
+    x is G(z) unless a remedy was applied. `iterations` is the length of the longest search.
+    """
+
+    x: Tensor
+    z: Tensor
+    objective: Tensor
+    iterations: int
+
+
+@dataclass
+class _Searches:
+    """One row for each restart of each image that is still searching."""
+
+    row: Tensor
+    z: Tensor
+    mean: Tensor
+    square: Tensor
+    stalls: Tensor
+
+    def keep(self, wanted: Tensor) -> None:
+        for field in fields(self):
+            setattr(self, field.name, getattr(self, field.name)[wanted])
+
+    def adam_step(self, gradient: Tensor, lr: float, k: int) -> None:
+        self.mean.lerp_(gradient, 1 - 0.9)
+        self.square.lerp_(gradient.square(), 1 - 0.999)
+        direction = self.mean / (1 - 0.9**k) / ((self.square / (1 - 0.999**k)).sqrt() + 1e-8)
+        self.z = self.z - lr * _SLOWDOWN ** self.stalls[:, None] * direction
+
+
+def recover_latent(
+    fidelity: Fidelity,
+    generator: nn.Module,
+    restarts: int = 10,
+    iterations: int = 2000,
+    lr: float = 0.1,
+    seed: int = 0,
+    *,
+    fast: bool = False,
+    adapt: int = 0,
+    adapt_lr: float = 1e-4,
+    back_project: bool = False,
+    back_project_eps: float | None = None,
+    latent_dim: int | tuple[int, ...] | None = None,
+    chunk: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> LatentResult:
+    """Search from the same `restarts` random z for every image; the lowest objective seen wins.
+
+    `fast` folds the batch norms, drops losing restarts early and stops on a plateau. Two remedies
+    reach beyond the generator's range (Abu Hussein, Tirer and Giryes, 2020): `adapt` steps that
+    fit a copy of its weights to each image, then `back_project`, which adds A†ε(y − Ax) with
+    `back_project_eps` (default: the fidelity's ε). `chunk` caps the batch that G sees at once.
+    """
+    check_count(restarts, "restarts")
+    check_count(iterations, "iterations")
+    check_count(adapt, "adapt", least=0)
+    check_positive(lr, "lr")
+    y, shape = fidelity.y.detach(), latent_shape(generator, latent_dim)
+    rng = torch.Generator().manual_seed(seed)
+    starts = torch.randn(restarts, *shape, generator=rng, dtype=torch.float32).to(y).flatten(1)
+    with torch.inference_mode(False), torch.enable_grad():
+        original = nn.Sequential(nn.Unflatten(1, shape), frozen_copy(generator, y))
+        network = fold_batch_norms(copy.deepcopy(original)) if fast else original
+        _check_output(network(starts[:1]), fidelity)
+        size = _chunk_size(network, starts) if chunk is None else check_count(chunk, "chunk")
+        z, objective, used = _search(fidelity, network, starts, iterations, lr, fast, size, progress)
+        if adapt:
+            items = torch.arange(len(y), device=y.device).split(1)
+            parts = [_adapt(fidelity._select(i), original, z[i], adapt, adapt_lr) for i in items]
+        else:
+            parts = [network(part) for part in z.split(size)]
+    x = torch.cat(parts).contiguous()
+    if back_project:
+        eps = getattr(fidelity, "eps", 0.0) if back_project_eps is None else back_project_eps
+        with torch.no_grad():
+            x = x + fidelity.A.pinv(y - fidelity.A(x), eps)
+    return LatentResult(x, z.view(len(y), *shape), objective, used)
+
+
+def _search(
+    fidelity: Fidelity,
+    network: nn.Module,
+    starts: Tensor,
+    iterations: int,
+    lr: float,
+    fast: bool,
+    chunk: int,
+    progress: Callable[[int, int], None] | None,
+) -> tuple[Tensor, Tensor, int]:
+    images, restarts = len(fidelity.y), len(starts)
+    best_z = starts.repeat(images, 1)
+    best = best_z.new_full((len(best_z),), torch.inf)
+    rows, zeros = torch.arange(len(best), device=best.device), torch.zeros_like
+    live = _Searches(rows, best_z.clone(), zeros(best_z), zeros(best_z), zeros(best))
+    reviewed = best.clone()
+    for k in range(1, iterations + 1):
+        pairs = zip(live.z.split(chunk), (live.row // restarts).split(chunk), strict=True)
+        results = [_evaluate(fidelity._select(items), network, z) for z, items in pairs]
+        value, gradient = (torch.cat(parts) for parts in zip(*results, strict=True))
+        improved = value < best[live.row]
+        best_z.index_copy_(0, live.row, torch.where(improved[:, None], live.z, best_z[live.row]))
+        best.index_copy_(0, live.row, torch.where(improved, value, best[live.row]))
+        live.adam_step(gradient, lr, k)
+        if progress:
+            progress(k, iterations)
+        if fast and k % _REVIEW_EVERY == 0 and has_data(best):
+            live.stalls += (best > (1 - _PLATEAU) * reviewed)[live.row]
+            reviewed = best.clone()
+            wanted = live.stalls < _STALLS
+            if k in _SURVIVORS:
+                places = best.view(images, restarts).argsort(stable=True).argsort().flatten()
+                wanted &= places[live.row] < max(1, round(_SURVIVORS[k] * restarts))
+            live.keep(wanted)
+            if not len(live.row):
+                break
+    objective, winners = best.view(images, restarts).min(1)
+    if has_data(objective) and not objective.isfinite().all():
+        raise InputError("the objective was never finite; check the generator's weights")
+    return best_z[rows[::restarts] + winners], objective, k
+
+
+def _evaluate(fidelity: Fidelity, network: nn.Module, z: Tensor) -> tuple[Tensor, Tensor]:
+    value = fidelity(network(z := z.detach().requires_grad_()))
+    return value.detach(), torch.autograd.grad(value.sum(), z)[0]
+
+
+def _adapt(fidelity: Fidelity, network: nn.Module, z: Tensor, steps: int, lr: float) -> Tensor:
+    network, z = copy.deepcopy(network).requires_grad_(True), z.clone().requires_grad_()
+    learned = [z, *network.parameters()]
+    optimiser = torch.optim.Adam(learned, check_positive(lr, "adapt_lr"), fused=True)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        fidelity(network(z)).sum().backward(inputs=learned)
+        optimiser.step()
+    image: Tensor = network(z)
+    return image.detach()
+
+
+def _check_output(image: Tensor, fidelity: Fidelity) -> None:
+    needed = (fidelity.y.shape[1], *fidelity.A.in_shape)
+    if image.shape[1:] != needed:
+        raise InputError(
+            f"the generator makes images of {tuple(image.shape[1:])}, and the fidelity needs {needed}"
+        )
+
+
+def _chunk_size(network: nn.Module, starts: Tensor) -> int:
+    on_cuda = starts.is_cuda and has_data(starts)
+    budget = available_bytes(starts.device) // 2 if on_cuda else _CPU_CHUNK_BYTES
+    return max(1, budget // bytes_per_item(network, starts))

@@ -1,0 +1,122 @@
+"""What the proximal solvers share: set-up, the denoising step, stopping and the result."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from invprob._errors import InputError
+from invprob._schedules import Schedule, value_at
+from invprob._tensors import (
+    PerItem,
+    Scalar,
+    check_batch,
+    check_count,
+    check_finite,
+    check_positive,
+    has_data,
+    match_batch,
+    norms,
+    per_item,
+    tracks_gradient,
+)
+from invprob.fidelity import Fidelity
+from invprob.priors.base import Prior, start
+
+# Called as callback(k, x) after iteration k = 1, 2, …
+Callback: TypeAlias = Callable[[int, Tensor], object]
+
+# Off the CPU, reading the change stalls the device, so it is read this many iterations apart.
+_CHECK_EVERY = 5
+
+
+@dataclass(frozen=True)
+class Result:
+    """`history` is (iterations, B): the relative change ‖xₖ − xₖ₋₁‖ / ‖xₖ‖ of each item.
+
+    `converged` says whether every item's change fell to `tol`; it is false without one.
+    """
+
+    x: Tensor
+    iterations: int
+    converged: bool
+    history: Tensor
+
+
+class Run:
+    """One solver run: its own fidelity and prior, with their warm starts and schedules."""
+
+    def __init__(
+        self,
+        fidelity: Fidelity,
+        prior: Prior,
+        beta: PerItem | Schedule,
+        x0: Tensor | None,
+        iterations: int,
+        differentiable: bool | None,
+    ) -> None:
+        if not callable(prior) or isinstance(prior, type):
+            raise InputError(f"prior must be callable as prior(z, sigma), like TV(), not {prior!r}")
+        self.iterations = check_count(iterations, "iterations")
+        self._is_ours = isinstance(fidelity, Fidelity)
+        self.fidelity = fidelity._start() if self._is_ours else fidelity
+        self._prior, self._schedule = start(prior), beta
+        self._beta = value_at(beta, 0.0, "beta")
+        self._advance(0)
+        if differentiable is None:
+            given = (getattr(self.fidelity, name, None) for name in ("y", "eps"))
+            differentiable = tracks_gradient(x0, self._beta, *given)
+        self._differentiable = differentiable
+        x0 = fidelity.A.adjoint(fidelity.y) if x0 is None else x0
+        check_batch(x0, "x0")
+        check_finite(x0, "x0")
+        self.x0 = match_batch(x0, self._beta, getattr(fidelity, "y", 0.0))
+
+    def step_size(self, given: PerItem | Schedule | None, k: int) -> Scalar:
+        """The step of iteration k, shaped to broadcast: 1 / Lipschitz constant unless given."""
+        if given is None:
+            given = 1 / self.fidelity.lipschitz
+        return per_item(value_at(given, self._progress(k), "step"), self.x0, "step")
+
+    def denoise(self, z: Tensor, step: Scalar) -> Tensor:
+        """The prox of step·β·prior."""
+        sigma = (step * per_item(self._beta, z, "beta")) ** 0.5
+        if isinstance(sigma, Tensor):
+            sigma = sigma.flatten().expand(len(z))
+        x = self._prior(z, sigma)
+        if not isinstance(x, Tensor) or x.shape != z.shape:
+            found = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
+            raise InputError(f"the prior returned {found} for a tensor of {tuple(z.shape)}")
+        return x.to(z.dtype)
+
+    def finish(
+        self, iterates: Iterator[Tensor], tol: float | None, callback: Callback | None
+    ) -> Result:
+        """Draw the iterates until they stop changing or run out."""
+        tol = None if tol is None else check_positive(tol, "tol")
+        x, changes, converged = self.x0, [], False
+        for k in range(1, self.iterations + 1):
+            self._advance(k - 1)
+            with torch.set_grad_enabled(self._differentiable):
+                previous, x = x, next(iterates)
+            size = norms(x.detach()).clamp_min(torch.finfo(x.dtype).tiny)
+            changes.append(norms(x.detach() - previous.detach()) / size)
+            if callback:
+                callback(k, x)
+            due = x.is_cpu or k % _CHECK_EVERY == 0 or k == self.iterations
+            if tol is not None and due and has_data(x) and (changes[-1] <= tol).all():
+                converged = True
+                break
+        check_finite(x, "the solver diverged (try a smaller step or a larger eps): its result")
+        return Result(x, len(changes), converged, torch.stack(changes))
+
+    def _progress(self, k: int) -> float:
+        return k / (self.iterations - 1) if self.iterations > 1 else 1.0
+
+    def _advance(self, k: int) -> None:
+        if callable(self._schedule):
+            self._beta = value_at(self._schedule, self._progress(k), "beta")
+        if self._is_ours:
+            self.fidelity._advance(self._progress(k))
