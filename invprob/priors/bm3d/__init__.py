@@ -1,0 +1,100 @@
+"""BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007)."""
+
+import itertools
+from types import ModuleType
+
+import torch
+from torch import Tensor, nn
+
+from invprob._tensors import Constant, PerItem, check_choice, check_count
+from invprob.priors.adapters import mirror_to
+from invprob.priors.base import Prior, checked, kernel_serves
+from invprob.priors.bm3d import reference, tensor
+from invprob.priors.bm3d.stages import BLOCK, LARGEST_DISTANCE, PROFILES, Stage
+
+# Luminance and two colour differences. The rows are orthonormal, so each has the same noise.
+_OPPONENT = Constant(
+    torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
+    / torch.tensor([[3], [2], [6]], dtype=torch.float64).sqrt()
+)
+# Beside an image scaled into [−1, 1], noise beyond these is lost in rounding, or is all there is.
+_FAINTEST, _STRONGEST = 1e-7, 1e4
+
+
+class BM3D(nn.Module):
+    """Two-stage block matching and 3-D filtering, computed in float32, for images of any range.
+
+    Three channels are filtered in an opponent colour space and matched on luminance; any other
+    number, one by one. profile="fast" searches less. In a solver, blocks are matched afresh at
+    one call in `rematch_every`. backend="reference" calls the `bm3d` package instead.
+    """
+
+    def __init__(
+        self, profile: str = "normal", backend: str = "native", *, rematch_every: int = 1
+    ) -> None:
+        super().__init__()
+        check_choice(profile, "profile", tuple(PROFILES))
+        check_choice(backend, "backend", ("native", "reference"))
+        if backend == "reference":
+            check_choice(profile, "the reference backend's profile", ("normal",))
+            reference.load_package()
+        self.profile, self.backend = profile, backend
+        self.rematch_every = check_count(rematch_every, "rematch_every")
+
+    def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
+        return self._denoise(z, sigma, {})
+
+    def _start(self) -> Prior:
+        calls = itertools.count()
+        matches: dict[Stage, Tensor] = {}
+
+        def reusing(z: Tensor, sigma: PerItem) -> Tensor:
+            if next(calls) % self.rematch_every == 0:
+                matches.clear()
+            return self._denoise(z, sigma, matches)
+
+        return reusing
+
+    def _denoise(self, z: Tensor, sigma: PerItem, matches: dict[Stage, Tensor]) -> Tensor:
+        z, levels = checked(z, sigma)
+        height, width = z.shape[2:]
+        planes = mirror_to(z, BLOCK, BLOCK)
+        if self.backend == "reference":
+            return reference.denoise(mirror_to(z, 16, 16), levels)[..., :height, :width]
+        shape, colour = planes.shape, z.shape[1] == 3
+        if colour:
+            planes = (_OPPONENT.like(z) @ planes.flatten(2)).view(shape)
+        else:
+            planes = planes.flatten(0, 1).unsqueeze(1)
+        each = levels.expand(-1, len(planes) // len(z), 1, 1).reshape(-1, 1, 1, 1)
+        planes = _two_stages(planes, each, PROFILES[self.profile], matches).view(shape)
+        if colour:
+            planes = (_OPPONENT.like(z).T @ planes.flatten(2)).view(shape)
+        return torch.where(levels > 0, planes[..., :height, :width], z)
+
+
+def _two_stages(
+    z: Tensor, sigma: Tensor, stages: tuple[Stage, Stage], matches: dict[Stage, Tensor]
+) -> Tensor:
+    path = _implementation(z, sigma)
+    centre = z.detach().mean((2, 3), keepdim=True)
+    noisy = z - centre
+    scale = noisy.detach().abs().amax((1, 2, 3), keepdim=True)
+    scale = torch.where(scale > 0, scale, 1)
+    noisy = estimate = (noisy / scale).float().contiguous()
+    sigma = (sigma / scale).clamp(_FAINTEST, _STRONGEST).float()
+    for stage in stages:
+        if stage not in matches:
+            limit = stage.tolerance * (BLOCK * sigma.detach()) ** 2
+            guide = estimate.detach()[:, 0]
+            matches[stage] = path.match(guide, limit.clamp_max(LARGEST_DISTANCE), stage)
+        estimate = path.collaborate(noisy, estimate, matches[stage], sigma, stage)
+    return torch.addcmul(centre, estimate, scale)
+
+
+def _implementation(z: Tensor, sigma: Tensor) -> ModuleType:
+    if not kernel_serves(z, sigma):
+        return tensor
+    from invprob.priors.bm3d import cpu
+
+    return cpu
