@@ -18,6 +18,15 @@ def available_bytes(device: torch.device | None = None) -> int:
     return min(available, int(limit)) if limit.isdigit() else available
 
 
+def recycle_large_blocks() -> None:
+    """Spare an iteration the page faults of its temporaries, which can double its time.
+
+    glibc hands a freed block back to the system, and must then fault it in again, unless it has
+    seen a larger one (up to 32 MB) freed before. This one is never touched, so it costs nothing.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def require_dense(rows: int, columns: int, copies: float, remedy: str) -> None:
     """Refuse work that needs `copies` float64 matrices of this size, if they cannot fit."""
     needed, available = 8 * rows * columns * copies, available_bytes()

@@ -130,6 +130,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(tuple(range(1, a.ndim)), keepdim=True)
 
 
+def descend(x: Tensor, step: Scalar, gradient: Tensor) -> Tensor:
+    """x − step·gradient, in one pass."""
+    if isinstance(step, Tensor):
+        return torch.addcmul(x, step, gradient, value=-1)
+    return torch.sub(x, gradient, alpha=step)
+
+
 def norms(batch: Tensor) -> Tensor:
     norm: Tensor = torch.linalg.vector_norm(batch, dim=tuple(range(1, batch.ndim)))
     return norm

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from invprob._errors import InputError
-from invprob._memory import available_bytes
+from invprob._memory import available_bytes, recycle_large_blocks
 from invprob._tensors import check_count, check_positive, has_data
 from invprob.fidelity import Fidelity
 from invprob.solvers.generators import bytes_per_item, fold_batch_norms, frozen_copy, latent_shape
@@ -87,6 +87,7 @@ def recover_latent(
     check_count(iterations, "iterations")
     check_count(adapt, "adapt", least=0)
     check_positive(lr, "lr")
+    recycle_large_blocks()
     y, shape = fidelity.y.detach(), latent_shape(generator, latent_dim)
     rng = torch.Generator().manual_seed(seed)
     starts = torch.randn(restarts, *shape, generator=rng, dtype=torch.float32).to(y).flatten(1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from invprob._errors import InputError
+from invprob._memory import recycle_large_blocks
 from invprob._schedules import Schedule, value_at
 from invprob._tensors import (
     PerItem,
@@ -60,6 +61,7 @@ class Run:
         if not callable(prior) or isinstance(prior, type):
             raise InputError(f"prior must be callable as prior(z, sigma), like TV(), not {prior!r}")
         self.iterations = check_count(iterations, "iterations")
+        recycle_large_blocks()
         self._is_ours = isinstance(fidelity, Fidelity)
         self.fidelity = fidelity._start() if self._is_ours else fidelity
         self._prior, self._schedule = start(prior), beta

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from invprob._momentum import momenta
 from invprob._schedules import Schedule
-from invprob._tensors import PerItem
+from invprob._tensors import PerItem, descend
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior
 from invprob.solvers.loop import Callback, Result, Run
@@ -56,6 +56,6 @@ def _iterates(run: Run, step: PerItem | Schedule | None, weights: list[float]) -
     x = ahead = run.x0
     for k, momentum in enumerate(weights):
         mu = run.step_size(step, k)
-        previous, x = x, run.denoise(ahead - mu * run.fidelity.grad(ahead), mu)
+        previous, x = x, run.denoise(descend(ahead, mu, run.fidelity.grad(ahead)), mu)
         ahead = torch.lerp(x, previous, -momentum) if momentum else x
         yield x

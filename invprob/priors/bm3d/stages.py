@@ -68,8 +68,8 @@ class Stage:
 
 
 PROFILES = {
-    "normal": (Stage(False, 3, 19, 16, 8, 2.7, 2), Stage(True, 3, 19, 32, 2, 0.8, 2)),
-    "fast": (Stage(False, 5, 7, 16, 8, 2.7, 2), Stage(True, 4, 11, 16, 2, 0.8, 2)),
+    "normal": (Stage(False, 3, 19, 16, 16, 2.75, 2), Stage(True, 3, 19, 32, 3, 0.87, 2)),
+    "fast": (Stage(False, 5, 11, 16, 16, 2.75, 2), Stage(True, 4, 11, 16, 3, 0.87, 2)),
 }
 
 

@@ -74,13 +74,15 @@ class TV(nn.Module):
     def _start(self) -> Prior:
         if self.method != "dual":
             return self
-        schedule = momenta(self.steps)
+        # Ending on no momentum leaves `ahead` at the dual variable, ready for the next call.
+        schedule = [*momenta(self.steps - 1), 0.0]
         dual: Tensor | None = None
+        ahead: Tensor | None = None
 
         def warm(z: Tensor, weight: Tensor) -> Tensor:
-            nonlocal dual
+            nonlocal dual, ahead
             dual = z.new_zeros(2, *z.shape) if dual is None else dual
-            image, dual, _ = _ascend(z, weight, dual, None, schedule)
+            image, dual, ahead = _ascend(z, weight, dual, ahead, schedule)
             return image
 
         return lambda z, sigma: self._denoise(z, sigma, warm)

@@ -34,19 +34,20 @@ def ascend(
     return image, dual, ahead
 
 
-@kernel()
+@kernel(inline="always")
 def _primal_row(z: _Array, field: _Array, item: int, row: int, out: _Array) -> None:
-    """One row of z + div(field), into `out` (C, W). The field is zero at its far edges."""
+    """One row of z + div(field) into `out` (C, W + 1), with its last pixel repeated.
+
+    The field is zero at its far edges, so its last row also stands in for the one above the first.
+    """
     for channel in range(z.shape[1]):
         source, target = z[item, channel, row], out[channel]
         down, across = field[0, item, channel, row], field[1, item, channel, row]
-        target[0] = source[0] + down[0] + across[0]
+        above = field[0, item, channel, row - 1]
+        target[0] = source[0] + down[0] - above[0] + across[0]
         for x in range(len(source) - 1):
-            target[x + 1] = source[x + 1] + down[x + 1] + across[x + 1] - across[x]
-        if row > 0:
-            above = field[0, item, channel, row - 1]
-            for x in range(len(source)):
-                target[x] -= above[x]
+            target[x + 1] = source[x + 1] + down[x + 1] - above[x + 1] + across[x + 1] - across[x]
+        target[-1] = target[-2]
 
 
 @kernel()
@@ -63,42 +64,45 @@ def _step_band(
     """One step on `rows`. `edges` has the primal at both ends, from before any band moved."""
     _, channels, height, width = z.shape
     eighth, tiny = z.dtype.type(0.125), z.dtype.type(1e-30)
-    here, below = edges[0].copy(), np.empty_like(edges[0])
-    factor = np.empty(width, z.dtype)
+    lines, squares = edges[:2].copy(), np.empty(width, z.dtype)
     for row in range(rows[0], rows[1]):
+        here, below = lines[(row - rows[0]) % 2], lines[(row - rows[0] + 1) % 2]
         if row + 1 < rows[1]:
             _primal_row(z, ahead, item, row + 1, below)
         else:
             below = edges[1] if row + 1 < height else here
-        factor[:] = tiny
+        if channels > 1:
+            squares[:] = tiny
+            for channel in range(channels):
+                u, under = here[channel], below[channel]
+                down, across = ahead[0, item, channel, row], ahead[1, item, channel, row]
+                for x in range(width):
+                    p = down[x] + eighth * (under[x] - u[x])
+                    q = across[x] + eighth * (u[x + 1] - u[x])
+                    squares[x] += p * p + q * q
         for channel in range(channels):
             u, under = here[channel], below[channel]
             down, across = ahead[0, item, channel, row], ahead[1, item, channel, row]
-            for x in range(width - 1):
-                across[x] += eighth * (u[x + 1] - u[x])
+            old_down, old_across = dual[0, item, channel, row], dual[1, item, channel, row]
             for x in range(width):
-                down[x] += eighth * (under[x] - u[x])
-                factor[x] += down[x] * down[x] + across[x] * across[x]
-        for x in range(width):
-            factor[x] = radius / max(np.sqrt(factor[x]), radius)
-        for direction in range(2):
-            for channel in range(channels):
-                old, new = dual[direction, item, channel, row], ahead[direction, item, channel, row]
-                for x in range(width):
-                    moved = new[x] * factor[x]
-                    new[x] = moved + momentum * (moved - old[x])
-                    old[x] = moved
-        here, below = below, here
+                p = down[x] + eighth * (under[x] - u[x])
+                q = across[x] + eighth * (u[x + 1] - u[x])
+                length = np.sqrt(squares[x] if channels > 1 else p * p + q * q + tiny)
+                factor = radius / max(length, radius)
+                p, q = p * factor, q * factor
+                down[x] = p + momentum * (p - old_down[x])
+                across[x] = q + momentum * (q - old_across[x])
+                old_down[x], old_across[x] = p, q
 
 
 @kernel()
 def _write_band(z: _Array, dual: _Array, image: _Array, item: int, rows: tuple[int, int]) -> None:
-    line = np.empty((z.shape[1], z.shape[3]), z.dtype)
+    line = np.empty((z.shape[1], z.shape[3] + 1), z.dtype)
     for row in range(rows[0], rows[1]):
         _primal_row(z, dual, item, row, line)
         for channel in range(z.shape[1]):
             source, target = line[channel], image[item, channel, row]
-            for x in range(len(source)):
+            for x in range(len(target)):
                 target[x] = source[x]
 
 
@@ -106,7 +110,7 @@ def _write_band(z: _Array, dual: _Array, image: _Array, item: int, rows: tuple[i
 def _ascend_serially(
     z: _Array, weight: _Array, dual: _Array, ahead: _Array, image: _Array, momenta: _Array
 ) -> None:
-    edges = np.empty((2, z.shape[1], z.shape[3]), z.dtype)
+    edges = np.empty((2, z.shape[1], z.shape[3] + 1), z.dtype)
     rows = (np.int64(0), z.shape[2])
     for item in range(len(z)):
         for momentum in momenta:
@@ -125,7 +129,7 @@ def _ascend_in_bands(
     momenta: _Array,
     bands: int,
 ) -> None:
-    edges = np.empty((bands + 1, z.shape[1], z.shape[3]), z.dtype)
+    edges = np.empty((bands + 1, z.shape[1], z.shape[3] + 1), z.dtype)
     cuts = np.empty(bands + 1, np.int64)
     for band in range(bands + 1):
         cuts[band] = z.shape[2] * band // bands
