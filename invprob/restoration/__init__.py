@@ -1,0 +1,1 @@
+"""One-call restoration: noise estimate, parameter choice and tiles around the solvers."""

@@ -1,0 +1,41 @@
+"""A smooth first guess for missing pixels."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from invprob.operators.cg import iterate
+
+_SMOOTHING_STEPS = 30
+# A little tension keeps a thin plate from overshooting beside edges.
+_TENSION = 0.3
+
+
+def fill_coarsely(y: Tensor, known: Tensor) -> Tensor:
+    """Give each gap the local mean at the finest scale that has one."""
+    weights = known.to(y.dtype)[None, None]
+    return torch.cat([_pyramid(channel * weights, weights) for channel in y.split(1, 1)], 1)
+
+
+def _pyramid(sums: Tensor, weights: Tensor) -> Tensor:
+    means = sums / weights.clamp_min(1e-20)
+    if max(sums.shape[2:]) == 1:
+        return means
+    coarse = _pyramid(*(avg_pool2d(t, 2, ceil_mode=True) for t in (sums, weights)))
+    return torch.where(weights > 0, means, interpolate(coarse, sums.shape[2:], mode="bilinear"))
+
+
+def smooth_gaps(x: Tensor, known: Tensor) -> Tensor:
+    """Move the gaps of `x` towards the surface that bends least."""
+    gaps = (~known).to(x.dtype)
+
+    def bending(u: Tensor) -> Tensor:
+        curvature = _negative_laplacian(u)
+        return gaps * (_negative_laplacian(curvature) + _TENSION * curvature)
+
+    return x + iterate(bending, -bending(x), _SMOOTHING_STEPS).x
+
+
+def _negative_laplacian(u: Tensor) -> Tensor:
+    p = pad(u, (1, 1, 1, 1), "replicate")
+    return 4 * u - p[..., 2:, 1:-1] - p[..., :-2, 1:-1] - p[..., 1:-1, 2:] - p[..., 1:-1, :-2]

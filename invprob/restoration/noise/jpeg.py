@@ -1,0 +1,44 @@
+"""Recognising JPEG compression from the pixels alone."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+_LARGEST_SIDE = 768
+_STEPS = range(2, 49)
+
+
+def quantiser_step(y: Tensor) -> float:
+    """The step, of 1, to which JPEG rounded the lowest frequencies; 0 if there is no sign of it."""
+    channels = y.shape[1]
+    if min(y.shape[2:]) < 32 or channels not in (1, 3):
+        return 0.0
+    weights = y.new_tensor([0.299, 0.587, 0.114] if channels == 3 else [1.0]).view(-1, 1, 1)
+    wave = (math.pi / 8 * (torch.arange(8).to(y) + 0.5)).cos() / math.sqrt(32)
+    found = 0
+    # After a rotation the grid of blocks may start from any corner.
+    for spans in itertools.product(*map(_aligned_spans, y.shape[2:])):
+        luma = 255 * (y[0][(slice(None), *spans)] * weights).sum(0)
+        blocks = luma.unfold(0, 8, 8).unfold(1, 8, 8)
+        # The standard table gives the vertical frequency a step of 12, and the horizontal 11.
+        for coefficients in (blocks.sum(-1) @ wave, blocks.sum(-2) @ wave):
+            found = max([found, *(step for step in _STEPS if _on_lattice(coefficients, step))])
+    return found / 255
+
+
+def _aligned_spans(length: int) -> list[slice]:
+    skipped = max(length - _LARGEST_SIDE, 0) // 16 * 8
+    return [slice(skipped + s, skipped + s + _LARGEST_SIDE) for s in {0, length % 8}]
+
+
+def _on_lattice(coefficients: Tensor, step: int) -> bool:
+    nonzero = coefficients[coefficients.abs() > step / 2]
+    agreement = (2 * math.pi / step * nonzero).cos()
+    # A drawing may repeat one value many times over.
+    return len(nonzero) > 30 and agreement.mean().item() > 0.45 and _is_varied(nonzero / step)
+
+
+def _is_varied(multiples: Tensor) -> bool:
+    return len(multiples.round().abs().unique()) > 2
