@@ -31,7 +31,9 @@ def from_picture(picture: Image.Image) -> Tensor:
 
 
 def to_picture(x: Tensor) -> Image.Image:
-    return Image.fromarray((255 * x[0].clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze().numpy())
+    return Image.fromarray(
+        (255 * x[0].clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze().numpy()
+    )
 
 
 def levin(number: int) -> Tensor:

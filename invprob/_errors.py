@@ -1,5 +1,8 @@
 """What invprob raises and warns with."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """An argument or a file cannot be used. The message names the cause."""
@@ -7,3 +10,12 @@ class InputError(ValueError):
 
 class ConvergenceWarning(RuntimeWarning):
     """An iterative solve stopped short of its tolerance."""
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Put the file or flag that it concerns before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None

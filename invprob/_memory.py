@@ -7,6 +7,8 @@ import torch
 
 from invprob._errors import InputError
 
+MAX_PIXELS = 1_000_000_000
+
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 

@@ -41,6 +41,10 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, An
     return tensors, json.loads(header.get("notes", "{}"))
 
 
+def default_generator() -> Path:
+    return packaged("checkpoints") / "celeba64.safetensors"
+
+
 def load_generator(path: str | os.PathLike[str] | None = None) -> Generator:
     """A generator in evaluation mode, on the CPU: z (B, 100) -> images (B, 3, 64, 64) in [0, 1].
 
@@ -48,13 +52,8 @@ def load_generator(path: str | os.PathLike[str] | None = None) -> Generator:
     research only. A path names a file from `invprob train-gan`, or a state dict saved by
     PyTorch's DCGAN tutorial. Only tensors are ever unpickled.
     """
-    file = packaged("checkpoints") / "celeba64.safetensors" if path is None else Path(path)
-    if not file.is_file():
-        raise InputError(f"{file}: no such generator file")
-    with file.open("rb") as opened:
-        is_safetensors = opened.read(9)[8:] == b"{"
-    stored = read_tensors(file, GENERATOR)[0] if is_safetensors else _read_state_dict(file)
-    state = {name.removeprefix("module."): tensor for name, tensor in stored.items()}
+    file = default_generator() if path is None else Path(path)
+    state = read_weights(file)
     try:
         width, channels = state["main.12.weight"].shape[:2]
         with torch.device("meta"):
@@ -65,6 +64,16 @@ def load_generator(path: str | os.PathLike[str] | None = None) -> Generator:
     return generator.float().eval().requires_grad_(False)
 
 
+def read_weights(path: Path) -> dict[str, Tensor]:
+    """A state dict from a safetensors or torch file, without DataParallel's prefix."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file of weights")
+    with path.open("rb") as opened:
+        is_safetensors = opened.read(9)[8:] == b"{"
+    stored = read_tensors(path, GENERATOR)[0] if is_safetensors else _read_state_dict(path)
+    return {name.removeprefix("module."): tensor for name, tensor in stored.items()}
+
+
 def _read_state_dict(path: Path) -> dict[str, Tensor]:
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)
@@ -73,6 +82,6 @@ def _read_state_dict(path: Path) -> dict[str, Tensor]:
     if not isinstance(state, dict) or not all(isinstance(v, Tensor) for v in state.values()):
         raise InputError(
             f"{path}: is damaged, or holds more than tensors and is not safe to load; "
-            "save it with torch.save(generator.state_dict(), path)"
+            "save it with torch.save(network.state_dict(), path)"
         )
     return state

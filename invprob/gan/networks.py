@@ -34,7 +34,10 @@ class Discriminator(nn.Module):
 
     def __init__(self, width: int = 64, outputs: int = 1) -> None:
         super().__init__()
-        layers: list[nn.Module] = [nn.Conv2d(3, width, 4, 2, 1, bias=False), nn.LeakyReLU(0.2, True)]
+        layers: list[nn.Module] = [
+            nn.Conv2d(3, width, 4, 2, 1, bias=False),
+            nn.LeakyReLU(0.2, True),
+        ]
         for inputs in (width, 2 * width, 4 * width):
             down = nn.Conv2d(inputs, 2 * inputs, 4, 2, 1, bias=False)
             layers += [down, nn.BatchNorm2d(2 * inputs), nn.LeakyReLU(0.2, True)]

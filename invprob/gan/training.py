@@ -66,7 +66,9 @@ def train_gan(
             if progress:
                 progress(trainer.step, steps)
     seen = trainer.step * recipe.batch_size
-    return TrainingResult(folder / "generator.safetensors", trainer.step, seen, interrupted.is_set())
+    return TrainingResult(
+        folder / "generator.safetensors", trainer.step, seen, interrupted.is_set()
+    )
 
 
 def _training_pixels(faces: Faces, recipe: Recipe) -> Tensor:

@@ -149,7 +149,9 @@ class LinearOperator(nn.Module):
     def _example(self) -> Tensor:
         """An empty tensor with a device and dtype that this operator accepts."""
         held = itertools.chain(self.parameters(), self.buffers())
-        floats = (tensor.real for tensor in held if tensor.is_floating_point() or tensor.is_complex())
+        floats = (
+            tensor.real for tensor in held if tensor.is_floating_point() or tensor.is_complex()
+        )
         found = next(floats, None)
         if found is not None:
             return found.detach().new_empty(0)

@@ -104,7 +104,9 @@ class Circular(Route):
         if self.scale > 1:
             return None
         power = self.gram_spectrum.like(like)
-        return self.coarse_filter(power if eps is None else power * self.inverse_spectrum(eps, like))
+        return self.coarse_filter(
+            power if eps is None else power * self.inverse_spectrum(eps, like)
+        )
 
     def _singular_basis(self) -> SingularBasis:
         values = self.singular_values()

@@ -24,6 +24,21 @@ def as_kernel(kernel: Array) -> Tensor:
     return plane
 
 
+def unit_kernel(kernel: Array) -> Tensor:
+    """Scaled to sum to 1, with its empty margins cut off evenly, so that the centre stays."""
+    weights = as_kernel(kernel)
+    if abs(weights.sum()) < 1e-6 * weights.abs().sum():
+        raise InputError(
+            "the kernel sums to zero, so it is not a blur; give a point spread function"
+        )
+    for dim in (0, 1):
+        used = weights.any(1 - dim).nonzero()
+        side = weights.shape[dim]
+        margin = min(int(used[0]), side - 1 - int(used[-1]))
+        weights = weights.narrow(dim, margin, side - 2 * margin)
+    return weights / weights.sum()
+
+
 class Downsample(RoutedOperator):
     """Convolve with `kernel`, centred at index size // 2, then keep [offset::scale] of each axis.
 

@@ -61,9 +61,13 @@ def bicubic(scale: int) -> Tensor:
     `Downsample(bicubic(s), shape, s, offset=(s - 1) // 2)` aligns pixel centres as they do.
     """
     scale = check_count(scale, "scale")
-    t = _offsets(4 * scale - scale % 2).abs() / scale
-    profile = torch.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
+    profile = _cubic(_offsets(4 * scale - scale % 2) / scale)
     return _normalised(profile.outer(profile))
+
+
+def _cubic(distance: Tensor) -> Tensor:
+    t = distance.abs()
+    return torch.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
 
 
 def _offsets(size: int) -> Tensor:

@@ -8,16 +8,22 @@ from torch import Tensor
 
 from invprob._devices import choose_device
 from invprob._errors import InputError
+from invprob._memory import MAX_PIXELS
 from invprob._tensors import Array, PerItem, check_batch, check_count, check_finite
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
 from invprob.operators.sampling import as_mask
 from invprob.priors.base import Prior
 from invprob.restoration.arrays import Units, take
-from invprob.restoration.pipeline import Progress, Request, for_each_item, named_prior, restore_one
+from invprob.restoration.pipeline import (
+    Progress,
+    Request,
+    for_each_item,
+    named_prior,
+    restore_one,
+    share,
+)
 from invprob.restoration.problems import Convolved, General, Masked, Problem
-
-MAX_PIXELS = 2**30
 
 
 @dataclass(frozen=True)
@@ -89,7 +95,9 @@ def upscale(
     pixel lies at the centre of its block, or with align="corner" on the block's first pixel.
     """
     check_count(scale, "scale", least=2)
-    problem = Convolved(kernels.bicubic(scale) if kernel is None else kernel, scale, boundary, align)
+    problem = Convolved(
+        kernels.bicubic(scale) if kernel is None else kernel, scale, boundary, align
+    )
     return _run(problem, *take(image, options.get("peak")), noise, prior, fidelity, beta, options)
 
 
@@ -146,21 +154,21 @@ def _run(
     given = {"noise": noise, "beta": beta, "eps": options.get("eps")}
     columns = [for_each_item(value, len(y), name) for name, value in given.items()]
     denoiser, fixed = named_prior(prior), (options.get("iterations"), options.get("tile"))
-    requests = [Request(denoiser, fidelity, n, b, e, *fixed) for n, b, e in zip(*columns, strict=True)]
+    requests = [
+        Request(denoiser, fidelity, n, b, e, *fixed) for n, b, e in zip(*columns, strict=True)
+    ]
     wanted, progress = options.get("device"), options.get("progress")
     items = (y if wanted is None else y.to(choose_device(wanted))).split(1)
     outcomes = [
-        restore_one(problem, item, request, units.rounding, _share(progress, index, len(y)))
+        restore_one(problem, item, request, units.rounding, share(progress, index, len(y)))
         for index, (item, request) in enumerate(zip(items, requests, strict=True))
     ]
     x = outcomes[0].x if len(y) == 1 else torch.cat([outcome.x for outcome in outcomes])
     used = [[getattr(outcome, name) for outcome in outcomes] for name in given]
-    noises, betas, loadings = (v[0] if len(y) == 1 else torch.tensor(v, dtype=y.dtype) for v in used)
+    noises, betas, loadings = (
+        v[0] if len(y) == 1 else torch.tensor(v, dtype=y.dtype) for v in used
+    )
     longest = max(outcome.iterations for outcome in outcomes)
-    return Restoration(units.give_back(x.to(y.device)), noises, betas, loadings, longest, units.peak)
-
-
-def _share(progress: Progress | None, index: int, count: int) -> Progress | None:
-    if progress is None:
-        return None
-    return lambda done, total: progress(index * total + done, count * total)
+    return Restoration(
+        units.give_back(x.to(y.device)), noises, betas, loadings, longest, units.peak
+    )

@@ -44,7 +44,9 @@ class Units:
         return image if self.has_channels else image[..., 0]
 
 
-def take(image: Any, peak: float | None = None, known: Tensor | None = None) -> tuple[Tensor, Units]:
+def take(
+    image: Any, peak: float | None = None, known: Tensor | None = None
+) -> tuple[Tensor, Units]:
     """A (B, C, H, W) copy of nominal range [0, 1]. Only the `known` pixels are looked at."""
     is_tensor = isinstance(image, Tensor)
     if is_tensor:
@@ -62,7 +64,11 @@ def take(image: Any, peak: float | None = None, known: Tensor | None = None) -> 
         raise InputError(f"the image has {count} NaN or infinite values; inpaint them first")
     # A pedestal far above the detail would use up float32's digits.
     black = low if low > 16 * (high - low) else 0.0
-    white = _white(array.dtype, max(high, -low)) if peak is None else check_positive(peak, "peak")
+    white = (
+        white_level(np.array([low, high], array.dtype))
+        if peak is None
+        else check_positive(peak, "peak")
+    )
     x = np.empty(array.shape, array.dtype if is_tensor else np.float32)
     for plane in np.ndindex(array.shape[:2]):
         values = array[plane] if known is None else np.where(known.numpy(), array[plane], low)
@@ -84,9 +90,13 @@ def _as_batch(array: NDArray[Any]) -> NDArray[Any]:
     return array.transpose(2, 0, 1)[None]
 
 
-def _white(dtype: np.dtype[Any], largest: float) -> float:
+def white_level(values: NDArray[Any]) -> float:
     """The value that stands for white: sensors fill 8, 10, 12, 14 or 16 bits."""
-    if dtype.kind in "iu":
+    finite = np.isfinite(values)
+    largest = max(
+        float(values.max(initial=0, where=finite)), -float(values.min(initial=0, where=finite))
+    )
+    if values.dtype.kind in "iu":
         return next(2.0**bits - 1 for bits in range(8, 66, 2) if largest < 2**bits + (bits == 64))
     if largest == 0 or 1e-3 < largest <= 2:
         return 1.0

@@ -84,11 +84,22 @@ def for_each_item(value: PerItem | None, count: int, name: str) -> list[float | 
     return list(checked.expand(count).tolist())
 
 
+def share(progress: Progress | None, index: int, count: int) -> Progress | None:
+    """Report the progress of one of `count` equal parts as that of the whole."""
+    if progress is None:
+        return None
+    return lambda done, total: progress(index * total + done, count * total)
+
+
 @torch.no_grad()
 def restore_one(
     problem: Problem, y: Tensor, request: Request, rounding: float, progress: Progress | None
 ) -> Outcome:
     """Restore a batch of one. `rounding` is the noise that its storage is known to have added."""
+    if y.shape[1] > 1 and all(torch.equal(y[:, 0], channel) for channel in y[:, 1:].unbind(1)):
+        # Grey stored as colour has the same noise in every channel, which colour priors would keep.
+        grey = restore_one(problem, y[:, :1], request, rounding, progress)
+        return dataclasses.replace(grey, x=grey.x.repeat(1, y.shape[1], 1, 1))
     y = problem.prepare(y)
     tiling, contrast = choose_tiling(problem, y, request.tile), contrast_of(problem.sketch(y))
     # The search sees only what A measures, so it cannot judge noiseless gaps.

@@ -63,7 +63,13 @@ class Plan:
 
 
 def family(prior: Prior) -> str:
-    return "tv" if isinstance(prior, TV) else "quadratic" if isinstance(prior, Tikhonov) else "denoiser"
+    return (
+        "tv"
+        if isinstance(prior, TV)
+        else "quadratic"
+        if isinstance(prior, Tikhonov)
+        else "denoiser"
+    )
 
 
 def contrast_of(image: Tensor) -> float:

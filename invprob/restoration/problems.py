@@ -11,7 +11,7 @@ from invprob._tensors import Array, check_choice, check_count
 from invprob.operators.base import LinearOperator
 from invprob.operators.boundaries import BOUNDARIES
 from invprob.operators.cg import Map
-from invprob.operators.convolution import Downsample, as_kernel
+from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import noise
 from invprob.restoration.filling import fill_coarsely, smooth_gaps
@@ -60,22 +60,14 @@ class Problem:
         return lambda r: setup.A.solve_gram(r, eps)
 
 
-def unit_kernel(kernel: Array) -> Tensor:
-    """Scaled to sum to 1, with its empty margins cut off evenly, so that the centre stays."""
-    weights = as_kernel(kernel)
-    if abs(weights.sum()) < 1e-6 * weights.abs().sum():
-        raise InputError("the kernel sums to zero, so it is not a blur; give a point spread function")
-    for dim in (0, 1):
-        used = weights.any(1 - dim).nonzero()
-        side = weights.shape[dim]
-        margin = min(int(used[0]), side - 1 - int(used[-1]))
-        weights = weights.narrow(dim, margin, side - 2 * margin)
-    return weights / weights.sum()
-
-
 def sampling_offset(scale: int, align: str) -> int:
     check_choice(align, "align", ALIGNMENTS)
     return (scale - 1) // 2 if align == "centre" else 0
+
+
+def first_sample(scale: int, align: str) -> float:
+    """Where on the fine grid the first coarse pixel lies."""
+    return (scale - 1) / 2 if align == "centre" else 0.0
 
 
 class Convolved(Problem):
@@ -118,7 +110,9 @@ class Convolved(Problem):
         part, s = y[(..., *window)].contiguous(), self.scale
         boundary = self.boundary if part.shape == y.shape else "valid"
         A = self._operator(part, boundary)
-        top, left = ((k - 1) // 2 - self.offset if boundary == "valid" else 0 for k in A.kernel.shape)
+        top, left = (
+            (k - 1) // 2 - self.offset if boundary == "valid" else 0 for k in A.kernel.shape
+        )
         frame = (slice(top, top + s * part.shape[2]), slice(left, left + s * part.shape[3]))
         margin = math.ceil(max(A.kernel.shape) / 2 / s) + 1
         wide = pad(part, (margin,) * 4, "replicate")

@@ -43,6 +43,10 @@ LENGTHS = {
 RULES = {
     (task, family, fidelity): rule
     for task in ("deblur", "upscale", "inpaint", "general")
-    for family, rule in (("tv", Rule(3, 0.3, 2, 0.3, 1.8)), ("denoiser", Rule(3, 1, 20, 0.2, 2)), ("quadratic", Rule(100, 10, 50, 100, 2)))
+    for family, rule in (
+        ("tv", Rule(3, 0.3, 2, 0.3, 1.8)),
+        ("denoiser", Rule(3, 1, 20, 0.2, 2)),
+        ("quadratic", Rule(100, 10, 50, 100, 2)),
+    )
     for fidelity in ("bp", "ls")
 }

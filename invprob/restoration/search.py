@@ -40,7 +40,9 @@ def refine(
     weigh = problem.metric(setup, 1e-3 * (255 * noise / contrast) ** 2)
     residual, response = fitted[:count] - setup.y, fitted[count:] - fitted[:count]
     risks = dot(residual, weigh(residual)) + 2 * noise**2 / delta * dot(weigh(probe), response)
-    return dataclasses.replace(plan, level=plan.level * _RATIO ** (_lowest(risks.flatten()) - reach))
+    return dataclasses.replace(
+        plan, level=plan.level * _RATIO ** (_lowest(risks.flatten()) - reach)
+    )
 
 
 def _lowest(risks: Tensor) -> float:

@@ -15,7 +15,9 @@ _SEGMENTS_PER_SIDE = 4
 
 def taper(like: Tensor, share: float) -> Tensor:
     """A window over the last two axes that rises as a sine across `share` of each."""
-    centres = ((torch.arange(n, dtype=like.dtype, device=like.device) + 0.5) / n for n in like.shape[-2:])
+    centres = (
+        (torch.arange(n, dtype=like.dtype, device=like.device) + 0.5) / n for n in like.shape[-2:]
+    )
     down, across = (
         (math.pi / 2 * (2 * torch.minimum(t, 1 - t) / share).clamp_max(1)).sin().square()
         for t in centres
@@ -31,5 +33,3 @@ def segments(y: Tensor, side: int = SEGMENT) -> Tensor:
         for n, s in zip(y.shape[2:], sides, strict=True)
     )
     return torch.cat([y[..., t : t + sides[0], u : u + sides[1]] for t in tops for u in lefts])
-
-

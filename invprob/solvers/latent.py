@@ -96,7 +96,9 @@ def recover_latent(
         network = fold_batch_norms(copy.deepcopy(original)) if fast else original
         _check_output(network(starts[:1]), fidelity)
         size = _chunk_size(network, starts) if chunk is None else check_count(chunk, "chunk")
-        z, objective, used = _search(fidelity, network, starts, iterations, lr, fast, size, progress)
+        z, objective, used = _search(
+            fidelity, network, starts, iterations, lr, fast, size, progress
+        )
         if adapt:
             items = torch.arange(len(y), device=y.device).split(1)
             parts = [_adapt(fidelity._select(i), original, z[i], adapt, adapt_lr) for i in items]

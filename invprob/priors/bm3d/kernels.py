@@ -59,9 +59,18 @@ def match(
                     for lane in range(0, lanes, 8):
                         at = there + lane
                         a, b = load(image, at, 8) - r0, load(image, at + width, 8) - r1
-                        c, d = load(image, at + 2 * width, 8) - r2, load(image, at + 3 * width, 8) - r3
-                        e, f = load(image, at + 4 * width, 8) - r4, load(image, at + 5 * width, 8) - r5
-                        g, h = load(image, at + 6 * width, 8) - r6, load(image, at + 7 * width, 8) - r7
+                        c, d = (
+                            load(image, at + 2 * width, 8) - r2,
+                            load(image, at + 3 * width, 8) - r3,
+                        )
+                        e, f = (
+                            load(image, at + 4 * width, 8) - r4,
+                            load(image, at + 5 * width, 8) - r5,
+                        )
+                        g, h = (
+                            load(image, at + 6 * width, 8) - r6,
+                            load(image, at + 7 * width, 8) - r7,
+                        )
                         squares = a * a + b * b + c * c + d * d + e * e + f * f + g * g + h * h
                         store(sums, x * lanes + lane, squares)
                 for block in range(count):
@@ -72,7 +81,9 @@ def match(
                         distance = load(sums, at, 8)
                         for x in range(1, 8):
                             distance = distance + load(sums, at + x * lanes, 8)
-                        found = tagged(distance, ~CODE_MASK, load(tags, (dy + radius) * lanes + lane, 8))
+                        found = tagged(
+                            distance, ~CODE_MASK, load(tags, (dy + radius) * lanes + lane, 8)
+                        )
                         store(keys, lane, found)
                         better |= lanes_below(found, bound) << lane
                     if better:

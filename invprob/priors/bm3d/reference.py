@@ -20,7 +20,9 @@ def load_package() -> Any:
 
 def denoise(z: Tensor, sigma: Tensor) -> Tensor:
     package, results = load_package(), []
-    for image, level in zip(z.detach().cpu().double().numpy(), sigma.flatten().tolist(), strict=True):
+    for image, level in zip(
+        z.detach().cpu().double().numpy(), sigma.flatten().tolist(), strict=True
+    ):
         if level == 0:
             results.append(image)
         elif len(image) == 3:

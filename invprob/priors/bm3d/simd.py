@@ -219,7 +219,9 @@ def deposit(
         target = _address(context, builder, image, args[4], args[5])
         for row in _sandwich(builder, source, _INDEX(8), factors):
             term = builder.fmul(row, _splat(builder, args[3], 8), flags=_FUSE)
-            _write(builder, target, builder.fadd(_read(builder, target, row.type), term, flags=_FUSE))
+            _write(
+                builder, target, builder.fadd(_read(builder, target, row.type), term, flags=_FUSE)
+            )
             target = builder.gep(target, [args[6]])
 
     index = types.intp

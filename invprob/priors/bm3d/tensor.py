@@ -80,7 +80,9 @@ def collaborate(
         gain = power / (power + variance) if stage.wiener else (power > variance).to(power.dtype)
         gain = gain.masked_fill(is_mean, 1)
         weight = (haar[..., :1, :] > 0).mT / gain.square().sum((-2, -1), keepdim=True)
-        sums = sums.scatter_add(2, pixels, (haar.mT @ (gain * spectrum) @ inverse * weight).flatten(2))
+        sums = sums.scatter_add(
+            2, pixels, (haar.mT @ (gain * spectrum) @ inverse * weight).flatten(2)
+        )
         weights = weights.scatter_add(2, pixels, (weight * window.kron(window)).flatten(2))
     return (sums / weights).view(noisy.shape)
 

@@ -43,7 +43,12 @@ class TV(nn.Module):
     """
 
     def __init__(
-        self, method: str = "dual", tol: float | None = None, *, steps: int = 5, coupled: bool = True
+        self,
+        method: str = "dual",
+        tol: float | None = None,
+        *,
+        steps: int = 5,
+        coupled: bool = True,
     ) -> None:
         super().__init__()
         check_choice(method, "method", tuple(_DEFAULT_TOL))

@@ -51,7 +51,8 @@ def _low_variance(detail: Tensor, usable: Tensor, independent: float) -> float:
         return 0.0
     side = min(math.ceil(math.sqrt(_SAMPLES_PER_BLOCK / density)), *detail.shape[2:])
     energy, share = (
-        avg_pool2d(t, side, max(1, side // 2)) for t in (usable * detail**2, usable.to(detail.dtype))
+        avg_pool2d(t, side, max(1, side // 2))
+        for t in (usable * detail**2, usable.to(detail.dtype))
     )
     # Clipped or painted areas have no noise, and say nothing about the rest.
     variances = (energy / share)[(share > density / 2) & (energy > 1e-9 * energy.max())]

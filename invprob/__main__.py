@@ -1,0 +1,3 @@
+from invprob.cli import main
+
+main()

@@ -1,0 +1,59 @@
+"""Drawing with Matplotlib, without its global state or a screen."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from invprob._files import atomic_path
+
+Panel: TypeAlias = tuple[str, NDArray[Any]]
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will not read as a formula, nor hide from a legend."""
+    return (" " * text.startswith("_") + text).replace("$", r"\$")
+
+
+def new_plot(title: str, across: str, up: str) -> tuple[Figure, Axes]:
+    figure = Figure((6, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.set(title=literal(title), xlabel=across, ylabel=up)
+    axes.grid(alpha=0.3)
+    return figure, axes
+
+
+def spectrum_plot(squares: NDArray[Any], title: str) -> Figure:
+    figure, axes = new_plot(title, "index", "squared singular value λ²")
+    nonzero = squares[squares > 1e-24 * squares[0]]
+    axes.semilogy(np.arange(1, len(nonzero) + 1), nonzero)
+    axes.axhline(1, color="grey", linestyle=":")
+    return figure
+
+
+def show(axes: Axes, title: str, image: NDArray[Any]) -> None:
+    """`image` is (H, W) or (H, W, C), as uint8 or on [0, 1]."""
+    values = np.atleast_3d(image / 255 if image.dtype == np.uint8 else image).clip(0, 1)
+    axes.imshow(values if values.shape[2] == 3 else values[..., 0], "gray", vmin=0, vmax=1)
+    axes.set_title(literal(title), fontsize=9)
+
+
+def picture_grid(rows: Sequence[Sequence[Panel]], inches: float = 2.6) -> Figure:
+    columns, (height, width) = max(map(len, rows)), rows[0][-1][1].shape[:2]
+    tall = inches * min(max(height / width, 0.3), 2) + 0.45
+    figure = Figure((inches * columns, tall * len(rows)), layout="constrained")
+    for row, places in zip(rows, figure.subplots(len(rows), columns, squeeze=False), strict=True):
+        for axes in places:
+            axes.set_axis_off()
+        for panel, axes in zip(row, places, strict=False):
+            show(axes, *panel)
+    return figure
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=110)

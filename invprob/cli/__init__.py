@@ -1,0 +1,41 @@
+"""The command line. Commands import torch only once they run, so that --help is instant."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+
+import invprob
+from invprob._errors import InputError
+from invprob.cli import advise, deblur, degrade, demo, inpaint, recover, run, train_gan, upscale
+from invprob.cli.terminal import BAD_INPUT, complain, show_warning
+
+_INTERRUPTED = 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(invprob.__version__, prog_name="invprob", message="%(prog)s %(version)s")
+def _commands() -> None:
+    """Restore blurred, small or incomplete images, with the back-projection fidelity."""
+
+
+for _module in (demo, deblur, upscale, inpaint, degrade, advise, train_gan, recover, run):
+    _commands.add_command(_module.command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = show_warning
+        try:
+            status = _commands.main(arguments, "invprob", standalone_mode=False)
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message())
+            status = 0
+        except (click.ClickException, InputError, OSError, ImportError, MemoryError) as error:
+            complain(error)
+            status = BAD_INPUT
+        except click.Abort:
+            click.echo("invprob: interrupted", err=True)
+            status = _INTERRUPTED
+    sys.exit(status or 0)

@@ -1,0 +1,54 @@
+"""invprob advise"""
+
+import json
+from pathlib import Path
+
+import click
+
+from invprob.cli import options
+
+
+@click.command("advise")
+@click.option("--kernel", help=f"{options.KERNEL_HELP} Default with --scale: Pillow's bicubic.")
+@click.option("--scale", type=options.COUNT, default=1)
+@click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
+@click.option(
+    "--size", type=click.IntRange(1, 8192), default=64, show_default=True, help="The image's side."
+)
+@click.option("--figure", "--plot", type=options.PATH, help="Draw the spectrum.")
+@options.as_json
+@options.overwrite
+def command(
+    kernel: str | None,
+    scale: int,
+    noise: float,
+    size: int,
+    figure: Path | None,
+    as_json: bool,
+    overwrite: bool,
+) -> None:
+    """Say which fidelity suits a blur or a reduction."""
+    if kernel is None and scale == 1:
+        raise click.UsageError("give --kernel, --scale or both")
+    if figure:
+        options.check_figure(figure, overwrite)
+    from invprob.advice import advise
+    from invprob.io.kernels import load_kernel
+    from invprob.operators.convolution import Downsample
+    from invprob.operators.separable import split_kernel
+
+    weights = load_kernel(kernel := kernel or f"bicubic:{scale}")
+    side = max(size, 2 * max(weights.shape))
+    # Without a separable kernel, only a side that the scale divides has a closed form.
+    side += 0 if split_kernel(weights) and side <= 1024 else -side % scale
+    advice = advise(Downsample(weights, (side, side), scale), noise)
+    if as_json:
+        names = ("rank", "condition", "coincide", "observations", "fidelity", "eps", "reason")
+        click.echo(json.dumps({"size": side} | {name: getattr(advice, name) for name in names}))
+    else:
+        click.echo(f"For a {side}×{side} image with circular borders:\n{advice}")
+    if figure:
+        from invprob._figures import save_figure, spectrum_plot
+
+        title = kernel + f", scale {scale}" * (scale > 1)
+        save_figure(spectrum_plot(advice.singular_values.square().numpy(), title), figure)

@@ -1,0 +1,1 @@
+"""Studies described by TOML configs: validation, running, figures and the report."""

@@ -1,0 +1,5 @@
+"""Operators, fidelities and denoisers to and from SciPy, PyLops and deepinv."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

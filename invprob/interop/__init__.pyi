@@ -1,0 +1,11 @@
+from ._deepinv import BackProjectionFidelity, drunet, from_deepinv, to_deepinv
+from ._scipy import from_scipy, to_scipy
+
+__all__ = [
+    "BackProjectionFidelity",
+    "drunet",
+    "from_deepinv",
+    "from_scipy",
+    "to_deepinv",
+    "to_scipy",
+]

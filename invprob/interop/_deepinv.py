@@ -1,0 +1,174 @@
+"""deepinv's physics, data fidelities and denoisers."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from invprob._errors import InputError
+from invprob._tensors import PerItem
+from invprob.fidelity import BackProjection, LeastSquares
+from invprob.gan.checkpoints import read_weights
+from invprob.operators.base import LinearOperator
+from invprob.priors.base import checked
+
+try:
+    import deepinv
+except ImportError as error:
+    raise ImportError(f"this needs deepinv ({error}); install the extra [deepinv]") from error
+
+
+class _FromPhysics(LinearOperator):
+    def __init__(self, physics: Any, example: Tensor) -> None:
+        with torch.no_grad():
+            measured = physics.A(example)
+        channels = example.shape[1]
+        is_plain = isinstance(measured, Tensor) and measured.is_floating_point()
+        packs = not (is_plain and measured.ndim > 2 and measured.shape[1] == channels)
+        count = _as_rows(measured).shape[1]
+        super().__init__(
+            example.shape[2:], (-(-count // channels),) if packs else measured.shape[2:]
+        )
+        self.physics, self._channels, self._packs = physics, channels, packs
+        self._like: Tensor
+        self.register_buffer("_like", example.new_empty(0), persistent=False)
+
+    def measurements(self, y: Any) -> Tensor:
+        """The physics' own y, laid out as this operator's."""
+        if not self._packs:
+            return torch.as_tensor(y)
+        rows = _as_rows(y)
+        spare = self._channels * self.out_shape[0] - rows.shape[1]
+        return nn.functional.pad(rows, (0, spare)).view(len(rows), self._channels, -1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.measurements(self.physics.A(x))
+
+    def _example(self) -> Tensor:
+        return self._like
+
+    def _random(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
+        return torch.randn(1, self._channels, *shape, generator=rng).to(self._like)
+
+    def to_dense(self) -> Tensor:
+        if self._channels > 1:
+            raise InputError("this physics may mix channels, so it has no matrix for one channel")
+        return super().to_dense()
+
+
+def _as_rows(y: Any) -> Tensor:
+    parts = [y] if isinstance(y, Tensor) else list(y)
+    return torch.cat(
+        [(torch.view_as_real(p) if p.is_complex() else p).flatten(1) for p in parts], 1
+    )
+
+
+def from_deepinv(physics: Any, shape: Sequence[int]) -> _FromPhysics:
+    """A linear physics on images of `shape`, (C, H, W) or (H, W), without its noise model.
+
+    The adjoint comes from autograd, because some of deepinv's are approximate. Where y is complex,
+    a list, or has other channels than x, pass it through the operator's `measurements` first.
+    """
+    if not isinstance(physics, deepinv.physics.LinearPhysics):
+        raise InputError(f"{type(physics).__name__} is not a linear physics")
+    held = next((t for t in physics.buffers() if t.is_floating_point() and t.numel()), None)
+    sides = (1, *shape) if len(shape) == 2 else shape
+    example = torch.zeros(1, *sides) if held is None else held.new_zeros(1, *sides)
+    return _FromPhysics(physics, example)
+
+
+class _Physics(deepinv.physics.LinearPhysics):  # type: ignore[misc]
+    def __init__(self, operator: LinearOperator, **options: Any) -> None:
+        super().__init__(**options)
+        self.operator = operator
+
+    def A(self, x: Tensor, **_: Any) -> Tensor:
+        return self.operator(x)
+
+    def A_adjoint(self, y: Tensor, **_: Any) -> Tensor:
+        return self.operator.adjoint(y)
+
+    def A_dagger(self, y: Tensor, *_: Any, **__: Any) -> Tensor:
+        return self.operator.pinv(y)
+
+    def prox_l2(self, z: Any, y: Tensor, gamma: PerItem, *_: Any, **__: Any) -> Tensor:
+        if not isinstance(z, Tensor):
+            z = y.new_full((*y.shape[:2], *self.operator.in_shape), z or 0)
+        return LeastSquares(self.operator, y).prox(z, gamma)
+
+
+def to_deepinv(A: LinearOperator, **options: Any) -> Any:
+    """A `LinearPhysics` that keeps A's pseudo-inverse and prox. `noise_model=` and the like pass on."""
+    return _Physics(A, **options)
+
+
+class BackProjectionFidelity(deepinv.optim.DataFidelity):  # type: ignore[misc]
+    """The BP term as a deepinv data fidelity, for any linear physics. A step size of 1 suits it."""
+
+    def __init__(self, eps: PerItem = 0.0) -> None:
+        super().__init__()
+        self.eps = eps
+
+    def _term(self, x: Tensor, y: Any, physics: Any) -> BackProjection:
+        if isinstance(physics, _Physics):
+            return BackProjection(physics.operator, y, self.eps)
+        A = _FromPhysics(physics, x.detach()[:1])
+        return BackProjection(A, A.measurements(y), self.eps)
+
+    def fn(self, x: Tensor, y: Any, physics: Any, *_: Any, **__: Any) -> Tensor:
+        return self._term(x, y, physics)(x)
+
+    def grad(self, x: Tensor, y: Any, physics: Any, *_: Any, **__: Any) -> Tensor:
+        return self._term(x, y, physics).grad(x)
+
+    def prox(self, x: Tensor, y: Any, physics: Any, gamma: PerItem = 1.0, **_: Any) -> Tensor:
+        return self._term(x, y, physics).prox(x, gamma)
+
+
+class _Drunet(nn.Module):
+    def __init__(self, weights: Path | None) -> None:
+        super().__init__()
+        self._by_channels = nn.ModuleDict()
+        if weights is not None:
+            network = _drunet_from(weights)
+            self._by_channels[str(network.m_tail.out_channels)] = network
+
+    def _network(self, channels: int) -> Any:
+        if not self._by_channels:
+            try:
+                network = deepinv.models.DRUNet(channels, channels)
+            except (OSError, RuntimeError) as error:
+                raise InputError(f"cannot download DRUNet ({error}); give its weights") from None
+            self._by_channels[str(channels)] = network.eval().requires_grad_(False)
+        return next(iter(self._by_channels.values()))
+
+    def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
+        z, levels = checked(z, sigma)
+        network = self._network(3 if z.shape[1] == 3 else 1).to(z.device, z.dtype)
+        if network.m_tail.out_channels == z.shape[1]:
+            return torch.as_tensor(network(z, levels))
+        planes = z.flatten(0, 1).unsqueeze(1).expand(-1, network.m_tail.out_channels, -1, -1)
+        each: Tensor = network(planes, levels.repeat_interleave(z.shape[1], 0))
+        return each.mean(1).view(z.shape)
+
+
+def _drunet_from(path: Path) -> Any:
+    state = read_weights(path)
+    try:
+        channels, width = state["m_tail.weight"].shape[:2]
+        blocks = sum(key.startswith("m_body") for key in state) // 2
+        with torch.device("meta"):
+            widths = [width * 2**level for level in range(4)]
+            network = deepinv.models.DRUNet(channels, channels, widths, blocks, pretrained=None)
+        network.load_state_dict(state, assign=True)
+    except (KeyError, RuntimeError, ValueError):
+        raise InputError(f"{path}: does not hold the weights of a DRUNet") from None
+    return network.eval().requires_grad_(False)
+
+
+def drunet(weights: str | os.PathLike[str] | None = None) -> nn.Module:
+    """deepinv's DRUNet as a prior. Without a file of `weights`, deepinv downloads its own."""
+    return _Drunet(None if weights is None else Path(weights))

@@ -1,0 +1,126 @@
+"""Kernels by name, or from pictures, arrays, MATLAB files and text."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from invprob._errors import InputError, naming
+from invprob.io.images import SUFFIXES, read_image
+from invprob.io.picture import check_size
+from invprob.io.text import parse_table, read_text
+from invprob.operators import kernels
+from invprob.operators.convolution import unit_kernel
+
+_NAMED: dict[str, tuple[Callable[..., Tensor], tuple[type, ...], str]] = {
+    "uniform": (kernels.uniform, (int,), "uniform:9"),
+    "gaussian": (kernels.gaussian, (float, int), "gaussian:1.6"),
+    "disk": (kernels.disk, (float,), "disk:3.5"),
+    "motion": (kernels.motion, (float, float), "motion:15,30"),
+    "bicubic": (kernels.bicubic, (int,), "bicubic:3"),
+}
+
+
+def load_kernel(spec: str, folder: Path = Path()) -> Tensor:
+    """A name such as motion:15,30, a file, or file.mat:N for one of several. It sums to 1."""
+    name, _, arguments = spec.partition(":")
+    path, choice = folder / Path(spec).expanduser(), ""
+    if not path.exists() and ".mat:" in spec.lower():
+        file, _, choice = spec.rpartition(":")
+        path = folder / Path(file).expanduser()
+    if path.is_file() and path.suffix.lower() in SUFFIXES:
+        pages = read_image(path, kernels.MAX_SIDE).pixels
+    with naming(f"kernel {spec}"):
+        if not path.is_file():
+            return _named(name.lower(), arguments)
+        if path.suffix.lower() == ".mat":
+            values = _from_matlab(path, choice)
+        elif path.suffix.lower() not in SUFFIXES:
+            values = np.array(parse_table(read_text(path, fallback="latin-1")))
+            check_size((1, *values.shape, 1), kernels.MAX_SIDE)
+        elif len(pages) > 1:
+            raise InputError(f"has {len(pages)} pages; give one kernel")
+        else:
+            values = pages[0].mean(-1, dtype=np.float64)
+        return _centred(unit_kernel(values), spec)
+
+
+def _named(name: str, arguments: str) -> Tensor:
+    if name not in _NAMED:
+        examples = ", ".join(example for *_, example in _NAMED.values())
+        raise InputError(f"no such file; give a file, or a name like {examples}")
+    make, types, example = _NAMED[name]
+    parts = arguments.split(",")
+    try:
+        numbers = [kind(part) for kind, part in zip(types[: len(parts)], parts, strict=True)]
+    except ValueError:
+        raise InputError(f"cannot read its numbers; write it like {example}") from None
+    return make(*numbers)
+
+
+def _centred(kernel: Tensor, spec: str) -> Tensor:
+    """A spot that lies wholly to one side of its canvas would only shift the picture."""
+    rows, columns = (kernel.any(dim).nonzero().flatten().tolist() for dim in (1, 0))
+    if (
+        rows[0] <= len(kernel) // 2 <= rows[-1]
+        and columns[0] <= kernel.shape[1] // 2 <= columns[-1]
+    ):
+        return kernel
+    warnings.warn(f"kernel {spec}: it lies off the centre, so its margins were cut", stacklevel=2)
+    return kernel[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+
+
+def _from_matlab(path: Path, choice: str) -> Any:
+    import h5py
+    from scipy.io import loadmat
+
+    try:
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                return _pick(dict(_matrices(file, "", file)), choice)[()].T
+        return _pick(dict(_matrices(loadmat(path), "", None)), choice)
+    except InputError:
+        raise
+    except Exception as error:  # SciPy and h5py have many errors for a damaged file.
+        raise InputError(f"is damaged or not a MATLAB file ({error})") from None
+
+
+def _matrices(node: Any, name: str, file: Any) -> Iterator[tuple[str, Any]]:
+    """Every numeric matrix below `node`, through structs, cells and stacks."""
+    if hasattr(node, "keys"):
+        for key in node:
+            if not key.startswith(("__", "#")):
+                yield from _matrices(node[key], f"{name}.{key}".lstrip("."), file)
+    elif not hasattr(node, "dtype"):
+        return
+    elif node.dtype.names:
+        for key in node.dtype.names:
+            yield from _matrices(node[key], f"{name}.{key}", file)
+    elif node.dtype == object:
+        cells = node.ravel("F") if file is None else [file[link] for link in node[()].ravel()]
+        for index, cell in enumerate(cells, 1):
+            yield from _matrices(cell, f"{name}{{{index}}}" if len(cells) > 1 else name, file)
+    elif node.dtype.kind in "biuf" and node.size > 1 and node.ndim == 2:
+        if file is None or node.attrs.get("MATLAB_class") != b"char":
+            yield name, node
+    elif node.dtype.kind in "biuf" and node.ndim == 3:
+        check_size((1, *node.shape), kernels.MAX_SIDE)
+        for index, plane in enumerate(np.moveaxis(node, 2, 0) if file is None else node[()], 1):
+            yield f"{name}({index})", plane
+
+
+def _pick(found: dict[str, Any], choice: str) -> Any:
+    if not found:
+        raise InputError("holds no matrix")
+    numbered = {str(index): matrix for index, matrix in enumerate(found.values(), 1)}
+    matrix = (found | numbered).get(choice or "1" * (len(found) == 1))
+    if matrix is None:
+        names = ", ".join(list(found)[:4]) + ", …" * (len(found) > 4)
+        raise InputError(
+            f"holds {names}; pick one with FILE.mat:NAME or FILE.mat:1 to :{len(found)}"
+        )
+    check_size((1, *matrix.shape, 1), kernels.MAX_SIDE)
+    return matrix
