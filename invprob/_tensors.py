@@ -137,6 +137,12 @@ def descend(x: Tensor, step: Scalar, gradient: Tensor) -> Tensor:
     return torch.sub(x, gradient, alpha=step)
 
 
+def white_probe(like: Tensor) -> Tensor:
+    """Fixed unit noise. A common seed might repeat the noise that a caller has simulated."""
+    rng = torch.Generator().manual_seed(0x1B9C_47E3)
+    return torch.randn(like.shape, generator=rng, dtype=torch.float32).to(like)
+
+
 def norms(batch: Tensor) -> Tensor:
     norm: Tensor = torch.linalg.vector_norm(batch, dim=tuple(range(1, batch.ndim)))
     return norm

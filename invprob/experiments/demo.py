@@ -39,7 +39,7 @@ class Run:
 
 def compare(progress: Callable[[int, int], None]) -> tuple[Tensor, Run, list[Run]]:
     """The truth, the observation, and its restorations."""
-    truth = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None].contiguous() / 255
+    truth = torch.from_numpy(data.camera())[None, None] / 255
     A = Blur(kernels.uniform(9), truth.shape[2:])
     y = A(truth) + _NOISE * torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
 

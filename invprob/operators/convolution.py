@@ -1,6 +1,7 @@
 """Blurring and downsampling, and the choice of how to compute them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from torch import Tensor
 
@@ -63,11 +64,19 @@ class Downsample(RoutedOperator):
         self._shape = image_shape(shape)
         super().__init__("kernel", as_kernel(kernel))
 
-    def _choose_route(self, definition: Tensor) -> Route:
-        rows, columns = axes = [
+    def _axes(self, kernel: Tensor) -> list[Axis]:
+        return [
             Axis(length, taps, self.boundary, self.scale, self.offset)
-            for length, taps in zip(self._shape, definition.shape, strict=True)
+            for length, taps in zip(self._shape, kernel.shape, strict=True)
         ]
+
+    @cached_property
+    def _by_transform(self) -> Padded:
+        """The general route, whichever was chosen."""
+        return Padded(self.kernel.cpu().double(), *self._axes(self.kernel))
+
+    def _choose_route(self, definition: Tensor) -> Route:
+        rows, columns = axes = self._axes(definition)
         if any(axis.taps > axis.length for axis in axes):
             raise InputError(
                 f"the kernel ({rows.taps}×{columns.taps}) is larger than the image "

@@ -133,7 +133,7 @@ def restore_one(
         if problem.task != "deblur" and noise <= max(rounding, 1e-4 * contrast):
             # Noiseless samples are better than any denoised version of them.
             x = x + setup.A.pinv(setup.y - setup.A(x), problem.projection_eps)
-        return x[(..., *setup.frame)]
+        return (x if setup.ceiling is None else x.clamp_max(setup.ceiling))[(..., *setup.frame)]
 
     if searches:
         plan = refine(plan, problem, y, noise, contrast, tick)

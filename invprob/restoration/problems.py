@@ -15,6 +15,7 @@ from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import noise
 from invprob.restoration.filling import fill_coarsely, smooth_gaps
+from invprob.restoration.highlights import PartlySeen, clipped_share
 from invprob.restoration.noise.flat import flat_areas
 from invprob.restoration.windows import WHOLE, Window, taper
 
@@ -23,12 +24,13 @@ ALIGNMENTS = ("centre", "corner")
 
 @dataclass(frozen=True)
 class Setup:
-    """One solvable piece. `frame` is the part of x that the caller gets."""
+    """One solvable piece. `frame` is the part of x that the caller gets, up to `ceiling`."""
 
     A: LinearOperator
     y: Tensor
     x0: Tensor
     frame: Window = WHOLE
+    ceiling: float | None = None
 
 
 class Problem:
@@ -119,10 +121,16 @@ class Convolved(Problem):
         wide = interpolate(wide, scale_factor=s, mode="bicubic") if s > 1 else wide
         first = s * margin + (s - 1) // 2 - self.offset
         x0 = wide.narrow(2, first - top, A.in_shape[0]).narrow(3, first - left, A.in_shape[1])
+        if s == 1 and clipped_share(part):
+            seen = (part < part.max()).to(y.dtype)
+            return Setup(PartlySeen(A, seen), seen * part, x0.contiguous(), frame, ceiling=1.0)
         return Setup(A, part, x0.contiguous(), frame)
 
     def estimate_noise(self, y: Tensor) -> float:
-        return noise.after_blur(y, self.kernel) if self.scale == 1 else noise.after_reduction(y)
+        if self.scale > 1:
+            return noise.after_reduction(y)
+        # Clipped pixels have lost their noise, and dilute that of the others.
+        return noise.after_blur(y, self.kernel) / math.sqrt(1 - clipped_share(y))
 
     def metric(self, setup: Setup, eps: float) -> Map:
         if self.reach is not None and self.reach > min(setup.y.shape[2:]):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from invprob._tensors import check_batch, check_finite
+from invprob._tensors import check_batch, check_finite, white_probe
 from invprob.fidelity import BackProjection
 from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Downsample
@@ -64,8 +64,7 @@ def _through_operator(y: Tensor, A: LinearOperator) -> float:
         x = fista(fidelity, TV(), 8 / 255**2, A.pinv(data, eps), 60, step=1.0).x
         return flat_areas(x - fidelity.grad(x))
 
-    probe = torch.randn(y.shape, generator=torch.Generator().manual_seed(0), dtype=y.dtype)
     before = reading(y)
     added = max(before, 2 / 255) * A.norm() / 2
-    rise = reading(y + added * probe.to(y.device)) ** 2 - before**2
+    rise = reading(y + added * white_probe(y)) ** 2 - before**2
     return added * before / math.sqrt(rise) if rise > 0 else 0.0

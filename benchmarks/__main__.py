@@ -1,0 +1,14 @@
+"""Run the named benchmarks, or all of them, and print Markdown tables."""
+
+import importlib
+import sys
+
+import torch
+
+NAMES = ("tv", "operators", "bm3d_speed", "latent", "large", "bm3d_quality", "restoration", "automatic")
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    raise SystemExit(f"no benchmark {min(unknown)}; choose from {', '.join(NAMES)}")
+print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+for name in sys.argv[1:] or NAMES:
+    importlib.import_module(f"benchmarks.{name}").main()
