@@ -5,7 +5,16 @@ import sys
 
 import torch
 
-NAMES = ("tv", "operators", "bm3d_speed", "latent", "large", "bm3d_quality", "restoration", "automatic")
+NAMES = (
+    "tv",
+    "operators",
+    "bm3d_speed",
+    "latent",
+    "large",
+    "bm3d_quality",
+    "restoration",
+    "automatic",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     raise SystemExit(f"no benchmark {min(unknown)}; choose from {', '.join(NAMES)}")

@@ -12,9 +12,22 @@ from skimage.restoration import richardson_lucy, unsupervised_wiener
 from torch import Tensor
 
 import invprob as ip
-from benchmarks.common import blurred_crop, from_picture, images, levin, noisy, psnr, table, to_picture
+from benchmarks.common import (
+    blurred_crop,
+    from_picture,
+    images,
+    levin,
+    noisy,
+    psnr,
+    table,
+    to_picture,
+)
 
-_NAMED = {"uniform": ip.kernels.uniform(9), "Gaussian": ip.kernels.gaussian(1.6), "disk": ip.kernels.disk(3.5)}
+_NAMED = {
+    "uniform": ip.kernels.uniform(9),
+    "Gaussian": ip.kernels.gaussian(1.6),
+    "disk": ip.kernels.disk(3.5),
+}
 _GRID_RATIO = 1.4
 
 
@@ -61,11 +74,19 @@ def _case(image: Tensor, kernel: Tensor, sigma: float, seed: int) -> tuple[float
 def _choices(pictures: list[Tensor]) -> Iterator[Sequence[object]]:
     def summary(cases: Sequence[tuple[float, float, float]]) -> list[float]:
         automatic, short, peer = zip(*cases, strict=True)
-        return [fmean(automatic), fmean(short), max(short), fmean(peer), fmean(automatic) - fmean(peer)]
+        return [
+            fmean(automatic),
+            fmean(short),
+            max(short),
+            fmean(peer),
+            fmean(automatic) - fmean(peer),
+        ]
 
     everything = []
     for name, sigma in itertools.product((*_NAMED, "Levin"), (0.5, 2.55, 7.65)):
-        cases = [_case(x, _NAMED.get(name, levin(1 + i % 8)), sigma, i) for i, x in enumerate(pictures)]
+        cases = [
+            _case(x, _NAMED.get(name, levin(1 + i % 8)), sigma, i) for i, x in enumerate(pictures)
+        ]
         everything += cases
         yield name, sigma, *summary(cases)
     yield "all", "", *summary(everything)

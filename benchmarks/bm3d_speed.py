@@ -7,14 +7,20 @@ from benchmarks.common import images, in_new_process, noisy, psnr, race, table
 
 
 def denoisers() -> dict[str, ip.BM3D]:
-    return {"bm3d package": ip.BM3D(backend="reference"), "normal": ip.BM3D(), "fast": ip.BM3D("fast")}
+    return {
+        "bm3d package": ip.BM3D(backend="reference"),
+        "normal": ip.BM3D(),
+        "fast": ip.BM3D("fast"),
+    }
 
 
 def main() -> None:
     x = images("classics")["couple"]
     runs = {name: partial(denoise, noisy(x, 25), 25 / 255) for name, denoise in denoisers().items()}
     times = race(runs, 2)
-    rows = ((n, psnr(run(), x), times[n], times["bm3d package"] / times[n]) for n, run in runs.items())
+    rows = (
+        (n, psnr(run(), x), times[n], times["bm3d package"] / times[n]) for n, run in runs.items()
+    )
     table("BM3D on couple, 512², σ = 25", ("denoiser", "PSNR", "seconds", "speed-up"), rows)
     sizes = (
         (name, *in_new_process(f"z = torch.rand(1, {channels}, 3000, 4000)", "ip.BM3D()(z, 0.1)"))

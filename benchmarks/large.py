@@ -11,14 +11,35 @@ import torch
 from torch import Tensor
 
 import invprob as ip
-from benchmarks.common import blurred_crop, images, in_new_process, levin, noisy, psnr, race, table, to_picture
+from benchmarks.common import (
+    blurred_crop,
+    images,
+    in_new_process,
+    levin,
+    noisy,
+    psnr,
+    race,
+    table,
+    to_picture,
+)
 
 
 def _start_up(folder: Path) -> Iterator[Sequence[object]]:
     y, _ = blurred_crop(images("classics")["couple"], ip.kernels.motion(15, 30))
-    to_picture(noisy(torch.nn.functional.pad(y, (6, 6, 4, 4), "reflect"), 2)).save(folder / "in.png")
+    to_picture(noisy(torch.nn.functional.pad(y, (6, 6, 4, 4), "reflect"), 2)).save(
+        folder / "in.png"
+    )
     command = [sys.executable, "-m", "invprob"]
-    deblur = [*command, "deblur", "in.png", "-o", "out.png", "--kernel", "motion:15,30", "--overwrite"]
+    deblur = [
+        *command,
+        "deblur",
+        "in.png",
+        "-o",
+        "out.png",
+        "--kernel",
+        "motion:15,30",
+        "--overwrite",
+    ]
     commands = {
         'python -c "import torch"': [sys.executable, "-c", "import torch"],
         "invprob --help": [*command, "--help"],
@@ -43,7 +64,14 @@ def _one_megapixel() -> Iterator[Sequence[object]]:
         fixed = partial(automatic, noise=result.noise, beta=result.beta)
         times = race({"automatic": automatic, "fixed": fixed}, 3)
         ratio, untiled = times["automatic"] / times["fixed"], psnr(fixed(tile=0).x, x)
-        yield name, times["automatic"], times["fixed"], ratio, f"{psnr(result.x, x):.3f}", f"{untiled:.3f}"
+        yield (
+            name,
+            times["automatic"],
+            times["fixed"],
+            ratio,
+            f"{psnr(result.x, x):.3f}",
+            f"{untiled:.3f}",
+        )
 
 
 def _photos(folder: Path) -> Iterator[Sequence[object]]:
@@ -53,7 +81,9 @@ def _photos(folder: Path) -> Iterator[Sequence[object]]:
         whole = blurred.repeat(1, 1, 16, 24)[..., :height, :width]
         to_picture(noisy(whole, 2)).save(source := folder / "photo.bmp")
         words = ["deblur", str(source), "-o", str(folder / "sharp.bmp"), "--kernel", "motion:15,30"]
-        work = f"try: main({[*words, '--overwrite']})\nexcept SystemExit as end: assert not end.code"
+        work = (
+            f"try: main({[*words, '--overwrite']})\nexcept SystemExit as end: assert not end.code"
+        )
         taken, peak = in_new_process("from invprob.cli import main", work)
         yield round(height * width / 1e6, 1), taken, taken / (height * width / 1e6), peak
 

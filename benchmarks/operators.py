@@ -17,7 +17,9 @@ def _pseudo_inverses() -> Iterator[Sequence[object]]:
     x = images("classics")["couple"][..., :510, :510].contiguous()
     for boundary in ("circular", "replicate"):
         A = ip.Downsample(_KERNEL, (510, 510), 3, boundary)
-        peer = deepinv.physics.Downsampling((1, 510, 510), _KERNEL.float()[None, None], 3, padding=boundary)
+        peer = deepinv.physics.Downsampling(
+            (1, 510, 510), _KERNEL.float()[None, None], 3, padding=boundary
+        )
         y = A(x)
         times = race({"ours": partial(A.pinv, y), "peer": partial(peer.A_dagger, y)}, 5)
         times["ours"] = race({"ours": partial(A.pinv, y)}, 50)["ours"]
@@ -42,12 +44,16 @@ def _iterations() -> Iterator[Sequence[object]]:
     for name, (A, eps) in cases.items():
         y = A(torch.rand(1, 1, *A.in_shape, generator=torch.Generator().manual_seed(0)))
         terms = {"ls": ip.LeastSquares(A, y), "bp": ip.BackProjection(A, y, eps)}
-        times = race({k: partial(ip.fista, f, ip.TV(), 1e-4, iterations=20) for k, f in terms.items()})
+        times = race(
+            {k: partial(ip.fista, f, ip.TV(), 1e-4, iterations=20) for k, f in terms.items()}
+        )
         yield name, 50 * times["ls"], 50 * times["bp"], times["bp"] / times["ls"]
 
 
 def _growth() -> Iterator[Sequence[object]]:
-    idle = in_new_process("ip.Downsample(np.ones((3, 3)), (8, 8), 2).pinv(torch.ones(1, 1, 4, 4))", "")[1]
+    idle = in_new_process(
+        "ip.Downsample(np.ones((3, 3)), (8, 8), 2).pinv(torch.ones(1, 1, 4, 4))", ""
+    )[1]
     for side in (512, 1024, 2048, 4096):
         row: list[object] = [f"{side}²"]
         for boundary in ("circular", "replicate"):

@@ -10,7 +10,17 @@ from skimage.restoration import inpaint_biharmonic
 from torch import Tensor
 
 import invprob as ip
-from benchmarks.common import blurred_crop, from_picture, images, levin, noisy, psnr, reduced, table, to_picture
+from benchmarks.common import (
+    blurred_crop,
+    from_picture,
+    images,
+    levin,
+    noisy,
+    psnr,
+    reduced,
+    table,
+    to_picture,
+)
 
 _PRIORS = ("tv", "bm3d")
 
@@ -38,7 +48,9 @@ def _upscaling(classics: list[Tensor]) -> Iterator[Sequence[object]]:
         for y, x in (reduced(image, scale) for image in classics):
             small = to_picture(y)
             pictures = [small.resize(x.shape[:1:-1], Image.Resampling.BICUBIC)]
-            pictures += [Image.fromarray(ip.upscale(np.array(small), scale, prior=p).x) for p in _PRIORS]
+            pictures += [
+                Image.fromarray(ip.upscale(np.array(small), scale, prior=p).x) for p in _PRIORS
+            ]
             rows.append([psnr(from_picture(picture), x) for picture in pictures])
         means.append(_means(rows))
         yield f"×{scale}", *means[-1]
@@ -67,7 +79,11 @@ def main() -> None:
     classics = list(named.values())
     header = ("circular problem", "cropped, valid", "cropped, taken as circular")
     table("Unknown borders: Levin kernels, σ = 2.55, TV", header, _borders(classics))
-    table("Upscaling Pillow-reduced images", ("scale", "Pillow bicubic", *_PRIORS), _upscaling(classics))
+    table(
+        "Upscaling Pillow-reduced images",
+        ("scale", "Pillow bicubic", *_PRIORS),
+        _upscaling(classics),
+    )
     table("Inpainting, 80% missing", ("biharmonic", *_PRIORS), _inpainting(classics))
     header = ("prior", "BP", "LS", "iterations")
     table("couple, 9×9 uniform, σ² = 2, all automatic", header, _couple(named["couple"]))

@@ -120,7 +120,13 @@ def main() -> None:
     found = {name: _quickest(settings, x, limit) for name, (settings, limit) in entrants.items()}
     times = race({name: run for name, (_, run, _) in found.items() if run}, 7)
     rows = (
-        (name, label, count, 1e3 * times.get(name, np.nan), times.get(name, np.nan) / times["invprob"])
+        (
+            name,
+            label,
+            count,
+            1e3 * times.get(name, np.nan),
+            times.get(name, np.nan) / times["invprob"],
+        )
         for name, (label, _, count) in found.items()
     )
     table(f"Time to {_TARGET} dB", ("solver", "best setting", "iterations", "ms", "ratio"), rows)

@@ -43,7 +43,7 @@ def photo(side=64, colour=False):
 
 
 def psnr(a, b, peak=255):
-    return 10 * np.log10(peak**2 / np.mean((np.asarray(a, float) - np.asarray(b, float)) ** 2))
+    return 10 * np.log10(peak**2 / max(np.mean((np.asarray(a, float) - b) ** 2), 1e-30))
 
 
 def convolve(image, kernel, boundary="reflect"):
@@ -98,7 +98,9 @@ def torchrun(line, check=True):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    launch = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     words = f"{launch} -m invprob {line} --device cpu".split()
     return python(*words, check=check, env=loopback, timeout=200)

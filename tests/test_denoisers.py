@@ -53,7 +53,9 @@ def test_reused_matches_cost_little():
     x = tensor(photo(64))
     A = ip.Blur(ip.kernels.uniform(5), (64, 64))
     y = noisy(A(x), 2)
-    fresh, reused = (ip.idbp(A, y, ip.BM3D(rematch_every=n), 2 / 255, iterations=8).x for n in (1, 3))
+    fresh, reused = (
+        ip.idbp(A, y, ip.BM3D(rematch_every=n), 2 / 255, iterations=8).x for n in (1, 3)
+    )
     assert not torch.equal(fresh, reused)
     assert ip.psnr(reused, x) > ip.psnr(fresh, x) - 0.3 > ip.psnr(y, x) + 3
 
@@ -73,7 +75,10 @@ def test_a_missing_package_affects_only_its_backend(monkeypatch):
 
 def test_published_dncnn_as_a_prior(data):
     widths = [1, *[64] * 16, 1]
-    pairs = [(torch.nn.Conv2d(widths[i], widths[i + 1], 3, padding=1), torch.nn.ReLU()) for i in range(17)]
+    pairs = [
+        (torch.nn.Conv2d(widths[i], widths[i + 1], 3, padding=1), torch.nn.ReLU())
+        for i in range(17)
+    ]
     network = torch.nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
     weights = torch.load(data / "weights" / "dncnn_25.pth", weights_only=True)
     network.load_state_dict({name.removeprefix("model."): value for name, value in weights.items()})
@@ -87,5 +92,11 @@ def test_published_dncnn_as_a_prior(data):
 
 def test_padding_to_a_multiple():
     z = torch.rand(1, 1, 5, 11)
-    prior = ip.PadToMultiple(lambda u, sigma: torch.nn.functional.pixel_shuffle(torch.nn.functional.pixel_unshuffle(u, 16), 16) + sigma, 16)
+    prior = ip.PadToMultiple(
+        lambda u, sigma: (
+            torch.nn.functional.pixel_shuffle(torch.nn.functional.pixel_unshuffle(u, 16), 16)
+            + sigma
+        ),
+        16,
+    )
     assert torch.equal(prior(z, 1.0), z + 1)

@@ -9,7 +9,11 @@ from tests.support import BOUNDARIES, close, fake_gpu, noisy, photo, randn, tens
 SHAPE = (12, 15)
 SR = ip.Downsample(ip.kernels.gaussian(1.0, 5), SHAPE, 3)
 OPERATORS = [SR, ip.Blur(ip.kernels.disk(1.2), SHAPE, "valid"), ip.CompressedSensing(SHAPE, 0.4)]
-TERMS = {"ls": ip.LeastSquares, "bp": ip.BackProjection, "loaded": lambda A, y: ip.BackProjection(A, y, 0.05)}
+TERMS = {
+    "ls": ip.LeastSquares,
+    "bp": ip.BackProjection,
+    "loaded": lambda A, y: ip.BackProjection(A, y, 0.05),
+}
 
 
 @pytest.fixture(params=[(A, term) for A in OPERATORS for term in TERMS], ids=lambda p: p[1])
@@ -60,7 +64,9 @@ def test_idbp_is_its_definition_and_ista_on_bp():
 def test_schedules_are_followed():
     y, levels = randn(1, 1, 4, 5), []
     f = ip.BackProjection(SR, y, ip.geometric(0.01, 1))
-    found = ip.ista(f, lambda z, s: levels.append(s) or z, ip.geometric(16, 1), iterations=3, step=1.0)
+    found = ip.ista(
+        f, lambda z, s: levels.append(s) or z, ip.geometric(16, 1), iterations=3, step=1.0
+    )
     x = SR.adjoint(y)
     for eps in (0.01, 0.1, 1):
         x = x + SR.pinv(y - SR(x), eps)
@@ -78,7 +84,10 @@ def test_a_sweep_equals_separate_solves_and_leaves_no_state():
 def test_beta_is_trained_through_an_unrolled_solve():
     x = tensor(photo(24))
     A = ip.Blur(ip.kernels.gaussian(1.0, 5), (24, 24))
-    f, log_beta = ip.BackProjection(A, noisy(A(x), 5), 0.05), torch.tensor(-12.0, requires_grad=True)
+    f, log_beta = (
+        ip.BackProjection(A, noisy(A(x), 5), 0.05),
+        torch.tensor(-12.0, requires_grad=True),
+    )
     optimiser, scores = torch.optim.Adam([log_beta], 0.4), []
     for _ in range(15):
         optimiser.zero_grad()
@@ -90,7 +99,10 @@ def test_beta_is_trained_through_an_unrolled_solve():
 
 
 def test_a_network_keeps_a_graph_only_on_request():
-    prior, f = ip.FixedNoise(torch.nn.Conv2d(1, 1, 1), 0.1), ip.LeastSquares(SR, torch.ones(1, 1, 4, 5))
+    prior, f = (
+        ip.FixedNoise(torch.nn.Conv2d(1, 1, 1), 0.1),
+        ip.LeastSquares(SR, torch.ones(1, 1, 4, 5)),
+    )
     assert not ip.ista(f, prior, 0.01, iterations=2).x.requires_grad
     assert ip.ista(f, prior, 0.01, iterations=2, differentiable=True).x.requires_grad
 

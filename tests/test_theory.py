@@ -16,17 +16,23 @@ def term(name, A, y, eps=0.0):
 
 
 def measured(name, A, x=X, beta=BETAS):
-    return (ip.theory.estimate(term(name, A, A(x)), ip.Tikhonov(), beta) - x).square().mean((1, 2, 3))
+    return (
+        (ip.theory.estimate(term(name, A, A(x)), ip.Tikhonov(), beta) - x).square().mean((1, 2, 3))
+    )
 
 
 def test_the_papers_spectra():
     sr = ip.advise(ip.Downsample(ip.kernels.gaussian(1.6, 7), (64, 64), 3))
     assert (sr.rank, sr.condition) == (484, pytest.approx(2926.45, rel=1e-4))
     assert sr.singular_values[0] ** -2 == pytest.approx(5.9688, rel=1e-4)
-    assert ip.advise(ip.Blur(ip.kernels.uniform(9), (64, 64))).condition == pytest.approx(1.4579e7, rel=1e-4)
+    assert ip.advise(ip.Blur(ip.kernels.uniform(9), (64, 64))).condition == pytest.approx(
+        1.4579e7, rel=1e-4
+    )
     # These two are of a random matrix.
     for ratio, expected in ((0.1, 3.63), (0.5, 33.4)):
-        assert ip.advise(ip.CompressedSensing((64, 64), ratio)).condition == pytest.approx(expected, rel=0.04)
+        assert ip.advise(ip.CompressedSensing((64, 64), ratio)).condition == pytest.approx(
+            expected, rel=0.04
+        )
 
 
 @pytest.mark.parametrize("name", ["ls", "bp"])
@@ -37,21 +43,34 @@ def test_the_papers_spectra():
 def test_prediction_equals_measurement(name, A, prior, eps):
     predicted = ip.theory.predict(A, X, 0.01, 0.02, name, eps=eps, gamma=prior)
     mean = ip.theory.estimate(term(name, A, A(X), eps), prior, 0.01)
-    draws = ip.theory.estimate(term(name, A, A(X) + 0.02 * randn(400, 1, *A.out_shape), eps), prior, 0.01)
-    assert predicted.squared_bias.item() == pytest.approx((mean - X).square().mean().item(), rel=1e-8)
-    assert predicted.variance.item() == pytest.approx((draws - mean).square().mean().item(), rel=0.05)
+    draws = ip.theory.estimate(
+        term(name, A, A(X) + 0.02 * randn(400, 1, *A.out_shape), eps), prior, 0.01
+    )
+    assert predicted.squared_bias.item() == pytest.approx(
+        (mean - X).square().mean().item(), rel=1e-8
+    )
+    assert predicted.variance.item() == pytest.approx(
+        (draws - mean).square().mean().item(), rel=0.05
+    )
 
 
 @pytest.mark.parametrize("method", ["closed-form", "cg"])
 def test_estimators_with_a_users_matrix(method):
     M, D, y = SR.to_dense(), torch.eye(576) + randn(576, 576) / 100, randn(1, 1, 8, 8)
     found = ip.theory.estimate(ip.BackProjection(SR, y), ip.Tikhonov(D), 0.1, method)
-    close(found.flatten(), torch.linalg.solve(M.pinverse() @ M + 0.1 * D.T @ D, M.pinverse() @ y.flatten()), 1e-7)
+    close(
+        found.flatten(),
+        torch.linalg.solve(M.pinverse() @ M + 0.1 * D.T @ D, M.pinverse() @ y.flatten()),
+        1e-7,
+    )
 
 
 def test_gamma_where_singular_vectors_differ():
     A, D = ip.Matrix(M := randn(10, 16), (4, 4)), randn(20, 16, seed=1)
-    close(ip.theory.gamma_squared(A, ip.Tikhonov(D)), (D @ torch.linalg.svd(M).Vh[:10].T).square().sum(0))
+    close(
+        ip.theory.gamma_squared(A, ip.Tikhonov(D)),
+        (D @ torch.linalg.svd(M).Vh[:10].T).square().sum(0),
+    )
 
 
 def test_observation_1():
@@ -82,7 +101,9 @@ def test_a_known_subspace_decides():
 def test_one_cg_step_is_exact_for_bp_alone(A):
     one = ip.theory.estimate(ip.BackProjection(A, A(X)), ip.Tikhonov(), 1e-3, "cg", 1)
     close(one, A.pinv(A(X)) / 1.001)
-    assert (ip.theory.estimate(ip.LeastSquares(A, A(X)), ip.Tikhonov(), 1e-3, "cg", 1) - one).norm() > 0.1
+    assert (
+        ip.theory.estimate(ip.LeastSquares(A, A(X)), ip.Tikhonov(), 1e-3, "cg", 1) - one
+    ).norm() > 0.1
 
 
 def test_advice():

@@ -44,11 +44,15 @@ def test_kernel_equals_tensor_path(shape, threads):
 
 @pytest.mark.skipif(os.name != "posix", reason="the fallback folder is for POSIX systems")
 def test_compiled_code_is_cached_from_a_read_only_install(tmp_path):
-    shutil.copytree(ROOT / "invprob", tmp_path / "invprob", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "invprob", tmp_path / "invprob", ignore=shutil.ignore_patterns("__pycache__")
+    )
     # A file in the place of each cache folder stops even root from writing there.
     for blocked in ("invprob/priors/tv/__pycache__", "home"):
         (tmp_path / blocked).touch()
-    env = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home")) | {"TMPDIR": str(tmp_path)}
+    env = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home")) | {
+        "TMPDIR": str(tmp_path)
+    }
     program = "import torch, invprob; print(invprob.TV()(torch.ones(1, 1, 4, 4), 0.1).sum().item())"
     assert python("-c", program, cwd=tmp_path, env=env).stdout == "16.0\n"
     assert list(tmp_path.glob("invprob-kernels-*/**/*.nbc"))

@@ -82,10 +82,11 @@ def cmyk_to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
 
 def write(path: Path, picture: Picture) -> None:
     samples, suffix = picture.samples()[0], path.suffix.lower()
+    samples = samples[..., 0] if samples.shape[-1] == 1 else samples
     if samples.dtype == np.uint16:
         path.write_bytes(_deep_png(samples, picture))
         return
-    image = Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
+    image = Image.fromarray(samples)
     notes = {"icc_profile": picture.profile, "dpi": picture.dpi, "exif": picture.extras.get("exif")}
     options: dict[str, Any] = {name: value for name, value in notes.items() if value}
     if suffix == ".webp":

@@ -82,7 +82,8 @@ def parse_table(text: str) -> list[list[float]]:
 
 def _delimiter(lines: list[str]) -> str:
     for mark in ";\t|":
-        if any(mark in line.strip().rstrip(";") for line in lines):
+        is_only_spacing = mark == "\t" and any(re.search(r"\d +[-.\d]", line) for line in lines)
+        if any(mark in line.strip().rstrip(";") for line in lines) and not is_only_spacing:
             return mark
     has_commas = any("," in line for line in lines)
     return "," if has_commas and not all(map(_DECIMAL_COMMAS.fullmatch, lines)) else " "

@@ -20,6 +20,8 @@ from invprob.restoration.noise.flat import flat_areas
 from invprob.restoration.windows import WHOLE, Window, taper
 
 ALIGNMENTS = ("centre", "corner")
+# Mirrored, repeated and zero borders need more steps than unknown ones, but not a full solve.
+_WARM_CG_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,8 @@ class Convolved(Problem):
             sides = zip(y.shape[2:], self.kernel.shape, strict=True)
             shape = [s * (n - 1) + taps if valid else s * n for n, taps in sides]
             offset = 0 if valid else self.offset
-            self._operators[key] = Downsample(self.kernel, shape, s, boundary, offset=offset)
+            A = self._operators[key] = Downsample(self.kernel, shape, s, boundary, offset=offset)
+            A._warm_cg_steps = A._warm_cg_steps or _WARM_CG_STEPS
         return self._operators[key]
 
     def setup(self, y: Tensor, window: Window = WHOLE) -> Setup:

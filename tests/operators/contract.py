@@ -44,7 +44,9 @@ class OperatorContract:
     def test_one_eps_for_each_item(self, case):
         A, M = case
         y, eps = randn(1, 2, *A.out_shape), [0.01, 0.3, 2.0]
-        close(A.pinv(y, eps), torch.cat([times(loaded_pinv(M, e), y, A.in_shape) for e in eps]), 1e-8)
+        close(
+            A.pinv(y, eps), torch.cat([times(loaded_pinv(M, e), y, A.in_shape) for e in eps]), 1e-8
+        )
 
     def test_spectrum(self, case):
         A, M = case

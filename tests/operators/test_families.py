@@ -21,7 +21,11 @@ def peaked(*shape, separable=False):
 
 
 def convolution(kernel, shape, scale, boundary):
-    A = ip.Blur(kernel, shape, boundary) if scale == 1 else ip.Downsample(kernel, shape, scale, boundary)
+    A = (
+        ip.Blur(kernel, shape, boundary)
+        if scale == 1
+        else ip.Downsample(kernel, shape, scale, boundary)
+    )
     return A, matrix_of(lambda x: convolve(x, kernel, boundary)[::scale, ::scale], shape)
 
 
@@ -58,7 +62,10 @@ def stored(A):
 
 
 def composed():
-    (outer, left), (inner, right) = OTHERS["inpainting"](), convolution(peaked(3, 3), SHAPE, 1, "zero")
+    (outer, left), (inner, right) = (
+        OTHERS["inpainting"](),
+        convolution(peaked(3, 3), SHAPE, 1, "zero"),
+    )
     return outer @ inner, left @ right
 
 

@@ -1,0 +1,144 @@
+import struct
+import zlib
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from astropy.io import fits
+from astropy.wcs import WCS
+from PIL import Image, ImageCms, ImageOps
+
+import invprob as ip
+from invprob.io.images import read_image, read_mask, write_image
+from tests.support import photo, psnr
+
+GREY, RGB = photo(40)[:30], photo(40, colour=True)[:30]
+DEEP = RGB.astype(np.uint16) * 256 + GREY[..., None]
+PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+PALETTE = Image.fromarray(RGB).quantize(64)
+
+TWINS = {
+    "É t.PNG": (lambda p: Image.fromarray(GREY).save(p), GREY),
+    "palette.png": (PALETTE.save, PALETTE.convert("RGB")),
+    "palette.tif": (PALETTE.save, PALETTE.convert("RGB")),
+    "deep.png": (lambda p: p.write_bytes(imagecodecs.png_encode(DEEP)), DEEP),
+    "deep grey.png": (Image.fromarray(DEEP[..., 0]).save, DEEP[..., 0]),
+    "a.bmp": (Image.fromarray(RGB).save, RGB),
+    "a.webp": (lambda p: Image.fromarray(RGB).save(p, lossless=True), RGB),
+    "lzw.tiff": (lambda p: tifffile.imwrite(p, DEEP, compression="lzw", byteorder=">"), DEEP),
+    "float.tif": (lambda p: tifffile.imwrite(p, GREY * 31.5), GREY * 31.5),
+    "inverted.tif": (lambda p: tifffile.imwrite(p, ~GREY, photometric="miniswhite"), GREY),
+    "planes.tif": (
+        lambda p: tifffile.imwrite(
+            p, RGB.transpose(2, 0, 1), photometric="rgb", planarconfig="separate"
+        ),
+        RGB,
+    ),
+    "cmyk.tif": (Image.fromarray(RGB).convert("CMYK").save, RGB),
+    "a.npy": (lambda p: np.save(p, np.asfortranarray(DEEP.astype(">u2"))), DEEP),
+    "a.fits": (lambda p: fits.writeto(p, DEEP[..., 0]), DEEP[..., 0]),
+    "misnamed.jpg": (lambda p: Image.fromarray(RGB).save(p, "PNG"), RGB),
+}
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_reading_and_writing_back(tmp_path, name):
+    save, expected = TWINS[name]
+    save(tmp_path / name)
+    picture = read_image(tmp_path / name)
+    assert np.array_equal(picture.pixels[0], np.atleast_3d(expected))
+    write_image(copy := tmp_path / f"copy {name}".replace(".jpg", ".png"), picture, 255)
+    assert np.array_equal(read_image(copy).pixels, picture.pixels)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_exif_orientation(tmp_path, orientation):
+    (exif := Image.Exif())[0x112] = orientation
+    Image.fromarray(RGB).save(path := tmp_path / "a.jpg", exif=exif)
+    assert np.array_equal(read_image(path).pixels[0], ImageOps.exif_transpose(Image.open(path)))
+
+
+def test_cmyk_jpeg(tmp_path):
+    Image.fromarray(RGB).convert("CMYK").save(tmp_path / "a.jpg", quality=98)
+    assert psnr(read_image(tmp_path / "a.jpg").pixels[0], RGB) > 38
+
+
+@pytest.mark.parametrize("output", ["out.png", "out.tif"])
+def test_depth_alpha_profile_and_scale_survive(cli, tmp_path, output):
+    samples = np.dstack([DEEP, np.full_like(GREY, 30001, np.uint16)])
+    tifffile.imwrite(
+        "in.tif", samples, extrasamples=["unassalpha"], iccprofile=PROFILE, resolution=(300, 150)
+    )
+    cli(f"upscale in.tif -o {output} --scale 2 --prior tv")
+    found, info = imagecodecs.imread(output), Image.open(output).info
+    assert (found.dtype, found.shape) == (np.uint16, (60, 80, 4))
+    assert (found[..., 3] == 30001).all()
+    assert np.array_equal(found[..., :3], ip.upscale(DEEP, 2, prior="tv").x)
+    assert info["icc_profile"] == PROFILE
+    assert info["dpi"] == pytest.approx((600, 300), abs=0.1)
+
+
+def test_pages_are_a_batch_and_keep_their_microns(cli):
+    stack = np.stack([GREY, ~GREY, GREY]).astype(np.float32) * 20
+    tifffile.imwrite(
+        "in.tif", stack, imagej=True, resolution=(4, 4), metadata={"unit": "um", "axes": "ZYX"}
+    )
+    assert "use .tif" in cli("deblur in.tif -o out.png --kernel disk:1", status=2).err
+    cli("deblur in.tif -o out.tif --kernel disk:1")
+    with tifffile.TiffFile("out.tif") as file:
+        assert np.allclose(
+            file.asarray()[1], ip.deblur(stack[1], ip.kernels.disk(1), peak=stack.max()).x
+        )
+        assert (file.imagej_metadata["unit"], file.pages[0].resolution) == ("um", (4, 4))
+
+
+def test_fits_keeps_its_sky_coordinates(cli):
+    header = fits.Header({"CRPIX1": 7, "CRPIX2": 3, "CDELT1": 0.1, "CDELT2": 0.2, "OBJECT": "M1"})
+    fits.writeto("in.fits", GREY * 40.0, header)
+    cli("upscale in.fits -o out.fits --scale 3 --prior tv")
+    found = fits.getheader("out.fits")
+    assert found["OBJECT"] == "M1"
+    assert np.allclose(
+        WCS(found).pixel_to_world_values(16, 7), WCS(header).pixel_to_world_values(5, 2)
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["É t.PNG", "deep.png", "a.bmp", "a.webp", "lzw.tiff", "a.npy", "a.fits"]
+)
+def test_truncated_files(tmp_path, name):
+    TWINS[name][0](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.raises(ip.InputError, match="truncated"):
+        read_image(path)
+
+
+def test_a_huge_image_is_refused_from_its_header(tmp_path):
+    Image.fromarray(GREY).save(path := tmp_path / "a.png")
+    data = bytearray(path.read_bytes())
+    data[16:24] = struct.pack(">II", 90000, 80000)
+    data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
+    path.write_bytes(data)
+    with pytest.raises(ip.InputError, match="90000×80000, beyond the limit"):
+        read_image(path)
+
+
+def test_masks(tmp_path):
+    known = GREY > 60
+    white = known.astype(np.uint8) * 255
+    np.save(tmp_path / "a.npy", known)
+    forms = [
+        known,
+        known.astype(np.uint8),
+        white,
+        np.dstack([white] * 3),
+        np.dstack([0 * white, white]),
+    ]
+    for index, form in enumerate(forms):
+        Image.fromarray(form).save(tmp_path / f"{index}.png")
+    Image.fromarray(white).save(tmp_path / "a.jpg", quality=90)
+    assert all(np.array_equal(read_mask(path), known) for path in tmp_path.iterdir())
+    Image.fromarray(RGB).save(tmp_path / "photo.png")
+    with pytest.raises(ip.InputError, match="largely grey"):
+        read_mask(tmp_path / "photo.png")

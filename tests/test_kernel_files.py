@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import scipy.io
+from PIL import Image
+
+import invprob as ip
+from invprob.io.kernels import load_kernel
+from tests.support import close
+
+KERNEL = np.array([[0.5, 1, 0], [2, 4.5, 1.5]])
+TEXTS = [
+    "0.5,1,0\n2,4.5,1.5",
+    "0.5, 1, 0,\r\n\r\n2, 4.5, 1.5,\r\n,,,",
+    "sep=;\n0,5;1;0\n2;4,5;1,5\n",
+    "PSF of lens 3, 2 by 3\n\n  5e-1   1  0\n2\t4.5 1.5\n",
+    "0,5 1 0\r2 4,5 1,5",
+    "a\tb\tc\n0,5\t1\t0\n2\t4,5\t1,5",
+    '"0,5","1","0"\n"2","4,5","1,5"',
+    ",0,1,2\n0,0.5,1,0\n1,2,4.5,1.5",
+    "# measured\n[[0.5 1. 0.]\n [2. 4.5 1.5]]",
+]
+
+
+@pytest.mark.parametrize("text", TEXTS)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_text(tmp_path, text, encoding):
+    (tmp_path / "k é.CSV").write_bytes(text.encode(encoding))
+    close(load_kernel("k é.CSV", tmp_path), KERNEL / KERNEL.sum())
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1 2\n3", "line 2 has 1"),
+        ("1,2\n3,x", "'x' is not"),
+        ("0 0\n0 0", "all zeros"),
+        ("1 nan", "NaN"),
+        ("", "no table"),
+    ],
+)
+def test_bad_text(tmp_path, text, cause):
+    (tmp_path / "k.txt").write_text(text)
+    with pytest.raises(ip.InputError, match=cause):
+        load_kernel("k.txt", tmp_path)
+
+
+def test_pictures_arrays_and_margins(tmp_path):
+    np.save(tmp_path / "k.npy", 7 * KERNEL)
+    Image.fromarray(np.pad(40 * KERNEL, 90).astype(np.uint8)).convert("RGB").save(
+        tmp_path / "k.png"
+    )
+    scipy.io.savemat(tmp_path / "k.mat", {"psf": KERNEL, "note": "text", "size": 3})
+    for path in tmp_path.iterdir():
+        close(load_kernel(str(path)), KERNEL / KERNEL.sum())
+
+
+def test_one_of_several_in_a_matlab_file(tmp_path):
+    scipy.io.savemat(tmp_path / "k.mat", {"first": np.ones((3, 3)), "second": KERNEL})
+    for choice in ("2", "second"):
+        close(load_kernel(f"k.mat:{choice}", tmp_path), KERNEL / KERNEL.sum())
+    with pytest.raises(ip.InputError, match="first, second; pick one"):
+        load_kernel("k.mat", tmp_path)
+
+
+def test_published_matlab_files(data):
+    folder = data / "kernels"
+    for number in (1, 8):
+        close(
+            load_kernel(f"Levin09.mat:{number}", folder),
+            load_kernel(f"levin{number}.npy", folder),
+            1e-6,
+        )
+    expected = scipy.io.loadmat(folder / "kernels_12.mat")["kernels"][0, 4]
+    close(load_kernel("kernels_12.mat:5", folder), expected, 1e-5)

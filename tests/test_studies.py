@@ -1,0 +1,173 @@
+import csv
+import functools
+import http.server
+import json
+import shutil
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import invprob as ip
+from invprob.experiments import datasets
+from invprob.experiments.config import Study, find_configs, read_config
+from tests.support import photo, tensor, torchrun
+
+CONFIG = """images = "photos"
+range = 255
+[[problem]]
+type = "deblur"
+kernel = "k.npy"
+[[method]]
+prior = "tv"
+beta = [1, 20]
+eps = 0.02
+iterations = 5
+"""
+
+
+@pytest.fixture(autouse=True)
+def _study(cli):
+    Path("photos").mkdir()
+    for name, side in (("a", 24), ("b", 30)):
+        Image.fromarray(photo(side)).save(f"photos/{name}.png")
+    np.save("k.npy", np.ones((3, 3)))
+    Path("s.toml").write_text(CONFIG)
+
+
+def results(folder="out"):
+    with Path(folder, "results.csv").open(encoding="utf-8", newline="") as file:
+        return [{k: v for k, v in row.items() if k != "seconds"} for row in csv.DictReader(file)]
+
+
+def cells():
+    return {path: path.stat().st_mtime_ns for path in Path("out/cells").iterdir()}
+
+
+def test_a_run_gives_the_librarys_numbers(cli):
+    Path("s.toml").write_bytes(CONFIG.replace("\n", "\r\n").encode("utf-8-sig"))
+    cli("run s.toml -o out")
+    x, A = tensor(photo(24)), ip.Blur(ip.kernels.uniform(3), (24, 24))
+    expected = ip.psnr(
+        ip.fista(ip.BackProjection(A, A(x), 0.02), ip.TV(), 20 / 255**2, A(x), 5).x, x
+    )
+    (row,) = (r for r in results() if (r["image"], r["fidelity"], r["beta"]) == ("a", "bp", "20.0"))
+    assert float(row["psnr"]) == pytest.approx(expected.item(), abs=1e-3)
+    assert len(results()) == 8
+    assert len(list(Path("out/figures").glob("*.p[nd][gf]"))) == 6
+    assert Path("out/report.html").read_text(encoding="utf-8").count('src="data:image/png') == 3
+    assert json.loads(Path("out/run.json").read_text())["studies"]["s"]["config"]["seeds"] == [0]
+
+
+def test_cells_are_kept_until_an_input_changes(cli):
+    cli("run s.toml -o out")
+    first, before = results(), cells()
+    (damaged := max(before)).write_bytes(b"PK")
+    cli("run s.toml -o out")
+    assert results() == first
+    assert [path for path, time in cells().items() if time != before[path]] == [damaged]
+    for change in (
+        lambda: np.save("k.npy", np.eye(3)),
+        lambda: Image.fromarray(~photo(24) // 2).save("photos/a.png"),
+        lambda: Path("s.toml").write_text(CONFIG.replace("= 5", "= 6")),
+    ):
+        previous = results()
+        change()
+        cli("run s.toml -o out")
+        assert results()[0]["psnr"] != previous[0]["psnr"]
+
+
+def test_two_ranks_give_the_result_of_one(cli):
+    Path("s.toml").write_text(CONFIG.replace('"k.npy"', '"k.npy"\nsnr = 30'))
+    cli("run s.toml -o out")
+    torchrun("run s.toml -o shared")
+    assert results("shared") == results()
+
+
+def test_a_users_operator_and_denoiser(cli):
+    Path("my_parts.py").write_text(
+        "import invprob as ip\n"
+        "def keep(shape): return ip.Identity(shape)\n"
+        "def dim(z, sigma, gain): return gain * z\n"
+    )
+    Path("s.toml").write_text(
+        'images = "photos/a.png"\n[problem]\ntype = "custom"\noperator = "my_parts:keep"\n'
+        '[method]\nprior = "my_parts:dim"\noptions = { gain = 0.5 }\nbeta = 1\nfidelity = "ls"\n'
+    )
+    cli("run s.toml -o out")
+    x = tensor(photo(24))
+    assert float(results()[0]["psnr"]) == pytest.approx(ip.psnr(x / 2, x).item(), abs=1e-3)
+
+
+def test_names_stay_text(cli):
+    Path("photos/a.png").rename("photos/=1+1 $x^$ &amp;.png")
+    Path("s.toml").write_text(
+        'title = "<script>"\n' + CONFIG.replace("type =", 'name = "../<b>"\ntype =')
+    )
+    cli("run s.toml -o out")
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "<script>" not in page
+    assert "<b>" not in page
+    assert "&amp;amp;" in page
+    assert results()[0]["image"] == "'=1+1 $x^$ &amp;"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("iterations", "iteratons", "did you mean iterations?"),
+        ("images", "image", "did you mean images?"),
+        ('"tv"', '"tvv"', "did you mean tv?"),
+        ("[1, 20]", "[1, -2]", "beta 2"),
+        ("eps = 0.02", "options = { step = 2 }", "'step'"),
+        ('"k.npy"', '"uniform:27"', "larger than the image"),
+        ('"photos"', '"fotos"', "there are none"),
+        ("range = 255", "range =", "not valid TOML"),
+    ],
+)
+def test_mistakes_are_named_before_any_work(cli, old, new, cause):
+    Path("s.toml").write_text(CONFIG.replace(old, new))
+    assert cause in cli("run s.toml -o out", status=2).err
+    assert not Path("out").exists()
+
+
+def test_other_peoples_results_are_left_alone(cli):
+    Path("results.csv").write_text("mine")
+    assert "another folder" in cli("run s.toml -o .", status=2).err
+    assert Path("results.csv").read_text() == "mine"
+
+
+def test_packaged_configs(cli, data):
+    assert all(read_config(path, Study).title for path in find_configs(Path("paper")))
+    assert "Quick run" in cli("run paper/l2-sr --quick -o out --data", data).out
+    noiseless = [row for row in results() if row["problem"] == "noiseless"]
+    assert [float(r["psnr"]) for r in noiseless] == pytest.approx(
+        [float(r["predicted"]) for r in noiseless]
+    )
+    assert len(noiseless) == 6
+
+
+def test_downloading_from_a_local_server(data, tmp_path, monkeypatch):
+    served = tmp_path / "site" / datasets._SOURCES["classics/house.png"]["source"]
+    served.parent.mkdir(parents=True)
+    served.write_text("an error page")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "site")
+    fetch = functools.partial(datasets.find_images, folder=tmp_path, data=tmp_path / "cache")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("INVPROB_MIRROR", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        try:
+            with pytest.raises(ip.InputError, match="wrong checksum"):
+                fetch("classics/house")
+            with pytest.raises(ip.InputError, match=r"save .*6_boat.png as .*boat.png"):
+                fetch("classics/boat")
+            shutil.copy(data / "classics" / "house.png", served)
+            (path,) = fetch("classics/house")
+            assert path.read_bytes() == served.read_bytes()
+            served.unlink()
+            assert fetch("classics/house") == [path]
+        finally:
+            server.shutdown()
