@@ -91,7 +91,7 @@ def _photos(folder: Path) -> Iterator[Sequence[object]]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         table("Start-up", ("command", "seconds", "ratio"), _start_up(Path(folder)))
-        header = ("kernel", "automatic, s", "given σ and β, s", "ratio", "PSNR tiled", "untiled")
+        header = ["kernel", "automatic, s", "given σ and β, s", "ratio", "PSNR tiled", "untiled"]
         table("Deblurring one grey megapixel with TV", header, _one_megapixel())
-        header = ("megapixels", "seconds", "s/MP", "peak GB of the process")
+        header = ["megapixels", "seconds", "s/MP", "peak GB of the process"]
         table("invprob deblur on a colour photo with TV", header, _photos(Path(folder)))

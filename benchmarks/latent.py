@@ -1,4 +1,4 @@
-"""The fast mode of `recover_latent` against a plain batched Adam loop, on the paper's SR protocol."""
+"""`recover_latent`'s fast mode against plain batched Adam, on the paper's SR protocol."""
 
 import time
 

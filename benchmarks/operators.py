@@ -58,7 +58,8 @@ def _growth() -> Iterator[Sequence[object]]:
         row: list[object] = [f"{side}²"]
         for boundary in ("circular", "replicate"):
             setup = (
-                f"A = ip.Downsample(ip.kernels.gaussian(1.6, 7), ({side}, {side}), 4, {boundary!r})\n"
+                "kernel = ip.kernels.gaussian(1.6, 7)\n"
+                f"A = ip.Downsample(kernel, ({side}, {side}), 4, {boundary!r})\n"
                 f"y = A(torch.rand(1, 1, {side}, {side}))\nA.pinv(y)"
             )
             taken, peak = in_new_process(setup, "for _ in range(10): A.pinv(y)")
@@ -67,8 +68,8 @@ def _growth() -> Iterator[Sequence[object]]:
 
 
 def main() -> None:
-    header = ("boundary", "ms", "deepinv, ms", "ratio", "residual", "deepinv's residual")
+    header = ["boundary", "ms", "deepinv, ms", "ratio", "residual", "deepinv's residual"]
     table("pinv for SR ×3 at 510², float32", header, _pseudo_inverses())
     table("One FISTA-TV iteration", ("operator", "LS, ms", "BP, ms", "ratio"), _iterations())
-    header = ("size", "circular, ms/MP", "bytes/pixel", "replicate, ms/MP", "bytes/pixel")
+    header = ["size", "circular, ms/MP", "bytes/pixel", "replicate, ms/MP", "bytes/pixel"]
     table("pinv for SR ×4 against size", header, _growth())

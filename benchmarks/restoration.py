@@ -47,7 +47,7 @@ def _upscaling(classics: list[Tensor]) -> Iterator[Sequence[object]]:
         rows = []
         for y, x in (reduced(image, scale) for image in classics):
             small = to_picture(y)
-            pictures = [small.resize(x.shape[:1:-1], Image.Resampling.BICUBIC)]
+            pictures = [small.resize((x.shape[3], x.shape[2]), Image.Resampling.BICUBIC)]
             pictures += [
                 Image.fromarray(ip.upscale(np.array(small), scale, prior=p).x) for p in _PRIORS
             ]
@@ -77,7 +77,7 @@ def _couple(x: Tensor) -> Iterator[Sequence[object]]:
 def main() -> None:
     named = images("classics")
     classics = list(named.values())
-    header = ("circular problem", "cropped, valid", "cropped, taken as circular")
+    header = ["circular problem", "cropped, valid", "cropped, taken as circular"]
     table("Unknown borders: Levin kernels, σ = 2.55, TV", header, _borders(classics))
     table(
         "Upscaling Pillow-reduced images",
@@ -85,5 +85,5 @@ def main() -> None:
         _upscaling(classics),
     )
     table("Inpainting, 80% missing", ("biharmonic", *_PRIORS), _inpainting(classics))
-    header = ("prior", "BP", "LS", "iterations")
+    header = ["prior", "BP", "LS", "iterations"]
     table("couple, 9×9 uniform, σ² = 2, all automatic", header, _couple(named["couple"]))

@@ -23,7 +23,7 @@ _Solver: TypeAlias = Callable[[int, Callable[[Tensor], object] | None], object]
 
 def _ours(y: Tensor, iterations: int, watch: Callable[[Tensor], object] | None) -> object:
     A = ip.Blur(_KERNEL, y.shape[2:])
-    callback = watch and (lambda k, x: watch(x))
+    callback = None if watch is None else lambda k, x: watch(x)
     bp = ip.BackProjection(A, y, 0.01 * _SIGMA**2)
     return ip.fista(bp, ip.TV(), 19.5 / 255**2, y, iterations, callback=callback)
 

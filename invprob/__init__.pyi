@@ -28,8 +28,9 @@ from .solvers.proximal import fista, ista
 
 __version__: str
 __all__ = [
-    "Advice",
     "BM3D",
+    "TV",
+    "Advice",
     "BackProjection",
     "Blur",
     "CompressedSensing",
@@ -50,7 +51,6 @@ __all__ = [
     "Restoration",
     "Result",
     "SubsampledFourier",
-    "TV",
     "Tikhonov",
     "admm",
     "advise",

@@ -88,7 +88,7 @@ def as_plane(array: Array, name: str) -> Tensor:
 def non_negative(value: PerItem, name: str) -> Scalar:
     """A float, or a tensor with one value for each batch item (or one for all)."""
     if isinstance(value, Real):
-        if not 0 <= value < math.inf:
+        if not 0 <= float(value) < math.inf:
             raise InputError(f"{name} must be finite and not negative, not {value}")
         return float(value)
     values = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, np.float64))

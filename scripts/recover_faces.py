@@ -1,4 +1,4 @@
-"""Recover faces from ×3 reductions, on a GPU if there is one: recover_faces.py FACES [ITERATIONS]"""
+"""Recover faces from ×3 reductions, on a GPU if any: recover_faces.py FACES [ITERATIONS]"""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""Train the paper's DCGAN, on several GPUs under torchrun: train_gan.py CELEBA RUN_FOLDER [STEPS]"""
+"""Train the paper's DCGAN, on several GPUs under torchrun: train_gan.py CELEBA FOLDER [STEPS]"""
 
 import sys
 

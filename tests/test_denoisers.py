@@ -85,7 +85,8 @@ def test_published_dncnn_as_a_prior(data):
     prior = ip.FixedNoise(lambda z: z - network(z), 25 / 255, channels=1)
     x = load(data / "classics" / "cameraman.png")[..., 40:120, 90:170]
     close(prior(z := noisy(x, 25), 25 / 255), z - network(z), 1e-5)
-    assert ip.psnr(prior(z := noisy(x, 50), 50 / 255), x) > ip.psnr(z - network(z), x) + 4
+    z = noisy(x, 50)
+    assert ip.psnr(prior(z, 50 / 255), x) > ip.psnr(z - network(z), x) + 4
     y = noisy(ip.Blur(kernel := ip.kernels.gaussian(1.6), (80, 80), "reflect")(x), 2)
     assert ip.psnr(ip.deblur(y, kernel, prior=prior).x, x) > ip.psnr(y, x) + 3
 

@@ -1,5 +1,7 @@
 """The command line. Commands import torch only once they run, so that --help is instant."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,6 +27,11 @@ for _module in (demo, deblur, upscale, inpaint, degrade, advise, train_gan, reco
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:
+        # Importing torch makes a million lasting objects. Scanning them again and again, and once
+        # more at exit, takes a fifth of a short command's time.
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:

@@ -130,7 +130,7 @@ def _read_truth(path: Path, shape: tuple[int, ...]) -> NDArray[Any]:
             "×".join(map(str, sides[len(truth) == 1 :])) for sides in (truth.shape, shape)
         )
         raise InputError(f"{path}: is {found}, and the result {needed}; they must match")
-    return truth / white_level(truth)
+    return np.asarray(truth / white_level(truth))
 
 
 def _psnr(x: NDArray[Any], truth: NDArray[Any]) -> float:

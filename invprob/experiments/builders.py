@@ -109,7 +109,7 @@ def _imported(path: str, folder: Path) -> Any:
 
 
 class _SparseDifferences(LinearOperator):
-    """The paper's non-circulant D: differences at every eighth pixel, and the identity elsewhere."""
+    """The paper's non-circulant D: differences at every eighth pixel, the identity elsewhere."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, (2, *shape))

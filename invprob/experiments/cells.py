@@ -76,8 +76,9 @@ class Stored:
 
     def save(self, path: Path) -> None:
         contents: dict[str, Any] = {"version": FORMAT_VERSION, "rows": json.dumps(self.rows)}
+        contents |= self.arrays
         with atomic_path(path) as partial:
-            np.savez_compressed(partial, **contents, **self.arrays)
+            np.savez_compressed(partial, **contents)
 
     @staticmethod
     def load(path: Path) -> "Stored | None":

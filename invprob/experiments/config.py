@@ -193,7 +193,8 @@ def validated(model: type[_Model], values: dict[str, Any]) -> _Model:
     place = [str(part + 1) if isinstance(part, int) else part for part in error["loc"]]
     message = error["msg"].removeprefix("Value error, ")
     if error["type"] == "extra_forbidden":
-        owner = {"problem": Problem, "method": Method}.get(place[0], model) if place[1:] else model
+        tables: dict[str, type[BaseModel]] = {"problem": Problem, "method": Method}
+        owner = tables.get(place[0], model) if place[1:] else model
         key = place.pop()
         message = f"unknown key {key!r}{suggestion(key, list(owner.model_fields))}"
     raise InputError(f"{' '.join(place)}: {message}" if place else message)

@@ -32,7 +32,7 @@ def data_folder(given: Path | None) -> Path:
 
 
 def find_images(entry: str, folder: Path, data: Path) -> list[Path]:
-    """A file or folder beside the config or in `data`; the paper's images are fetched if missing."""
+    """A file or folder beside the config or in `data`; the paper's are fetched if missing."""
     known = [name for name in _SOURCES if entry in (name, name.split("/")[0], name.split(".")[0])]
     for root in (folder,) if known else (folder, data):
         path = root / Path(entry).expanduser()

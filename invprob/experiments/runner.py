@@ -51,7 +51,7 @@ def run_studies(
     quick: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Outcome]:
-    """Compute the cells that `folder` lacks, and write its report. Only rank 0 gets the outcomes."""
+    """Compute the cells that `folder` lacks, and write its report. Only rank 0 gets outcomes."""
     cells: list[Cell] = []
     for loaded in studies:
         with naming(loaded.name):

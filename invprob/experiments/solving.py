@@ -106,13 +106,12 @@ def _outside_subspace(A: LinearOperator, x: Tensor, first: int, last: int) -> Te
 def _sweep(cell: Cell, method: Method, observed: _Observed, stored: Stored) -> None:
     A, is_bp = observed.A, cell.fidelity == "bp"
     prior = build_prior(method, A.in_shape, cell.loaded.folder)
-    prior = prior.to(observed.x.device) if isinstance(prior, torch.nn.Module) else prior
-    grid = [
+    prior = prior.to(observed.x.device) if hasattr(prior, "to") else prior
+    betas: Any = method.betas(cell.fidelity) or [None]
+    grid: list[dict[str, Any]] = [
         {"image": image, "beta": beta, "eps": eps if is_bp else None}
         for image, default in enumerate(observed.eps)
-        for beta, eps in itertools.product(
-            method.betas(cell.fidelity) or [None], (is_bp and method.eps) or [default]
-        )
+        for beta, eps in itertools.product(betas, (is_bp and method.eps) or [default])
     ]
     # Both terms of a quadratic cost scale alike, so its β has no unit.
     unit = 1 if method.prior == "tikhonov" else cell.loaded.study.range**2

@@ -32,7 +32,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Setting:
-    """One method, fidelity, β and ε, over all images and seeds. `eps` is None unless it is swept."""
+    """One method, fidelity, β and ε, over all images and seeds. `eps` is None unless swept."""
 
     label: str
     beta: float | None

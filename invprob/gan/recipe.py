@@ -14,13 +14,13 @@ class Recipe(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    images: int = Field(200_000, ge=2)
-    holdout: int = Field(0, ge=0)
-    width: int = Field(64, ge=1)
-    discriminator_width: int = Field(64, ge=1)
-    batch_size: int = Field(128, ge=4)
-    learning_rate: float = Field(2e-4, gt=0)
-    averaging: float = Field(0.998, ge=0, lt=1)
-    reconstruction: float = Field(0.0, ge=0)
+    images: int = Field(default=200_000, ge=2)
+    holdout: int = Field(default=0, ge=0)
+    width: int = Field(default=64, ge=1)
+    discriminator_width: int = Field(default=64, ge=1)
+    batch_size: int = Field(default=128, ge=4)
+    learning_rate: float = Field(default=2e-4, gt=0)
+    averaging: float = Field(default=0.998, ge=0, lt=1)
+    reconstruction: float = Field(default=0.0, ge=0)
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)

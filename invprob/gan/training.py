@@ -136,7 +136,7 @@ def _publish(trainer: Trainer, folder: Path, identity: dict[str, Any], losses: T
     z = torch.randn(64, generator.latent_dim, generator=torch.Generator().manual_seed(0))
     with atomic_path(folder / "samples" / f"{name}.png") as partial:
         save_image(generator(z.to(trainer.device)), partial)
-    rows = [("step", *LOSSES)]
+    rows: list[tuple[str, ...]] = [("step", *LOSSES)]
     rows += [(str(k), *(f"{v:.5g}" for v in row)) for k, row in enumerate(losses.tolist(), 1)]
     write_text(folder / "losses.csv", "".join(",".join(row) + "\n" for row in rows))
 

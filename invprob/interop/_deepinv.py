@@ -101,7 +101,7 @@ class _Physics(deepinv.physics.LinearPhysics):  # type: ignore[misc]
 
 
 def to_deepinv(A: LinearOperator, **options: Any) -> Any:
-    """A `LinearPhysics` that keeps A's pseudo-inverse and prox. `noise_model=` and the like pass on."""
+    """A `LinearPhysics` that keeps A's pseudo-inverse and prox. `options` go to deepinv."""
     return _Physics(A, **options)
 
 

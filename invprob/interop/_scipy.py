@@ -16,12 +16,12 @@ from invprob.operators.base import LinearOperator
 
 
 def to_scipy(A: LinearOperator) -> Any:
-    """A SciPy operator on one flattened channel. `pylops.aslinearoperator` takes it on to PyLops."""
+    """A SciPy operator on one flattened channel. `pylops.aslinearoperator` takes it to PyLops."""
     like = A._example()
 
     def on_columns(apply: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Any:
         @torch.no_grad()
-        def product(columns: NDArray[Any]) -> NDArray[Any]:
+        def product(columns: NDArray[Any]) -> Any:
             if np.iscomplexobj(columns):
                 return product(columns.real) + 1j * product(columns.imag)
             batch = torch.from_numpy(np.array(columns.T, np.float64)).to(like)
@@ -54,12 +54,12 @@ class _FromScipy(LinearOperator):
         self._operator = operator
 
     def forward(self, x: Tensor) -> Tensor:
-        y: Tensor = _Product.apply(x.flatten(2), self._operator)  # type: ignore[no-untyped-call]
+        y: Tensor = _Product.apply(x.flatten(2), self._operator)
         return y.reshape(*x.shape[:2], *self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         check_batch(y, "y", self.out_shape)
-        x: Tensor = _Product.apply(y.flatten(2), self._operator.H)  # type: ignore[no-untyped-call]
+        x: Tensor = _Product.apply(y.flatten(2), self._operator.H)
         return x.reshape(*y.shape[:2], *self.in_shape)
 
     def _example(self) -> Tensor:
@@ -76,4 +76,4 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _Product.apply(gradient, ctx.operator.H), None  # type: ignore[no-untyped-call]
+        return _Product.apply(gradient, ctx.operator.H), None

@@ -21,7 +21,7 @@ class Picture:
     pixels: NDArray[Any]
     alpha: NDArray[Any] | None = None
     profile: bytes | None = None
-    dpi: tuple[float, float] | None = None
+    dpi: tuple[float, ...] | None = None
     # What only some formats have: "exif", "imagej", "fits" and "shape".
     extras: dict[str, Any] = field(default_factory=dict)
 

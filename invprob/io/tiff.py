@@ -59,11 +59,15 @@ def _colours(samples: NDArray[Any], page: Any) -> tuple[NDArray[Any], NDArray[An
         pixels = (white - pixels).astype(samples.dtype)
     elif page.photometric == PHOTOMETRIC.SEPARATED and pixels.dtype == np.uint8:
         inks = (Image.frombytes("CMYK", p.shape[1::-1], p.tobytes()) for p in pixels)
-        pixels = np.stack([cmyk_to_rgb(ink, page.iccprofile) for ink in inks])
-    elif page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not page.is_jfif:
-        if page.photometric != PHOTOMETRIC.YCBCR or page.compression == 1:
-            raise InputError(f"is in the {page.photometric.name} colour space; convert it to RGB")
+        pixels = np.stack([np.asarray(cmyk_to_rgb(ink, page.iccprofile)) for ink in inks])
+    elif page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not _is_jpeg(page):
+        raise InputError(f"is in the {page.photometric.name} colour space; convert it to RGB")
     return pixels, alpha
+
+
+def _is_jpeg(page: Any) -> bool:
+    """Its decoder turns YCbCr into RGB."""
+    return bool(page.photometric == PHOTOMETRIC.YCBCR and "JPEG" in page.compression.name)
 
 
 def write(path: Path, picture: Picture) -> None:

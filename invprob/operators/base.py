@@ -55,7 +55,7 @@ class LinearOperator(nn.Module):
         check_batch(y, "y", self.out_shape)
         learnable = any(parameter.requires_grad for parameter in self.parameters())
         keep_graph = torch.is_grad_enabled() and (y.requires_grad or learnable)
-        with torch.inference_mode(False), torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(*y.shape[:2], *self.in_shape, dtype=y.dtype, device=y.device)
             image = self(x.requires_grad_())
             if not image.requires_grad:

@@ -45,9 +45,9 @@ def iterate(
     active = dot(r, r) > target
     direction = previous = largest = None
     for step in range(steps):
-        if tol is not None and (b.is_cpu or step % _CHECK_EVERY == _CHECK_EVERY - 1):
-            if not has_data(b) or not active.any():
-                break
+        is_due = tol is not None and (b.is_cpu or step % _CHECK_EVERY == _CHECK_EVERY - 1)
+        if is_due and not (has_data(b) and active.any()):
+            break
         z = preconditioner(r) if preconditioner else r
         energy = dot(r, z)
         if direction is None or previous is None:
@@ -135,7 +135,7 @@ def conjugate_gradients(
             maybe_singular=maybe_singular,
         )
 
-    correction: Tensor = _ImplicitCorrection.apply(residual, solve_again)  # type: ignore[no-untyped-call]
+    correction: Tensor = _ImplicitCorrection.apply(residual, solve_again)
     return x + correction
 
 

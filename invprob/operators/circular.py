@@ -8,7 +8,7 @@ from torch.fft import fft2, irfft2, rfft2
 
 from invprob._tensors import Constant, Scalar
 from invprob.operators.cg import Map
-from invprob.operators.routed import Route
+from invprob.operators.routed import Loading, Route
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 
 
@@ -86,10 +86,10 @@ class Circular(Route):
     def inverse_spectrum(self, eps: Scalar, like: Tensor) -> Tensor:
         return loaded_inverse(self.gram_spectrum.like(like), eps, self._largest)
 
-    def solve_gram(self, r: Tensor, eps: Scalar = 0.0) -> Tensor:
+    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
         return self.coarse_filter(self.inverse_spectrum(eps, r))(r)
 
-    def pinv(self, y: Tensor, eps: Scalar = 0.0) -> Tensor:  # type: ignore[override]
+    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
         if self.scale > 1:
             return self.adjoint(self.solve_gram(y, eps))
         return self._spread(y, self._conjugate.like(y) * self.inverse_spectrum(eps, y))

@@ -22,17 +22,18 @@ from invprob._tensors import (
     is_zero,
 )
 from invprob.operators.cg import Map
-from invprob.operators.routed import Route, RoutedOperator
+from invprob.operators.products import Factor
+from invprob.operators.routed import Loading, Route, RoutedOperator
 from invprob.operators.spectrum import SingularBasis, largest_eigenvalue, loaded_inverse
 
 # The matrix, its factors, and their float32 copies.
-_COPIES = 4
+_COPIES = 5
 
 
 class _Dense(Route):
     def __init__(self, matrix: Tensor, shape: tuple[int, int]) -> None:
         super().__init__(shape, (len(matrix),))
-        self._matrix = Constant(matrix)
+        self._matrix = Factor(matrix)
 
     def _decompose(self) -> tuple[Tensor, Tensor, Tensor]:
         u, values, vt = torch.linalg.svd(self._matrix.value, full_matrices=False)
@@ -48,15 +49,15 @@ class _Dense(Route):
         return values, loaded_inverse(values.square(), eps, self._svd[3])
 
     def _image(self, flat: Tensor) -> Tensor:
-        return flat.unflatten(-1, self.in_shape)  # type: ignore[no-any-return, no-untyped-call]
+        return torch.unflatten(flat, -1, self.in_shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x.flatten(2) @ self._matrix.like(x).T
+        return self._matrix.apply(x.flatten(2))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._image(y @ self._matrix.like(y))
+        return self._image(self._matrix.apply(y, transposed=True))
 
-    def solve_gram(self, r: Tensor, eps: Scalar = 0.0) -> Tensor:
+    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
         u = self._svd[0].like(r)
         coordinates = r @ u
         solution = (coordinates * self._weights(eps, r)[1]) @ u.T
@@ -65,7 +66,7 @@ class _Dense(Route):
             solution = solution + beyond_range * (r - coordinates @ u.T)
         return solution
 
-    def pinv(self, y: Tensor, eps: Scalar = 0.0) -> Tensor:  # type: ignore[override]
+    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
         values, inverse = self._weights(eps, y)
         return self._image(((y @ self._svd[0].like(y)) * values * inverse) @ self._svd[2].like(y))
 
@@ -109,28 +110,29 @@ class _WellConditioned(_Dense):
         return Constant(torch.from_numpy(inverse))
 
     @cached_property
-    def _orthonormal_rows(self) -> Constant:
+    def _orthonormal_rows(self) -> Factor:
         from scipy.linalg import blas
 
         whitening, matrix = self._whitening.value.numpy(), self._matrix.value.numpy()
         columns = blas.dtrmm(1.0, whitening, matrix.T, side=1, lower=True, trans_a=True)
-        return Constant(torch.from_numpy(columns.T))
+        return Factor(torch.from_numpy(columns.T))
 
-    def solve_gram(self, r: Tensor, eps: Scalar = 0.0) -> Tensor:
+    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
         if not is_zero(eps):
             return super().solve_gram(r, eps)
         return r @ self._whitening.like(r).T @ self._whitening.like(r)
 
-    def pinv(self, y: Tensor, eps: Scalar = 0.0) -> Tensor:  # type: ignore[override]
+    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
         if not is_zero(eps):
             return super().pinv(y, eps)
-        return self._image(y @ self._whitening.like(y).T @ self._orthonormal_rows.like(y))
+        white = y @ self._whitening.like(y).T
+        return self._image(self._orthonormal_rows.apply(white, transposed=True))
 
     def _normal_map(self, eps: Scalar | None, like: Tensor) -> Map | None:
         if eps is None or not is_zero(eps):
             return super()._normal_map(eps, like)
-        rows = self._orthonormal_rows.like(like)
-        return lambda x: self._image(x.flatten(2) @ rows.T @ rows)
+        rows = self._orthonormal_rows
+        return lambda x: self._image(rows.apply(rows.apply(x.flatten(2)), transposed=True))
 
 
 class Matrix(RoutedOperator):

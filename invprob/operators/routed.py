@@ -1,6 +1,6 @@
 """The shell of every built-in operator: its buffers, its argument checks, and its route."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -10,6 +10,9 @@ from invprob.operators.base import LinearOperator
 from invprob.operators.cg import Map
 from invprob.operators.spectrum import SingularBasis
 
+# A `Scalar`: narrower than what the public methods, which routes override, accept.
+Loading: TypeAlias = Any
+
 
 class Route(LinearOperator):
     """One way to compute an operator. Arguments arrive checked, with ε shaped to broadcast.
@@ -17,7 +20,7 @@ class Route(LinearOperator):
     A route factorises on first use, in float64 on the CPU, and follows its input's device.
     """
 
-    def solve_gram(self, r: Tensor, eps: Any = 0.0) -> Tensor:
+    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
         return self._solve_by_cg(r, eps)
 
     def _solves_by_cg(self) -> bool:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from invprob._errors import InputError
-from invprob._tensors import Array, Constant, Scalar, as_plane, image_shape
-from invprob.operators.routed import Route, RoutedOperator
+from invprob._tensors import Array, Constant, as_plane, image_shape
+from invprob.operators.routed import Loading, Route, RoutedOperator
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 
 
@@ -36,10 +36,10 @@ class _Selection(Route):
     def adjoint(self, y: Tensor) -> Tensor:
         return y * self._kept.like(y)
 
-    def solve_gram(self, r: Tensor, eps: Scalar = 0.0) -> Tensor:
+    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
         return r * loaded_inverse(self._kept.like(r), eps, 1.0)
 
-    def pinv(self, y: Tensor, eps: Scalar = 0.0) -> Tensor:  # type: ignore[override]
+    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
         return self.adjoint(y / (1 + eps))
 
     def norm(self) -> float:

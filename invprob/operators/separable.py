@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from invprob._tensors import Constant, Scalar, is_zero
-from invprob.operators.routed import Route
+from invprob.operators.routed import Loading, Route
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 
 _BLOCK = 64
@@ -103,11 +103,11 @@ class Separable(Route):
         u1, u2 = (svd.left.like(r) for svd in self._svds)
         return (u1.T @ r @ u2) * loaded_inverse(self._values.like(r).square(), eps, self.norm())
 
-    def solve_gram(self, r: Tensor, eps: Scalar = 0.0) -> Tensor:
+    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
         u1, u2 = (svd.left.like(r) for svd in self._svds)
         return u1 @ self._weighted_coordinates(r, eps) @ u2.T
 
-    def pinv(self, y: Tensor, eps: Scalar = 0.0) -> Tensor:  # type: ignore[override]
+    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
         smallest, largest = self._extremes
         if smallest * _WELL_CONDITIONED <= largest:
             v1, v2 = (svd.right.like(y) for svd in self._svds)

@@ -37,8 +37,8 @@ class Tikhonov(nn.Module):
             check_choice(D, "D as a name", ("differences",))
         self.differences = isinstance(D, str)
         self.operator = D if isinstance(D, LinearOperator) else None
-        is_matrix = not (D is None or self.differences or self.operator is not None)
-        self.register_buffer("matrix", as_plane(D, "D") if D is not None and is_matrix else None)
+        matrix = None if D is None or isinstance(D, str | LinearOperator) else as_plane(D, "D")
+        self.register_buffer("matrix", matrix)
         default = 0.01 if self.differences else 0.0
         self.loading = float(non_negative(default if loading is None else loading, "loading"))
 

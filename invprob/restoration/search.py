@@ -14,7 +14,7 @@ from invprob.restoration.problems import Problem, Setup
 from invprob.restoration.windows import WHOLE, Window
 
 _RATIO = 2.0
-# Only one candidate lies below the rule's β: under a slightly wrong kernel, SURE asks for too little.
+# One candidate lies below the rule's β: under a slightly wrong kernel, SURE asks for too little.
 _BELOW = 1
 _CROP = 224
 # For each family of priors, the number of candidates, and the probe's size beside the noise. A

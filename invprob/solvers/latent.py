@@ -175,7 +175,7 @@ def _check_output(image: Tensor, fidelity: Fidelity) -> None:
     needed = (fidelity.y.shape[1], *fidelity.A.in_shape)
     if image.shape[1:] != needed:
         raise InputError(
-            f"the generator makes images of {tuple(image.shape[1:])}, and the fidelity needs {needed}"
+            f"the generator makes {tuple(image.shape[1:])}, and the fidelity needs {needed}"
         )
 
 

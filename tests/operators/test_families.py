@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import numpy as np
@@ -120,6 +121,14 @@ def test_haar_basis_is_orthonormal_and_starts_with_the_mean():
     plain, haar = (ip.CompressedSensing((8, 8), 0.5, basis=b).matrix for b in (None, "haar"))
     close(haar @ haar.T, plain @ plain.T)
     close(haar.sum(1) / 8, plain[:, 0])
+
+
+def test_a_large_matrix_with_a_small_batch():
+    A, x = ip.CompressedSensing((64, 64), 0.3), randn(2, 3, 64, 64)
+    y = times(A.matrix, x, A.out_shape)
+    close(A(x.float()), y, 1e-5)
+    close(A.adjoint(y.float()), times(A.matrix.T, y, (64, 64)), 1e-5)
+    close(copy.deepcopy(A).pinv(y.float()), A.pinv(y), 1e-5)
 
 
 def test_loading_a_state_replaces_the_factorisation():

@@ -41,7 +41,7 @@ class Stage:
 
     @cached_property
     def displacements(self) -> NDArray[np.int64]:
-        """(dy, dx) for each code. Nearer ones come first, so they win ties, and code 0 is (0, 0)."""
+        """(dy, dx) for each code. Nearer ones come first, so they win ties; code 0 is (0, 0)."""
         span = np.arange(-self.radius, self.radius + 1, dtype=np.int64)
         pairs = np.stack(np.meshgrid(span, span, indexing="ij"), -1).reshape(-1, 2)
         return pairs[np.argsort(np.square(pairs).sum(1), kind="stable")]
@@ -81,7 +81,8 @@ def _cosines() -> _Floats:
 def _spline_wavelets() -> _Floats:
     """The full periodic decomposition by the biorthogonal 1.5 wavelet."""
     smoothing = np.array([3, -3, -22, 22, 128, 128, 22, -22, -3, 3], np.float64)
-    coarse, details = np.eye(BLOCK), []
+    coarse = np.eye(BLOCK)
+    details: list[_Floats] = []
     while len(coarse) > 1:
         details.insert(0, coarse[0::2] - coarse[1::2])
         taps = [tap * np.roll(coarse, 4 - k, 0)[0::2] for k, tap in enumerate(smoothing)]

@@ -84,7 +84,7 @@ def collaborate(
             2, pixels, (haar.mT @ (gain * spectrum) @ inverse * weight).flatten(2)
         )
         weights = weights.scatter_add(2, pixels, (weight * window.kron(window)).flatten(2))
-    return (sums / weights).view(noisy.shape)
+    return torch.div(sums, weights).view(noisy.shape)
 
 
 @cache

@@ -23,14 +23,14 @@ def ascend(
     ahead = dual.clone() if ahead is None else ahead
     image = torch.empty_like(z, memory_format=torch.contiguous_format)
     arrays = [t.detach().contiguous().numpy() for t in (z, weight.flatten(), dual, ahead, image)]
-    steps = np.array(momenta, arrays[0].dtype)
+    arguments: Any = (*arrays, np.array(momenta, arrays[0].dtype))
     threads = torch.get_num_threads()
     if threads == 1 or z.numel() < _SMALLEST_THREADED:
         # Also the way for forked workers, where OpenMP must not be entered.
-        _ascend_serially(*arrays, steps)
+        _ascend_serially(*arguments)
     else:
         with torch_threads():
-            _ascend_in_bands(*arrays, steps, min(threads, z.shape[2]))
+            _ascend_in_bands(min(threads, z.shape[2]), *arguments)
     return image, dual, ahead
 
 
@@ -111,7 +111,7 @@ def _ascend_serially(
     z: _Array, weight: _Array, dual: _Array, ahead: _Array, image: _Array, momenta: _Array
 ) -> None:
     edges = np.empty((2, z.shape[1], z.shape[3] + 1), z.dtype)
-    rows = (np.int64(0), z.shape[2])
+    rows: Any = (np.int64(0), z.shape[2])
     for item in range(len(z)):
         for momentum in momenta:
             _primal_row(z, ahead, item, rows[0], edges[0])
@@ -121,13 +121,13 @@ def _ascend_serially(
 
 @kernel(parallel=True)
 def _ascend_in_bands(
+    bands: int,
     z: _Array,
     weight: _Array,
     dual: _Array,
     ahead: _Array,
     image: _Array,
     momenta: _Array,
-    bands: int,
 ) -> None:
     edges = np.empty((bands + 1, z.shape[1], z.shape[3] + 1), z.dtype)
     cuts = np.empty(bands + 1, np.int64)
