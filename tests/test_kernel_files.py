@@ -33,6 +33,8 @@ def test_text(tmp_path, text, encoding):
     [
         ("1 2\n3", "line 2 has 1"),
         ("1,2\n3,x", "'x' is not"),
+        ("#DIV/0!,2\n3,4", "DIV"),
+        ("n/a 1 2\n3 4 5", "n/a"),
         ("0 0\n0 0", "all zeros"),
         ("1 nan", "NaN"),
         ("", "no table"),

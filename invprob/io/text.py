@@ -14,6 +14,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LARGEST_BYTES = 2**27
+# Brackets and comments. A spreadsheet's #DIV/0! or #N/A is neither.
+_DECORATION = re.compile(r"[\[\]]|(?<!\S)(%|#(?!N/A|[A-Z/0]+[!?])).*")
 _DECIMAL_COMMAS = re.compile(r"\s*-?\d+(,\d+)?([eE][-+]?\d+)?(\s+-?\d+(,\d+)?([eE][-+]?\d+)?)+\s*")
 
 
@@ -36,48 +38,41 @@ def read_text(path: Path, fallback: str | None = None) -> str:
 
 def parse_table(text: str) -> list[list[float]]:
     """Lines of words before the first row of numbers are titles."""
-    plain = (re.sub(r"[#%].*|[\[\]]", "", line) for line in text.replace("−", "-").split("\n"))
+    plain = (_DECORATION.sub("", line) for line in text.replace("−", "-").split("\n"))
     lines = {number: line for number, line in enumerate(plain, 1) if line.strip(' \t\xa0,;"')}
-    body = [line for line in lines.values() if not re.search("[a-df-zA-DF-Z]", line)]
-    delimiter = _delimiter(body)
-    rows: list[list[float]] = []
-    has_index = False
-    for number, line in lines.items():
-        cells = (
-            line.split()
-            if delimiter == " "
-            else next(csv.reader([line.rstrip("; ")], delimiter=delimiter, skipinitialspace=True))
-        )
-        while not cells[-1].strip():
-            cells.pop()
-        if not rows and [cell.strip() for cell in cells] == ["", *map(str, range(len(cells) - 1))]:
-            has_index = True
-            continue
-        values = [_number(cell) for cell in cells[has_index:]]
-        if not rows and values.count(None) > (len(values) > 1 and values[0] is not None):
-            if (
-                values[0] is None
-                and None not in values[1:]
-                and delimiter != " "
-                and len(values) > 2
-            ):
-                raise InputError(
-                    f"line {number}: {cells[0]!r} is not a number; correct or remove it"
-                )
-            continue
-        if None in values:
-            wrong = cells[has_index + values.index(None)]
-            raise InputError(f"line {number}: {wrong!r} is not a number; correct or remove it")
-        if rows and len(values) != len(rows[0]):
-            raise InputError(
-                f"line {number} has {len(values)} values, and the first row {len(rows[0])}"
-            )
-        rows.append([value for value in values if value is not None])
-    if not rows:
-        raise InputError("holds no table of numbers")
-    if len(rows) == len(rows[0]) + 1 > 3 and rows[0] == list(range(len(rows[0]))):
+    delimiter = _delimiter([x for x in lines.values() if not re.search("[a-df-zA-DF-Z]", x)])
+    rows = _without_headings({number: _cells(line, delimiter) for number, line in lines.items()})
+    width = len(next(iter(rows.values())))
+    for number, cells in rows.items():
+        for cell in cells:
+            if _number(cell) is None:
+                raise InputError(f"line {number}: {cell!r} is not a number; correct or remove it")
+        if len(cells) != width:
+            raise InputError(f"line {number} has {len(cells)} values, and the first row {width}")
+    table = [[_number(cell) or 0.0 for cell in cells] for cells in rows.values()]
+    if len(table) == width + 1 > 3 and table[0] == list(range(width)):
         raise InputError("starts with a row 0, 1, 2, … that looks like column numbers; remove it")
-    return rows
+    return table
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return line.rstrip("; ").split()
+    line = line.rstrip(f"; {delimiter}")
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _without_headings(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """A line that is as wide as the table and mostly numbers is a flawed row, not a title."""
+    width = len(next(reversed(rows.values()), []))
+    for number, cells in rows.items():
+        if len(cells) > 1 and cells == ["", *map(str, range(width - 1))]:
+            return {n: row[1:] for n, row in rows.items() if n > number} or rows
+        words = [_number(cell) for cell in cells].count(None)
+        if not words or (len(cells) == width and 2 * words <= width):
+            return {n: row for n, row in rows.items() if n >= number}
+    raise InputError("holds no table of numbers")
 
 
 def _delimiter(lines: list[str]) -> str:

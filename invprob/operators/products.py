@@ -28,7 +28,12 @@ class Factor(Constant):
         """Mx, or Mᵀx."""
         is_plain = x.is_cpu and type(x) is Tensor and x.dtype == torch.float32
         is_skinny = self.value.numel() >= _LARGE and 2 < x.numel() // x.shape[-1] <= 256
-        if is_plain and is_skinny and not tracks_gradient(x) and torch.backends.mkldnn.is_available():
+        if (
+            is_plain
+            and is_skinny
+            and not tracks_gradient(x)
+            and torch.backends.mkldnn.is_available()
+        ):
             if transposed not in self._streams:
                 matrix = self.value.T if transposed else self.value
                 self._streams[transposed] = matrix.float().contiguous().to_mkldnn()

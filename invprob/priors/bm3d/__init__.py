@@ -85,7 +85,7 @@ def _two_stages(
     sigma = (sigma / scale).clamp(_FAINTEST, _STRONGEST).float()
     for stage in stages:
         if stage not in matches:
-            limit = stage.tolerance * (BLOCK * sigma.detach()) ** 2
+            limit = BLOCK**2 * (stage.tolerance * sigma.detach() ** 2).clamp_min(stage.least)
             guide = estimate.detach()[:, 0]
             matches[stage] = path.match(guide, limit.clamp_max(LARGEST_DISTANCE), stage)
         estimate = path.collaborate(noisy, estimate, matches[stage], sigma, stage)

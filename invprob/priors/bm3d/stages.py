@@ -23,8 +23,9 @@ class Stage:
     """Hard thresholding of wavelet coefficients, or Wiener filtering of cosine ones.
 
     Blocks within `radius` of each reference block (one in `step` pixels) join its group, up to
-    `group` of them, if their mean squared difference is below `tolerance`·σ². `strength`·σ is the
-    threshold, or the noise that the Wiener filter assumes. `taper` is the Kaiser window's β.
+    `group` of them, if their mean squared difference is below `tolerance`·σ², or below `least` for
+    an image scaled into [−1, 1]. `strength`·σ is the threshold, or the noise that the Wiener filter
+    assumes. `taper` is the Kaiser window's β.
     """
 
     wiener: bool
@@ -34,6 +35,7 @@ class Stage:
     tolerance: float
     strength: float
     taper: float
+    least: float = 0.0
 
     def positions(self, length: int) -> NDArray[np.int64]:
         last = length - BLOCK
@@ -68,8 +70,8 @@ class Stage:
 
 
 PROFILES = {
-    "normal": (Stage(False, 3, 19, 16, 16, 2.75, 2), Stage(True, 3, 19, 32, 3, 0.87, 2)),
-    "fast": (Stage(False, 5, 11, 16, 16, 2.75, 2), Stage(True, 4, 11, 16, 3, 0.87, 2)),
+    "normal": (Stage(False, 3, 19, 16, 16, 2.75, 2), Stage(True, 3, 19, 32, 3, 0.92, 2, 0.02)),
+    "fast": (Stage(False, 5, 11, 16, 16, 2.75, 2), Stage(True, 4, 11, 16, 3, 0.92, 2, 0.02)),
 }
 
 
