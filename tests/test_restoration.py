@@ -61,6 +61,7 @@ SOFT = degraded(SHARP, GAUSSIAN, 1)
 FLAWS = {
     "jpeg 75": (jpeg(SOFT, 75), GAUSSIAN, SHARP),
     "jpeg 90, turned": (np.rot90(jpeg(SOFT[:93], 90), 2), GAUSSIAN, np.rot90(SHARP[:93], 2)),
+    "colour jpeg 90": (jpeg(degraded(photo(96, True), GAUSSIAN), 90), GAUSSIAN, photo(96, True)),
     "rounding": (degraded(SHARP, GAUSSIAN, 0), GAUSSIAN, SHARP),
     "clipping": (degraded(1.6 * SHARP, GAUSSIAN, 1), GAUSSIAN, (1.6 * SHARP).clip(0, 255)),
     "too wide": (SOFT, ip.kernels.gaussian(1.84), SHARP),

@@ -40,15 +40,15 @@ def estimate_noise(y: Tensor, A: LinearOperator | None = None) -> Tensor:
 
 
 def after_blur(y: Tensor, kernel: Tensor) -> float:
-    floor, step = spectral_floor(y, kernel), quantiser_step(y)
-    noise = min(floor, 1.15 * flat_areas(y, discount_texture=False) or floor)
-    if not math.isfinite(noise):
-        return 0.0
-    if not step:
-        return noise
-    # JPEG empties the high frequencies, so the error that matters shows only in the low ones.
-    low = spectral_floor(y, kernel, below=0.25)
-    return max(noise, step / 3, min(low, step / 2 + 1.5 * noise))
+    floor, finest = spectral_floor(y, kernel), flat_areas(y, discount_texture=False)
+    if not math.isfinite(floor):
+        return finest
+    step = quantiser_step(y)
+    if not step and not 0 < 1.4 * finest < floor:
+        return min(floor, 1.15 * finest or floor)
+    # Compression empties the high frequencies, so the error that matters shows only in low ones.
+    floor, low = min(floor, 3 * finest or floor), spectral_floor(y, kernel, below=0.25)
+    return max(floor, step / 3, min(1.25 * low, step / 2 + 2 * floor))
 
 
 def after_reduction(y: Tensor) -> float:

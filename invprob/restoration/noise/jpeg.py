@@ -8,6 +8,7 @@ from torch import Tensor
 
 _LARGEST_SIDE = 768
 _STEPS = range(2, 49)
+_LEAST_AGREEMENT = 0.15
 
 
 def quantiser_step(y: Tensor) -> float:
@@ -24,7 +25,10 @@ def quantiser_step(y: Tensor) -> float:
         blocks = luma.unfold(0, 8, 8).unfold(1, 8, 8)
         # The standard table gives the vertical frequency a step of 12, and the horizontal 11.
         for coefficients in (blocks.sum(-1) @ wave, blocks.sum(-2) @ wave):
-            found = max([found, *(step for step in _STEPS if _on_lattice(coefficients, step))])
+            scores = {step: _agreement(coefficients, step) for step in _STEPS}
+            # A step's divisors fit as well as it does.
+            least = max(0.9 * max(scores.values()), _LEAST_AGREEMENT)
+            found = max([found, *(step for step, score in scores.items() if score > least)])
     return found / 255
 
 
@@ -33,12 +37,10 @@ def _aligned_spans(length: int) -> list[slice]:
     return [slice(skipped + s, skipped + s + _LARGEST_SIDE) for s in {0, length % 8}]
 
 
-def _on_lattice(coefficients: Tensor, step: int) -> bool:
-    nonzero = coefficients[coefficients.abs() > step / 2]
-    agreement = (2 * math.pi / step * nonzero).cos()
+def _agreement(coefficients: Tensor, step: int) -> float:
+    """Near 1 if they are multiples of `step`, less what chance could give."""
+    multiples = coefficients[coefficients.abs() > step / 2] / step
     # A drawing may repeat one value many times over.
-    return len(nonzero) > 30 and agreement.mean().item() > 0.45 and _is_varied(nonzero / step)
-
-
-def _is_varied(multiples: Tensor) -> bool:
-    return len(multiples.round().abs().unique()) > 2
+    if len(multiples.round().abs().unique()) <= 2:
+        return 0.0
+    return float((2 * math.pi * multiples).cos().mean()) - 2 / math.sqrt(len(multiples))
