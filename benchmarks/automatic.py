@@ -3,7 +3,9 @@
 import io
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,23 +45,27 @@ def _best_on_grid(score: Callable[[float], float], start: float) -> float:
     return best
 
 
-def _scikit_image(y: Tensor, x: Tensor, kernel: Tensor) -> float:
-    """The better of its two methods, helped by faded borders and the best of two lengths."""
-    pad, psf = 2 * max(kernel.shape), kernel.numpy()
+def _scikit_image(y: Tensor, x: Tensor, kernel: Tensor, helped: bool) -> float:
+    """The better of its two methods: as they come, or with faded borders and the better length."""
+    pad, psf = helped * max(kernel.shape), kernel.numpy()
     planes = [
-        np.pad(np.pad(plane, pad // 2, "edge"), pad // 2, "linear_ramp", end_values=plane.mean())
+        np.pad(np.pad(plane, pad, "edge"), pad, "linear_ramp", end_values=plane.mean())
         for plane in y[0].numpy()
     ]
     methods: list[Callable[..., object]] = [
         lambda p: unsupervised_wiener(p, psf, clip=False, rng=0)[0],
-        lambda p: richardson_lucy(p.clip(1e-6), psf, 10),
-        lambda p: richardson_lucy(p.clip(1e-6), psf, 30),
+        *(partial(_richardson_lucy, psf, count) for count in ((10, 30) if helped else (50,))),
     ]
     results = (np.array([[method(plane) for plane in planes]]) for method in methods)
-    return max(psnr(torch.from_numpy(r[..., pad:-pad, pad:-pad]), x) for r in results)
+    frame = (..., *(slice(2 * pad, 2 * pad + side) for side in x.shape[2:]))
+    return max(psnr(torch.from_numpy(result[frame]), x) for result in results)
 
 
-def _case(image: Tensor, kernel: Tensor, sigma: float, seed: int) -> tuple[float, float, float]:
+def _richardson_lucy(psf: Any, iterations: int, plane: Any) -> Any:
+    return richardson_lucy(plane.clip(1e-6), psf, iterations)
+
+
+def _case(image: Tensor, kernel: Tensor, sigma: float, seed: int) -> tuple[float, ...]:
     y, x = blurred_crop(image, kernel)
     y = noisy(y, sigma, seed)
     chosen = ip.deblur(y, kernel)
@@ -68,19 +74,14 @@ def _case(image: Tensor, kernel: Tensor, sigma: float, seed: int) -> tuple[float
         return psnr(ip.deblur(y, kernel, chosen.noise, beta=factor * chosen.beta).x, x)
 
     automatic = psnr(chosen.x, x)
-    return automatic, _best_on_grid(score, automatic) - automatic, _scikit_image(y, x, kernel)
+    peers = (_scikit_image(y, x, kernel, helped) for helped in (False, True))
+    return automatic, _best_on_grid(score, automatic) - automatic, *peers
 
 
 def _choices(pictures: list[Tensor]) -> Iterator[Sequence[object]]:
-    def summary(cases: Sequence[tuple[float, float, float]]) -> list[float]:
-        automatic, short, peer = zip(*cases, strict=True)
-        return [
-            fmean(automatic),
-            fmean(short),
-            max(short),
-            fmean(peer),
-            fmean(automatic) - fmean(peer),
-        ]
+    def summary(cases: Sequence[tuple[float, ...]]) -> list[float]:
+        automatic, short, plain, helped = zip(*cases, strict=True)
+        return [fmean(automatic), fmean(short), max(short), fmean(plain), fmean(helped)]
 
     everything = []
     for name, sigma in itertools.product((*_NAMED, "Levin"), (0.5, 2.55, 7.65)):
@@ -127,5 +128,5 @@ def _robustness(pictures: list[Tensor]) -> Iterator[Sequence[object]]:
 def main() -> None:
     pictures = [*images("classics").values(), *images("colour").values()]
     table("Gain over the input, in dB", ("flaw", "mean", "least"), _robustness(pictures))
-    header = ("kernel", "σ", "PSNR", "mean shortfall", "worst", "scikit-image", "lead")
+    header = ("kernel", "σ", "PSNR", "mean shortfall", "worst", "scikit-image", "helped")
     table("Automatic deblurring with TV", header, _choices(pictures))
