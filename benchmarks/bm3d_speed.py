@@ -17,7 +17,7 @@ def denoisers() -> dict[str, ip.BM3D]:
 def main() -> None:
     x = images("classics")["couple"]
     runs = {name: partial(denoise, noisy(x, 25), 25 / 255) for name, denoise in denoisers().items()}
-    times = race(runs, 2)
+    times = race(runs, 1)
     rows = (
         (n, psnr(run(), x), times[n], times["bm3d package"] / times[n]) for n, run in runs.items()
     )

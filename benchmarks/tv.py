@@ -21,11 +21,17 @@ _KERNEL = ip.kernels.uniform(9)
 _Solver: TypeAlias = Callable[[int, Callable[[Tensor], object] | None], object]
 
 
-def _ours(y: Tensor, iterations: int, watch: Callable[[Tensor], object] | None) -> object:
+def _ours(
+    solver: Any, eps: float | None, beta: float, step: float, y: Tensor, iterations: int, watch: Any
+) -> object:
+    """BP, or least squares without an `eps`. Building the operator is part of the time."""
     A = ip.Blur(_KERNEL, y.shape[2:])
+    f = ip.LeastSquares(A, y) if eps is None else ip.BackProjection(A, y, eps)
     callback = None if watch is None else lambda k, x: watch(x)
-    bp = ip.BackProjection(A, y, 0.01 * _SIGMA**2)
-    return ip.fista(bp, ip.TV(), 19.5 / 255**2, y, iterations, callback=callback)
+    return solver(f, ip.TV(), beta / 255**2, y, iterations, callback=callback, step=step)
+
+
+_AS_IN_THE_PAPER = partial(_ours, ip.fista, 0.02, 19.5, 1.0)
 
 
 def _pyproximal(tau: float, weight: float, y: Tensor, iterations: int, watch: Any) -> object:
@@ -60,7 +66,7 @@ def _deepinv(name: str, step: float, inner: int, y: Tensor, iterations: int, wat
         name,
         prior=deepinv.optim.TVPrior(n_it_max=inner),
         data_fidelity=deepinv.optim.L2(),
-        params_algo={"stepsize": step, "lambda": 0.055 / 255},
+        params_algo={"stepsize": step, "lambda": 0.05 / 255, "a": 3},
         max_iter=iterations,
         early_stop=False,
         custom_init=lambda y, _: {"est": (y, y if name != "ADMM" else torch.zeros_like(y))},
@@ -72,14 +78,15 @@ def _deepinv(name: str, step: float, inner: int, y: Tensor, iterations: int, wat
 
 def _quickest(candidates: dict[str, _Solver], x: Tensor, limit: int) -> tuple[str, Any, int]:
     """Of the settings that reach the target, the one that needs the least time."""
-    reached = {}
+    reached, highest = {}, 0.0
     for label, solver in candidates.items():
         curve: list[float] = []
         solver(limit, lambda guess: curve.append(psnr(guess, x)))  # noqa: B023
+        highest = max(highest, *curve)
         if max(curve) >= _TARGET:
             reached[label] = int(np.argmax(np.array(curve) >= _TARGET)) + 1
     if not reached:
-        return f"none within {limit} iterations", None, limit
+        return f"reached only {highest:.2f} dB", None, limit
     runs = {label: partial(candidates[label], count, None) for label, count in reached.items()}
     times = race(runs, 1)
     best = min(times, key=times.__getitem__)
@@ -92,7 +99,7 @@ def main() -> None:
     y = noisy(A(x), _SIGMA)
     times = race(
         {
-            "iterations": lambda: _ours(y, 50, None),
+            "iterations": lambda: _AS_IN_THE_PAPER(y, 50, None),
             "pairs": lambda: all(torch.fft.irfft2(torch.fft.rfft2(y)).ndim for _ in range(50)),
         },
         15,
@@ -100,25 +107,37 @@ def main() -> None:
     row = (20 * times["iterations"], 20 * times["pairs"], times["iterations"] / times["pairs"])
     table("One BP-TV iteration", ("ms", "rfft2 + irfft2, ms", "ratio"), [row])
 
-    primal_dual = [(tau, weight) for tau in (40, 60, 90) for weight in (0.055, 0.065)]
+    primal_dual = [(tau, weight) for tau in (90, 140, 200) for weight in (0.045, 0.055)]
     entrants: dict[str, tuple[dict[str, _Solver], int]] = {
-        "invprob": ({"BP, FISTA": partial(_ours, y)}, 30),
-        "PyProximal PrimalDual": (
+        "invprob": (
+            {
+                f"LS, ADMM, step {t}, β = {b}": partial(_ours, ip.admm, None, b, t, y)
+                for t in (150.0, 220.0)
+                for b in (0.5, 0.6)
+            },
+            10,
+        ),
+        "invprob, BP": ({"FISTA, the paper's β and ε": partial(_AS_IN_THE_PAPER, y)}, 15),
+        "PyProximal PrimalDual, common": (
+            {"τ = 60, weight 0.055": partial(_pyproximal, 60, 0.055, y)},
+            25,
+        ),
+        "PyProximal PrimalDual, tuned": (
             {f"τ = {t}, weight {w}": partial(_pyproximal, t, w, y) for t, w in primal_dual},
-            40,
+            15,
         ),
         "deepinv ADMM": (
             {
                 f"step {s}, {n} inner": partial(_deepinv, "ADMM", s, n, y)
-                for s in (30, 60)
-                for n in (3, 10)
+                for s in (60, 150)
+                for n in (20, 60)
             },
-            30,
+            10,
         ),
-        "deepinv FISTA": ({"step 1, 3 inner": partial(_deepinv, "FISTA", 1.0, 3, y)}, 120),
+        "deepinv FISTA": ({"step 1, 20 inner": partial(_deepinv, "FISTA", 1.0, 20, y)}, 100),
     }
     found = {name: _quickest(settings, x, limit) for name, (settings, limit) in entrants.items()}
-    times = race({name: run for name, (_, run, _) in found.items() if run}, 7)
+    times = race({name: run for name, (_, run, _) in found.items() if run}, 5)
     rows = (
         (
             name,

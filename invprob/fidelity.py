@@ -14,6 +14,7 @@ from invprob._tensors import (
     Scalar,
     check_batch,
     check_finite,
+    descend,
     dot,
     is_zero,
     match_batch,
@@ -136,7 +137,7 @@ class BackProjection(Fidelity):
     def prox(self, x: Tensor, step: PerItem) -> Tensor:
         t = _positive_step(step, x)
         eps = 0.0 if is_zero(self.eps) else per_item(self.eps, x, "eps") / (1 + t)
-        return x - t / (1 + t) * self._back_project(x, eps)
+        return descend(x, t / (1 + t), self._back_project(x, eps))
 
     @property
     def lipschitz(self) -> Scalar:

@@ -1,15 +1,20 @@
 """Circular convolution and decimation, diagonalised by the Fourier transform."""
 
+import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.fft import fft2, irfft2, rfft2
+from torch.fft import fft, fft2, irfft2, rfft, rfft2
 
 from invprob._tensors import Constant, Scalar
 from invprob.operators.cg import Map
 from invprob.operators.routed import Loading, Route
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
+
+
+def _power(spectrum: Tensor) -> Tensor:
+    return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
 
 
 class Circular(Route):
@@ -25,14 +30,17 @@ class Circular(Route):
         super().__init__(shape, (shape[0] // scale, shape[1] // scale))
         self.scale, self._kernel, self._origin = scale, kernel.clone(), origin
 
-    def _impulse_response(self) -> Tensor:
-        response = self._kernel.new_zeros(self.in_shape)
-        response[: len(self._kernel), : self._kernel.shape[1]] = self._kernel
-        return response.roll((-self._origin[0], -self._origin[1]), (0, 1))
+    def _spectrum(self, transform: Map) -> Tensor:
+        """The kernel's transform. Its few rows are transformed first, and then summed directly."""
+        (height, width), (top, left) = self.in_shape, self._origin
+        rows = torch.nn.functional.pad(self._kernel, (0, width - self._kernel.shape[1]))
+        turns = torch.arange(height).outer(torch.arange(len(rows)) - top) % height
+        phases = torch.polar(rows.new_ones(()), -2 * math.pi / height * turns.double())
+        return phases @ transform(rows.roll(-left, 1))
 
     @cached_property
     def _transfer(self) -> Constant:
-        return Constant(rfft2(self._impulse_response()))
+        return Constant(self._spectrum(rfft))
 
     @cached_property
     def _conjugate(self) -> Constant:
@@ -41,17 +49,19 @@ class Circular(Route):
     @cached_property
     def _eigenvalues(self) -> Tensor:
         height, width = self.out_shape
-        power = torch.view_as_real(fft2(self._impulse_response())).square().sum(-1)
+        power = _power(self._spectrum(fft))
         return power.view(self.scale, height, self.scale, width).mean((0, 2))
 
     @cached_property
     def gram_spectrum(self) -> Constant:
         """The eigenvalues of AAᵀ, laid out as `rfft2` lays out a coarse image."""
+        if self.scale == 1:
+            return Constant(_power(self._transfer.value))
         return Constant(self._eigenvalues[:, : self.out_shape[1] // 2 + 1].contiguous())
 
     @cached_property
     def _largest(self) -> float:
-        return float(self._eigenvalues.max().sqrt())
+        return float(self.gram_spectrum.value.max().sqrt())
 
     def forward(self, x: Tensor) -> Tensor:
         spectrum = rfft2(x, s=self.in_shape) * self._transfer.like(x)

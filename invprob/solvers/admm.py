@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from invprob._schedules import Schedule
-from invprob._tensors import PerItem
+from invprob._tensors import PerItem, descend
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior
 from invprob.solvers.loop import Callback, Result, Run
@@ -36,9 +36,9 @@ def admm(
         x, multiplier = run.x0, torch.zeros_like(run.x0)
         for k in itertools.count():
             t = run.step_size(step, k)
-            v = run.fidelity.prox(x - t * multiplier, t)
-            x = run.denoise(v + t * multiplier, t)
-            multiplier = multiplier + (v - x) / t
+            v = run.fidelity.prox(descend(x, t, multiplier), t)
+            x = run.denoise(descend(v, -t, multiplier), t)
+            multiplier = descend(multiplier, 1 / t, x - v)
             yield x
 
     return run.finish(iterates(), tol, callback)
