@@ -61,9 +61,8 @@ def _pictures(outcome: Outcome, note: str) -> Figure:
         for best in outcome.best():
             record = next(r for r in best.records if r.image == image)
             if record.picture is not None:
-                row.append(
-                    (f"{textwrap.fill(best.label, 20)}\n{record.psnr:.2f} dB", record.picture)
-                )
+                label = textwrap.fill(best.label, 20)
+                row.append((f"{label}\n{record.psnr:.2f} dB", record.picture))
         width = len(row) if len(row) <= _WIDEST_ROW else math.ceil(len(row) / 2)
         rows += [row[first : first + width] for first in range(0, len(row), width)]
     return picture_grid(rows, 1.7 if len(truth) <= 64 else min(3.5, _SPAN / len(rows[0])))

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from invprob._tensors import Constant, Scalar, is_zero
-from invprob.operators.cg import Map
 from invprob.operators.routed import Loading, Route
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 
@@ -116,14 +115,6 @@ class Separable(Route):
         if is_zero(eps):
             return self._inverses[0].down_columns(self._inverses[1].along_rows(y))
         return self.adjoint(self.solve_gram(y, eps))
-
-    def _normal_map(self, eps: Scalar | None, like: Tensor) -> Map | None:
-        if eps is None or self._extremes[0] * _WELL_CONDITIONED > self.norm():
-            return None
-        v1, v2 = (svd.right.like(like) for svd in self._svds)
-        squares = self._values.like(like).square()
-        gain = squares * loaded_inverse(squares, eps, self.norm())
-        return lambda x: v1 @ ((v1.T @ x @ v2) * gain) @ v2.T
 
     def norm(self) -> float:
         return self._extremes[1]
