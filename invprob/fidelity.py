@@ -184,7 +184,7 @@ class _Run:
         normal = A._normal_map(loading, y)
         if normal is not None:
             constant = _back_project(A, y, loading)
-            return lambda x: normal(x) - constant
+            return lambda x: _subtract(normal(x), constant)
         if loading is None or not A._solves_by_cg():
             return lambda x: _back_project(A, A(x) - y, loading)
         steps, warm = A._warm_cg_steps, self._warm
@@ -198,6 +198,11 @@ class _Run:
             return A.adjoint(warm.solution)
 
         return to_tolerance
+
+
+def _subtract(fresh: Tensor, other: Tensor) -> Tensor:
+    """In place where the shapes allow, while `fresh` is still in the cache."""
+    return fresh.sub_(other) if len(fresh) >= len(other) else fresh - other
 
 
 def _same(a: Scalar | None, b: Scalar | None) -> bool:

@@ -25,10 +25,10 @@ def start(prior: Prior) -> Prior:
     return begin() if begin else prior
 
 
-def checked(z: Tensor, sigma: PerItem) -> tuple[Tensor, Tensor]:
-    """A denoiser's arguments as (B, C, H, W) and (B, 1, 1, 1)."""
+def checked(z: Tensor, sigma: PerItem, scan: bool = True) -> tuple[Tensor, Tensor]:
+    """A denoiser's arguments as (B, C, H, W) and (B, 1, 1, 1). `scan` looks for NaN."""
     check_batch(z, "z")
-    if z.is_cpu:
+    if scan and z.is_cpu:
         check_finite(z, "z")
     levels = per_item(sigma, z, "sigma")
     z = match_batch(z, levels)

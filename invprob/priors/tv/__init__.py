@@ -67,9 +67,13 @@ class TV(nn.Module):
         return self._denoise(z, sigma, lambda planes, weight: solve(planes, weight, self.tol))
 
     def _denoise(
-        self, z: Tensor, sigma: PerItem, solve: Callable[[Tensor, Tensor], Tensor]
+        self,
+        z: Tensor,
+        sigma: PerItem,
+        solve: Callable[[Tensor, Tensor], Tensor],
+        scan: bool = True,
     ) -> Tensor:
-        z, levels = checked(z, sigma)
+        z, levels = checked(z, sigma, scan)
         weight = WEIGHT * levels.square()
         if self.coupled:
             return solve(z, weight)
@@ -90,7 +94,8 @@ class TV(nn.Module):
             image, dual, ahead = _ascend(z, weight, dual, ahead, schedule)
             return image
 
-        return lambda z, sigma: self._denoise(z, sigma, warm)
+        # The solver looks for NaN once, at the end.
+        return lambda z, sigma: self._denoise(z, sigma, warm, scan=False)
 
 
 def _ascend(
