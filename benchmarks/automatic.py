@@ -57,7 +57,7 @@ def _scikit_image(y: Tensor, x: Tensor, kernel: Tensor, helped: bool) -> float:
         *(partial(_richardson_lucy, psf, count) for count in ((10, 30) if helped else (50,))),
     ]
     results = (np.array([[method(plane) for plane in planes]]) for method in methods)
-    frame = (..., *(slice(2 * pad, 2 * pad + side) for side in x.shape[2:]))
+    frame: Any = (..., *(slice(2 * pad, 2 * pad + side) for side in x.shape[2:]))
     return max(psnr(torch.from_numpy(result[frame]), x) for result in results)
 
 
