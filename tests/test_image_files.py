@@ -104,6 +104,24 @@ def test_fits_keeps_its_sky_coordinates(cli):
     )
 
 
+@pytest.mark.parametrize("scale", [1, 3])
+def test_cropping_by_an_oblong_kernel_keeps_alpha_and_sky_in_place(cli, scale):
+    np.save("k.npy", np.ones((3, 9)))
+    options = f"--kernel k.npy --boundary valid --scale {scale}"
+    rows, columns = np.indices(GREY.shape)
+    ramp = (3 * rows + 4 * columns).astype(np.uint8)
+    Image.fromarray(np.dstack([ramp, ramp])).save("in.png")
+    cli(f"degrade in.png -o out.png {options}")
+    grey, alpha = np.moveaxis(imagecodecs.imread("out.png"), -1, 0)
+    assert np.array_equal(grey, alpha)
+    fits.writeto(
+        "in.fits", ramp * 1.0, fits.Header({"CRPIX1": 1, "CRPIX2": 1, "CDELT1": 4, "CDELT2": 3})
+    )
+    cli(f"degrade in.fits -o out.fits {options}")
+    values, header = fits.getdata("out.fits", header=True)
+    assert values[2, 5] == pytest.approx(sum(WCS(header).pixel_to_world_values(5, 2)), abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "name", ["É t.PNG", "deep.png", "a.bmp", "a.webp", "lzw.tiff", "a.npy", "a.fits"]
 )

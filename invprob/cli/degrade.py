@@ -46,8 +46,7 @@ def command(
         pages = [
             degrade(p, weights, noise, rng, scale, boundary, align, peak) for p in picture.pixels
         ]
-    first = first_sample(scale, align)
-    if boundary == "valid":
-        first += (min(weights.shape) - 1) // 2
-    write_image(output, resampled(picture, np.stack(pages), 1 / scale, -first / scale), peak)
+    cropped = [(taps - 1) // 2 if boundary == "valid" else 0 for taps in weights.shape]
+    first_at = [-(first_sample(scale, align) + margin) / scale for margin in cropped]
+    write_image(output, resampled(picture, np.stack(pages), 1 / scale, first_at), peak)
     click.echo(f"{output}: {pages[0].shape[1]}×{pages[0].shape[0]}")

@@ -109,7 +109,8 @@ def _restore_file(
         values = [getattr(result, name) for result in results]
         facts[name] = values[0] if len(pages) == 1 else values
     facts["seconds"] = round(time.perf_counter() - start, 3)
-    write_image(job.target, resampled(picture, restored, task.scale, task.first_at), peak)
+    first_at = (task.first_at, task.first_at)
+    write_image(job.target, resampled(picture, restored, task.scale, first_at), peak)
     panels = {"input": pages, "restored": restored}
     if truth is not None:
         facts["psnr"] = _psnr(restored / peak, truth)

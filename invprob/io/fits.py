@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,12 +47,13 @@ def write(path: Path, picture: Picture) -> None:
     unit.writeto(path, output_verify="silentfix+ignore")
 
 
-def rescaled(header: Any, factor: float, first_at: float) -> Any:
-    """The world coordinates of a grid `factor` times finer, with the old pixel 0 at `first_at`."""
+def rescaled(header: Any, factor: float, first_at: Sequence[float]) -> Any:
+    """World coordinates on a grid `factor` times finer, with the old pixel 0 at (row, column)."""
     header = header.copy()
     for key in header:
-        if re.fullmatch(r"CRPIX[12][A-Z]?", key):
-            header[key] = (header[key] - 1) * factor + first_at + 1
+        if axis := re.fullmatch(r"CRPIX([12])[A-Z]?", key):
+            # FITS counts its axes from the last.
+            header[key] = (header[key] - 1) * factor + first_at[-int(axis[1])] + 1
         elif re.fullmatch(r"(CDELT|CD\d_)[12][A-Z]?", key):
             header[key] /= factor
     return header

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -115,15 +116,17 @@ def _convert(values: NDArray[Any], white: float, dtype: np.dtype[Any]) -> NDArra
     return converted.astype(dtype)
 
 
-def resampled(picture: Picture, pixels: NDArray[Any], factor: float, first_at: float) -> Picture:
-    """`picture` with new pixels, `factor` times finer, and with the old pixel 0 at `first_at`."""
+def resampled(
+    picture: Picture, pixels: NDArray[Any], factor: float, first_at: Sequence[float]
+) -> Picture:
+    """`picture` with new pixels, `factor` times finer; its old first pixel is at (row, column)."""
     alpha, extras = picture.alpha, dict(picture.extras)
     if alpha is not None and alpha.shape[1:3] != pixels.shape[1:3]:
         from scipy.ndimage import affine_transform
 
-        steps, start = (1, 1 / factor, 1 / factor, 1), -first_at / factor
+        steps, start = (1, 1 / factor, 1 / factor, 1), [-at / factor for at in first_at]
         shape = (*pixels.shape[:3], 1)
-        alpha = affine_transform(alpha, steps, (0, start, start, 0), shape, order=1, mode="nearest")
+        alpha = affine_transform(alpha, steps, (0, *start, 0), shape, order=1, mode="nearest")
     if "fits" in extras:
         extras["fits"] = fits.rescaled(extras["fits"][0], factor, first_at), extras["fits"][1]
     dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
