@@ -16,7 +16,7 @@ from invprob.solvers.generators import bytes_per_item, fold_batch_norms, frozen_
 # The fast mode looks at each restart this many iterations apart.
 _REVIEW_EVERY = 20
 # The share of an image's restarts that is left after each of these iterations.
-_SURVIVORS = {40: 0.5, 80: 0.3, 160: 0.1}
+_SURVIVORS = {40: 0.6, 100: 0.4, 200: 0.2}
 # A restart has stalled when a review finds its objective fallen by less than this share.
 _PLATEAU = 2e-3
 # Each stall slows it down by this factor, and it stops after this many.
