@@ -47,12 +47,25 @@ def process_group(device: torch.device) -> Iterator[None]:
         yield
         return
     backend = "nccl" if device.type == "cuda" else "gloo"
-    # Ranks with uneven shares of work may wait long for each other.
-    dist.init_process_group(backend, timeout=timedelta(days=1))
+    with _output_to_stderr():
+        # Ranks with uneven shares of work may wait long for each other.
+        dist.init_process_group(backend, timeout=timedelta(days=1))
     try:
         yield
     finally:
         dist.destroy_process_group()
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Some builds of gloo announce themselves on stdout, where our JSON goes."""
+    stdout = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
 
 
 def any_rank(flag: bool, device: torch.device) -> bool:
