@@ -1,5 +1,6 @@
 """Inputs and independent references for the tests."""
 
+import functools
 import os
 import socket
 import subprocess
@@ -71,10 +72,23 @@ def close(found, expected, tol=1e-9):
     assert (found.detach().double() - expected).norm() <= tol * expected.norm() + 1e-13
 
 
+@functools.cache
+def _can_fake_cuda():
+    """Without a driver, older releases of torch cannot index a fake CUDA tensor."""
+    if not torch.backends.cuda.is_built():
+        return False
+    try:
+        with FakeTensorMode():
+            torch.zeros(2, 2, device="cuda")[..., :1]
+    except RuntimeError:
+        return False
+    return True
+
+
 @contextmanager
 def fake_gpu():
     """Yields a device on which reading a value, or mixing in a CPU tensor, raises."""
-    if not torch.backends.cuda.is_built():
+    if not _can_fake_cuda():
         yield "meta"
         return
     with FakeTensorMode(allow_non_fake_inputs=True):
