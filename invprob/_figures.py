@@ -1,5 +1,6 @@
 """Drawing with Matplotlib, without its global state or a screen."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from invprob._files import atomic_path
+from invprob._files import atomic_file
 
 Panel: TypeAlias = tuple[str, NDArray[Any]]
 
@@ -55,5 +56,7 @@ def picture_grid(rows: Sequence[Sequence[Panel]], inches: float = 2.6) -> Figure
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as partial:
-        figure.savefig(partial, dpi=110)
+    # Matplotlib's PDF writer hides a failed write behind an error of its own.
+    figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=110)
+    with atomic_file(path) as file:
+        file.write(drawn.getbuffer())

@@ -73,8 +73,8 @@ def test_bad_input_gets_one_line_and_no_file(cli, arguments, cause):
 
 
 def test_a_file_is_replaced_only_on_request_and_only_whole(cli, monkeypatch):
-    def fail(path, picture):
-        path.write_text("half")
+    def fail(file, *_):
+        file.write(b"half")
         raise OSError(28, "No space left on device")
 
     Path("out.png").write_text("mine")

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import invprob
 from invprob._errors import naming
-from invprob._files import atomic_path
+from invprob._files import atomic_file
 from invprob.experiments.builders import build_operator, build_prior, outside_inputs
 from invprob.experiments.config import Method, Problem, Study
 
@@ -77,8 +77,8 @@ class Stored:
     def save(self, path: Path) -> None:
         contents: dict[str, Any] = {"version": FORMAT_VERSION, "rows": json.dumps(self.rows)}
         contents |= self.arrays
-        with atomic_path(path) as partial:
-            np.savez_compressed(partial, **contents)
+        with atomic_file(path) as file:
+            np.savez_compressed(file, **contents)
 
     @staticmethod
     def load(path: Path) -> "Stored | None":

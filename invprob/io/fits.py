@@ -1,11 +1,12 @@
 """FITS files, through astropy. The planes of a cube are a batch."""
 
+import io
 import math
 import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def read(path: Path, largest_side: int | None) -> Picture:
     return Picture(data.reshape(shape), extras={"fits": (header, data.shape[:-2])})
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Picture, suffix: str) -> None:
     planes = np.moveaxis(picture.samples(), -1, 1)
     default = None, tuple(side for side in planes.shape[:2] if side > 1)
     header, leading = picture.extras.get("fits", default)
@@ -44,7 +45,8 @@ def write(path: Path, picture: Picture) -> None:
     for card in header.cards if header else ():
         if card.keyword not in _STALE:
             unit.header.append(card)
-    unit.writeto(path, output_verify="silentfix+ignore")
+    unit.writeto(encoded := io.BytesIO(), output_verify="silentfix+ignore")
+    file.write(encoded.getbuffer())
 
 
 def rescaled(header: Any, factor: float, first_at: Sequence[float]) -> Any:

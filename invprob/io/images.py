@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from PIL import UnidentifiedImageError
 
 from invprob._errors import InputError, naming
-from invprob._files import atomic_path
+from invprob._files import atomic_file
 from invprob.io import fits
 from invprob.io.picture import Picture
 
@@ -107,8 +107,8 @@ def write_image(path: Path, picture: Picture, peak: float) -> None:
                 alpha = _convert(alpha, np.iinfo(held).max if "int" in held else 1, dtype)
         pixels = picture.pixels if held == dtype.name else _convert(picture.pixels, peak, dtype)
         picture = dataclasses.replace(picture, pixels=pixels.astype(dtype, copy=False), alpha=alpha)
-    with naming(path), atomic_path(path) as partial:
-        importlib.import_module(f"invprob.io.{_MODULES[suffix]}").write(partial, picture)
+    with naming(path), atomic_file(path) as file:
+        importlib.import_module(f"invprob.io.{_MODULES[suffix]}").write(file, picture, suffix)
 
 
 def _convert(values: NDArray[Any], white: float, dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """NumPy files: (H, W), (H, W, C) with up to four channels, or pages of either."""
 
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -20,10 +21,9 @@ def read(path: Path, largest_side: int | None) -> Picture:
     return Picture(copy, extras={"shape": (stored.ndim > 2 + has_channels, has_channels)})
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Picture, suffix: str) -> None:
     samples = picture.samples()
     default = len(samples) > 1, samples.shape[-1] > 1
     has_pages, has_channels = picture.extras.get("shape", default)
     samples = samples if has_channels else samples[..., 0]
-    with path.open("wb") as file:
-        np.save(file, samples if has_pages else samples[0])
+    np.save(file, samples if has_pages else samples[0])

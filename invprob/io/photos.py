@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,11 +80,11 @@ def cmyk_to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
     return managed or image.convert("RGB")
 
 
-def write(path: Path, picture: Picture) -> None:
-    samples, suffix = picture.samples()[0], path.suffix.lower()
+def write(file: BinaryIO, picture: Picture, suffix: str) -> None:
+    samples = picture.samples()[0]
     samples = samples[..., 0] if samples.shape[-1] == 1 else samples
     if samples.dtype == np.uint16:
-        path.write_bytes(_deep_png(samples, picture))
+        file.write(_deep_png(samples, picture))
         return
     image = Image.fromarray(samples)
     notes = {"icc_profile": picture.profile, "dpi": picture.dpi, "exif": picture.extras.get("exif")}
@@ -95,7 +95,7 @@ def write(path: Path, picture: Picture) -> None:
         options |= {"compress_level": 3}
     elif suffix != ".bmp":
         options |= {"quality": 95, "subsampling": 0}
-    image.save(path, **options)
+    image.save(file, Image.registered_extensions()[suffix], **options)
 
 
 def _deep_png(samples: NDArray[Any], picture: Picture) -> bytes:

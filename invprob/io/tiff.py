@@ -1,7 +1,7 @@
 """TIFF files, whose pages are a batch."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
@@ -70,13 +70,13 @@ def _is_jpeg(page: Any) -> bool:
     return bool(page.photometric == PHOTOMETRIC.YCBCR and "JPEG" in page.compression.name)
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Picture, suffix: str) -> None:
     samples, colours = picture.samples(), picture.pixels.shape[-1]
     options: dict[str, Any] = {"iccprofile": picture.profile, "resolution": picture.dpi}
     is_imagej = samples.shape[-1] == 1 and samples.dtype.name in ("uint8", "uint16", "float32")
     if "imagej" in picture.extras and is_imagej:
         metadata = picture.extras["imagej"] | {"axes": "ZYX"}
-        tifffile.imwrite(path, samples[..., 0], imagej=True, metadata=metadata, **options)
+        tifffile.imwrite(file, samples[..., 0], imagej=True, metadata=metadata, **options)
         return
     if samples.shape[-1] > 1:
         spare = ["unspecified"] * (0 if colours == 3 else colours - 1)
@@ -84,7 +84,7 @@ def write(path: Path, picture: Picture) -> None:
         options["planarconfig"] = "contig"
     data = samples[..., 0] if samples.shape[-1] == 1 else samples
     tifffile.imwrite(
-        path,
+        file,
         data[0] if len(data) == 1 else data,
         photometric="rgb" if colours == 3 else "minisblack",
         compression="zlib",
