@@ -1,4 +1,5 @@
-from ._deepinv import BackProjectionFidelity, drunet, from_deepinv, to_deepinv
+from ._deepinv import BackProjectionFidelity, from_deepinv, to_deepinv
+from ._drunet import drunet
 from ._scipy import from_scipy, to_scipy
 
 __all__ = [

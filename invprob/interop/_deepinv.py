@@ -1,8 +1,6 @@
 """deepinv's physics, data fidelities and denoisers."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,9 +9,7 @@ from torch import Tensor, nn
 from invprob._errors import InputError
 from invprob._tensors import PerItem
 from invprob.fidelity import BackProjection, LeastSquares
-from invprob.gan.checkpoints import read_weights
 from invprob.operators.base import LinearOperator
-from invprob.priors.base import checked
 
 try:
     import deepinv
@@ -126,49 +122,3 @@ class BackProjectionFidelity(deepinv.optim.DataFidelity):  # type: ignore[misc]
 
     def prox(self, x: Tensor, y: Any, physics: Any, gamma: PerItem = 1.0, **_: Any) -> Tensor:
         return self._term(x, y, physics).prox(x, gamma)
-
-
-class _Drunet(nn.Module):
-    def __init__(self, weights: Path | None) -> None:
-        super().__init__()
-        self._by_channels = nn.ModuleDict()
-        if weights is not None:
-            network = _drunet_from(weights)
-            self._by_channels[str(network.m_tail.out_channels)] = network
-
-    def _network(self, channels: int) -> Any:
-        if not self._by_channels:
-            try:
-                network = deepinv.models.DRUNet(channels, channels)
-            except (OSError, RuntimeError) as error:
-                raise InputError(f"cannot download DRUNet ({error}); give its weights") from None
-            self._by_channels[str(channels)] = network.eval().requires_grad_(False)
-        return next(iter(self._by_channels.values()))
-
-    def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
-        z, levels = checked(z, sigma)
-        network = self._network(3 if z.shape[1] == 3 else 1).to(z.device, z.dtype)
-        if network.m_tail.out_channels == z.shape[1]:
-            return torch.as_tensor(network(z, levels))
-        planes = z.flatten(0, 1).unsqueeze(1).expand(-1, network.m_tail.out_channels, -1, -1)
-        each: Tensor = network(planes, levels.repeat_interleave(z.shape[1], 0))
-        return each.mean(1).view(z.shape)
-
-
-def _drunet_from(path: Path) -> Any:
-    state = read_weights(path)
-    try:
-        channels, width = state["m_tail.weight"].shape[:2]
-        blocks = sum(key.startswith("m_body") for key in state) // 2
-        with torch.device("meta"):
-            widths = [width * 2**level for level in range(4)]
-            network = deepinv.models.DRUNet(channels, channels, widths, blocks, pretrained=None)
-        network.load_state_dict(state, assign=True)
-    except (KeyError, RuntimeError, ValueError):
-        raise InputError(f"{path}: does not hold the weights of a DRUNet") from None
-    return network.eval().requires_grad_(False)
-
-
-def drunet(weights: str | os.PathLike[str] | None = None) -> nn.Module:
-    """deepinv's DRUNet as a prior. Without a file of `weights`, deepinv downloads its own."""
-    return _Drunet(None if weights is None else Path(weights))

@@ -6,8 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import PerItem, check_count, check_positive
+from invprob._tensors import Constant, PerItem, check_count, check_positive
 from invprob.priors.base import Prior, checked
+
+# Luminance and two colour differences. The rows are orthonormal, so each has the same noise.
+OPPONENT = Constant(
+    torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
+    / torch.tensor([[3], [2], [6]], dtype=torch.float64).sqrt()
+)
 
 
 class FixedNoise(nn.Module):
