@@ -1,7 +1,7 @@
 """Drawing with Matplotlib, without its global state or a screen."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -55,8 +55,10 @@ def picture_grid(rows: Sequence[Sequence[Panel]], inches: float = 2.6) -> Figure
     return figure
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(
+    figure: Figure, path: Path, before_replacing: Callable[[Path], None] | None = None
+) -> None:
     # Matplotlib's PDF writer hides a failed write behind an error of its own.
     figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=110)
-    with atomic_file(path) as file:
+    with atomic_file(path, before_replacing) as file:
         file.write(drawn.getbuffer())

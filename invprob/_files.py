@@ -1,8 +1,11 @@
 """Writing files whole or not at all, and finding the packaged ones."""
 
+import errno
 import io
 import os
-from collections.abc import Iterator
+import secrets
+import stat
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -11,21 +14,32 @@ from invprob._errors import InputError
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a hidden sibling of `path` to write; it replaces `path` if the block succeeds.
+def atomic_path(
+    path: Path, before_replacing: Callable[[Path], None] | None = None
+) -> Iterator[Path]:
+    """Yield a hidden file to write; it replaces `path` if the block succeeds.
 
-    Otherwise nothing is left behind, and an `OSError` names `path`. To hand the writing to a
-    library, use `atomic_file`.
+    Otherwise nothing is left behind, and an `OSError` names `path`. A file that is replaced keeps
+    its permissions, and a symbolic link stays one. `before_replacing` is given the finished file.
+    To hand the writing to a library, use `atomic_file`.
     """
-    new_folders = [folder for folder in path.parents if not folder.exists()]
+    target = Path(os.path.realpath(path))
     # The suffix stays last because writers choose their format by it.
-    partial = path.with_name(f".{path.stem[:100]}.{os.getpid()}.partial{path.suffix}")
+    partial = target.with_name(f".invprob-{secrets.token_hex(6)}.partial{path.suffix[:16]}")
+    new_folders: list[Path] = []
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        new_folders = [folder for folder in target.parents if not folder.exists()]
+        target.parent.mkdir(parents=True, exist_ok=True)
+        old = _status_of_file(target)
+        partial.touch(0o600 if old else 0o666, exist_ok=False)
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
-        partial.replace(path)
+        if before_replacing:
+            before_replacing(partial)
+        if old:
+            _copy_permissions(target, old, partial)
+        partial.replace(target)
     except BaseException as error:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
@@ -35,6 +49,31 @@ def atomic_path(path: Path) -> Iterator[Path]:
             cause = f"cannot be written ({error.strerror or error}); nothing was replaced"
             raise OSError(error.errno, cause, str(path)) from error
         raise
+
+
+def _status_of_file(path: Path) -> os.stat_result | None:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(status.st_mode):
+        raise OSError(errno.EINVAL, "it is not an ordinary file")
+    return status
+
+
+def _copy_permissions(old: Path, status: os.stat_result, new: Path) -> None:
+    """As far as the user and the file system allow. Access lists are extended attributes."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(new, owner, group)
+    if hasattr(os, "listxattr"):
+        with suppress(OSError):
+            for name in os.listxattr(old):
+                with suppress(OSError):
+                    os.setxattr(new, name, os.getxattr(old, name))
+    with suppress(OSError):
+        new.chmod(stat.S_IMODE(status.st_mode))
 
 
 class _CheckedFile(io.BufferedRandom):
@@ -49,17 +88,27 @@ class _CheckedFile(io.BufferedRandom):
 
 
 @contextmanager
-def atomic_file(path: Path) -> Iterator[BinaryIO]:
+def atomic_file(
+    path: Path, before_replacing: Callable[[Path], None] | None = None
+) -> Iterator[BinaryIO]:
     """Like `atomic_path`, but yield an open file on which every failed write raises."""
-    with atomic_path(path) as partial, _CheckedFile(io.FileIO(str(partial), "w+")) as file:
+    with (
+        atomic_path(path, before_replacing) as partial,
+        _CheckedFile(io.FileIO(str(partial), "w+")) as file,
+    ):
         yield file
 
 
 def check_creatable(path: Path) -> None:
     """Fail before the work, not after it."""
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    folder = next(parent for parent in Path(os.path.realpath(path)).parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"{path}: cannot be written, as {folder} is not a writable folder")
+
+
+def with_home(name: str) -> Path:
+    """`name` with ~ expanded. Unlike `Path.expanduser`, an unknown user is left as it is."""
+    return Path(os.path.expanduser(name))  # noqa: PTH111
 
 
 def write_text(path: Path, text: str) -> None:

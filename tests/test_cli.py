@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 
 import invprob as ip
-from invprob.io import photos
+from invprob.io import png
 from tests.support import convolve, photo, psnr, python, torchrun
 
 SHARP = photo(48, colour=True)
@@ -80,7 +80,7 @@ def test_a_file_is_replaced_only_on_request_and_only_whole(cli, monkeypatch):
     Path("out.png").write_text("mine")
     assert "--overwrite" in cli("deblur x.png -o out.png --kernel disk:1", status=2).err
     with monkeypatch.context() as patch:
-        patch.setattr(photos, "write", fail)
+        patch.setattr(png, "write", fail)
         assert (
             "No space" in cli("deblur x.png -o out.png --kernel disk:1 --overwrite", status=2).err
         )

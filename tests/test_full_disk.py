@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from invprob.io.images import SUFFIXES
+from invprob.io.formats import SUGGESTED
 from tests.support import photo
 
 resource = pytest.importorskip("resource")
@@ -58,8 +58,9 @@ def fails_cleanly(cli, line, name, room):
     assert after.get(Path(name)) == before.get(Path(name))
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("suffix", SUGGESTED.split())
 def test_images(cli, suffix):
+    Image.open("x.png").convert("L").save("x.png")
     cli(line := f"degrade x.png -o out{suffix} --overwrite")
     size = Path(f"out{suffix}").stat().st_size
     for room in (0, size // 3, 2 * size // 3, size - 1):

@@ -1,6 +1,3 @@
-import struct
-import zlib
-
 import imagecodecs
 import numpy as np
 import pytest
@@ -10,7 +7,7 @@ from astropy.wcs import WCS
 from PIL import Image, ImageCms, ImageOps
 
 import invprob as ip
-from invprob.io.images import read_image, read_mask, write_image
+from invprob.io.masks import read_mask
 from tests.support import photo, psnr
 
 GREY, RGB = photo(40)[:30], photo(40, colour=True)[:30]
@@ -28,7 +25,16 @@ TWINS = {
     "a.webp": (lambda p: Image.fromarray(RGB).save(p, lossless=True), RGB),
     "lzw.tiff": (lambda p: tifffile.imwrite(p, DEEP, compression="lzw", byteorder=">"), DEEP),
     "float.tif": (lambda p: tifffile.imwrite(p, GREY * 31.5), GREY * 31.5),
-    "inverted.tif": (lambda p: tifffile.imwrite(p, ~GREY, photometric="miniswhite"), GREY),
+    "a.gif": (PALETTE.save, PALETTE.convert("RGB")),
+    "a.pgm": (Image.fromarray(GREY).save, GREY),
+    "deep.ppm": (lambda p: p.write_bytes(b"P6 40 30 65535\n" + DEEP.astype(">u2").tobytes()), DEEP),
+    "text.pgm": (
+        lambda p: np.savetxt(p, GREY, "%d", header="P2\n#a\n40 30 255", comments=""),
+        GREY,
+    ),
+    "a.pfm": (Image.fromarray(GREY / np.float32(7)).save, GREY / np.float32(7)),
+    "a.fits.gz": (lambda p: fits.writeto(p, DEEP[..., 0]), DEEP[..., 0]),
+    "a.fits.fz": (lambda p: fits.CompImageHDU(DEEP[..., 0]).writeto(p), DEEP[..., 0]),
     "planes.tif": (
         lambda p: tifffile.imwrite(
             p, RGB.transpose(2, 0, 1), photometric="rgb", planarconfig="separate"
@@ -42,26 +48,27 @@ TWINS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*CMYK inks")
 @pytest.mark.parametrize("name", TWINS)
 def test_reading_and_writing_back(tmp_path, name):
     save, expected = TWINS[name]
     save(tmp_path / name)
-    picture = read_image(tmp_path / name)
-    assert np.array_equal(picture.pixels[0], np.atleast_3d(expected))
-    write_image(copy := tmp_path / f"copy {name}".replace(".jpg", ".png"), picture, 255)
-    assert np.array_equal(read_image(copy).pixels, picture.pixels)
+    picture = ip.read(tmp_path / name)
+    assert np.array_equal(picture.data, expected)
+    ip.write(copy := tmp_path / f"copy {name}".replace(".jpg", ".png"), picture.data, picture)
+    assert np.array_equal(ip.read(copy).data, expected)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_exif_orientation(tmp_path, orientation):
     (exif := Image.Exif())[0x112] = orientation
     Image.fromarray(RGB).save(path := tmp_path / "a.jpg", exif=exif)
-    assert np.array_equal(read_image(path).pixels[0], ImageOps.exif_transpose(Image.open(path)))
+    assert np.array_equal(ip.read(path).data, ImageOps.exif_transpose(Image.open(path)))
 
 
 def test_cmyk_jpeg(tmp_path):
     Image.fromarray(RGB).convert("CMYK").save(tmp_path / "a.jpg", quality=98)
-    assert psnr(read_image(tmp_path / "a.jpg").pixels[0], RGB) > 38
+    assert psnr(ip.read(tmp_path / "a.jpg").data, RGB) > 38
 
 
 @pytest.mark.parametrize("output", ["out.png", "out.tif"])
@@ -120,26 +127,6 @@ def test_cropping_by_an_oblong_kernel_keeps_alpha_and_sky_in_place(cli, scale):
     cli(f"degrade in.fits -o out.fits {options}")
     values, header = fits.getdata("out.fits", header=True)
     assert values[2, 5] == pytest.approx(sum(WCS(header).pixel_to_world_values(5, 2)), abs=1e-3)
-
-
-@pytest.mark.parametrize(
-    "name", ["É t.PNG", "deep.png", "a.bmp", "a.webp", "lzw.tiff", "a.npy", "a.fits"]
-)
-def test_truncated_files(tmp_path, name):
-    TWINS[name][0](path := tmp_path / name)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
-    with pytest.raises(ip.InputError, match="truncated"):
-        read_image(path)
-
-
-def test_a_huge_image_is_refused_from_its_header(tmp_path):
-    Image.fromarray(GREY).save(path := tmp_path / "a.png")
-    data = bytearray(path.read_bytes())
-    data[16:24] = struct.pack(">II", 90000, 80000)
-    data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
-    path.write_bytes(data)
-    with pytest.raises(ip.InputError, match="90000×80000, beyond the limit"):
-        read_image(path)
 
 
 def test_masks(tmp_path):

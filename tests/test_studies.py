@@ -11,8 +11,9 @@ import pytest
 from PIL import Image
 
 import invprob as ip
-from invprob.experiments import datasets
+from invprob.experiments import datasets, report, revisions
 from invprob.experiments.config import Study, find_configs, read_config
+from invprob.experiments.folders import without_runs
 from tests.support import photo, tensor, torchrun
 
 CONFIG = """images = "photos"
@@ -171,3 +172,76 @@ def test_downloading_from_a_local_server(data, tmp_path, monkeypatch):
             assert fetch("classics/house") == [path]
         finally:
             server.shutdown()
+
+
+@pytest.fixture
+def _no_figures(monkeypatch):
+    """Drawing them would take most of the time."""
+    monkeypatch.setattr(report, "draw", lambda *_: [])
+
+
+def stored_run(name):
+    stored = Path(__file__).parent / "stored"
+    shutil.copy(stored / "v1" / "steps.png", ".")
+    shutil.copy(stored / name / "study.toml", ".")
+    shutil.copytree(stored / name / "run", "out")
+
+
+def computed_by():
+    return sorted(json.loads(Path("out/run.json").read_text())["computed_by"].values())
+
+
+@pytest.mark.parametrize("name", ["v1", "keyed-run-v1"])
+@pytest.mark.usefixtures("_no_figures")
+def test_an_upgrade_keeps_finished_cells_and_says_who_computed_each(cli, monkeypatch, name):
+    stored_run(name)
+    before, first = cells(), results()
+    monkeypatch.setattr(ip, "__version__", "9.0")
+    cli("run study.toml -o out")
+    assert (cells(), results()) == (before, first)
+    Path("study.toml").write_text(Path("study.toml").read_text() + "beta_ls = 3\n")
+    cli("run study.toml -o out")
+    assert computed_by() == ["0.1.0"] * (len(before) - 1) + ["9.0"]
+    assert "1 by invprob 9.0" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["v1", "keyed-run-v1"])
+@pytest.mark.usefixtures("_no_figures")
+def test_a_change_in_results_is_declared_as_a_revision(cli, name):
+    stored_run(name)
+    cli("run study.toml -o out")
+    cli("run study.toml -o fresh")
+    kept, fresh = ([float(row["psnr"]) for row in results(f)] for f in ("out", "fresh"))
+    assert kept == pytest.approx(fresh, abs=0.02), "raise a number in experiments/revisions.py"
+
+
+@pytest.mark.usefixtures("_no_figures")
+def test_a_revision_redoes_only_the_cells_that_use_it(cli, monkeypatch):
+    stored_run("v1")
+    monkeypatch.setattr(ip, "__version__", "9.0")
+    monkeypatch.setitem(revisions.REVISIONS, "prior tv", 99)
+    cli("run study.toml -o out")
+    assert computed_by() == ["0.1.0", "9.0", "9.0"]
+
+
+@pytest.mark.usefixtures("_no_figures")
+def test_what_changes_no_number_recomputes_nothing(cli):
+    cli("run s.toml -o out")
+    before = cells()
+    Path("k.npy").rename("psf.npy")
+    Path("s.toml").write_text("show = []\n" + CONFIG.replace("k.npy", "psf.npy"))
+    cli("run s.toml -o out")
+    assert cells() == before
+    Path("s.toml").write_text('show = ["b"]\n' + CONFIG.replace("k.npy", "psf.npy"))
+    cli("run s.toml -o out")
+    assert cells().keys() == before.keys()
+    assert len(cells().items() - before.items()) == 3
+
+
+@pytest.mark.parametrize("folder", ["photos", "photos/out"])
+def test_a_study_does_not_take_its_figures_for_images(cli, folder):
+    Path("s.toml").write_text(CONFIG.replace("[1, 20]", '1\nfidelity = "ls"'))
+    for _ in range(2):
+        assert "left out" not in cli(f"run s.toml -o {folder}").err
+    assert {row["image"] for row in results(folder)} == {"a", "b"}
+    assert [path.name for path in without_runs([Path("photos")])] == ["a.png", "b.png"]

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import click
 
 import invprob
 from invprob._errors import InputError
+from invprob._memory import memory_errors
 from invprob.cli import advise, deblur, degrade, demo, inpaint, recover, run, train_gan, upscale
 from invprob.cli.terminal import BAD_INPUT, complain, show_warning
 
@@ -35,10 +37,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
+        # What matters in these libraries' logs becomes an error or a warning of ours.
+        for library in ("tifffile", "imagecodecs", "PIL"):
+            logging.getLogger(library).addHandler(logging.NullHandler())
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
-            status = _commands.main(arguments, "invprob", standalone_mode=False)
+            with memory_errors("the command"):
+                status = _commands.main(arguments, "invprob", standalone_mode=False)
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())
             status = 0

@@ -10,7 +10,7 @@ from invprob.cli import options
 
 @click.command("advise")
 @click.option("--kernel", help=f"{options.KERNEL_HELP} Default with --scale: Pillow's bicubic.")
-@click.option("--scale", type=options.COUNT, default=1)
+@click.option("--scale", type=options.SCALE, default=1)
 @click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
 @click.option(
     "--size", type=click.IntRange(1, 8192), default=64, show_default=True, help="The image's side."
@@ -33,10 +33,12 @@ def command(
     if figure:
         options.check_figure(figure, overwrite)
     from invprob.advice import advise
-    from invprob.io.kernels import load_kernel
+    from invprob.cli.jobs import check_apart
+    from invprob.io.kernels import kernel_file, load_kernel
     from invprob.operators.convolution import Downsample
     from invprob.operators.separable import split_kernel
 
+    check_apart([figure] if figure else [], kernel_file(kernel))
     weights = load_kernel(kernel := kernel or f"bicubic:{scale}")
     side = max(size, 2 * max(weights.shape))
     # Without a separable kernel, only a side that the scale divides has a closed form.

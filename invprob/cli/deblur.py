@@ -1,6 +1,5 @@
 """invprob deblur"""
 
-from functools import partial
 from typing import Any
 
 import click
@@ -14,10 +13,14 @@ from invprob.cli import options
 @options.restoring("tv")
 def command(kernel: str, boundary: str, **flags: Any) -> int:
     """Undo a known blur in files or folders."""
-    from invprob.cli.restoring import Task, restore_files
-    from invprob.io.kernels import load_kernel
-    from invprob.restoration.api import deblur
+    from invprob.cli.restoring import restore_files
+    from invprob.cli.tasks import Piece, Task
+    from invprob.io.kernels import kernel_file, load_kernel
+    from invprob.restoration.api import Restoration, deblur
 
-    return restore_files(
-        Task(partial(deblur, kernel=load_kernel(kernel), boundary=boundary)), **flags
-    )
+    weights = load_kernel(kernel)
+
+    def restore(piece: Piece, **settings: Any) -> Restoration:
+        return deblur(piece.values, weights, boundary=boundary, **settings)
+
+    return restore_files(Task("deblur", restore, kernel_file(kernel)), **flags)

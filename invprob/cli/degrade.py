@@ -11,11 +11,12 @@ from invprob.cli import options
 @click.argument("source", type=options.PATH)
 @options.output("The degraded image.")
 @click.option("--kernel", help=f"{options.KERNEL_HELP} Default with --scale: Pillow's bicubic.")
-@click.option("--scale", type=options.COUNT, default=1, help="Keep one pixel in this many.")
+@click.option("--scale", type=options.SCALE, default=1, help="Keep one pixel in this many.")
 @click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
 @options.boundary("reflect")
 @options.align
-@click.option("--seed", type=click.IntRange(min=0), default=0)
+@click.option("--seed", type=options.SEED, default=0)
+@options.part
 @options.overwrite
 def command(
     source: Path,
@@ -26,27 +27,36 @@ def command(
     boundary: str,
     align: str,
     seed: int,
+    part: str | None,
     overwrite: bool,
 ) -> None:
     """Blur, reduce and add noise, to make a test image."""
     import numpy as np
 
     from invprob._errors import naming
-    from invprob.io.images import check_writable, read_image, resampled, write_image
-    from invprob.io.kernels import load_kernel
+    from invprob.cli.jobs import check_apart
+    from invprob.io.images import check_writable, read, write_pictures
+    from invprob.io.kernels import kernel_file, load_kernel
+    from invprob.io.picture import Grid
+    from invprob.io.resampling import at_file_precision, resampled
     from invprob.restoration.arrays import white_level
     from invprob.restoration.degrading import degrade
-    from invprob.restoration.problems import first_sample
 
     options.check_new(output, overwrite)
-    picture, weights = read_image(source), load_kernel(kernel or f"bicubic:{scale}")
+    check_apart([output], kernel_file(kernel))
+    picture, weights = read(source, part), load_kernel(kernel or f"bicubic:{scale}")
     check_writable(output, picture)
-    peak, rng = white_level(picture.pixels), np.random.default_rng(seed)
+    peak, rng = picture.levels.white or white_level(picture.data), np.random.default_rng(seed)
     with naming(source):
-        pages = [
-            degrade(p, weights, noise, rng, scale, boundary, align, peak) for p in picture.pixels
+        planes = [
+            degrade(p, weights, noise, rng, scale, boundary, align, peak) for p in picture.planes()
         ]
-    cropped = [(taps - 1) // 2 if boundary == "valid" else 0 for taps in weights.shape]
-    first_at = [-(first_sample(scale, align) + margin) / scale for margin in cropped]
-    write_image(output, resampled(picture, np.stack(pages), 1 / scale, first_at), peak)
-    click.echo(f"{output}: {pages[0].shape[1]}×{pages[0].shape[0]}")
+    (height, width), rows = planes[0].shape[:2], picture.axes.index("Y")
+    data = np.reshape(
+        planes, (*picture.stack_shape, height, width, *picture.data.shape[rows + 2 :])
+    )
+    offset = (scale - 1) / 2 if align == "centre" else 0
+    top, left = (offset + (taps - 1) // 2 * (boundary == "valid") for taps in weights.shape)
+    grid = Grid((1 / scale, 1 / scale), (-top / scale, -left / scale))
+    write_pictures(output, [resampled(picture, at_file_precision(picture, data), grid)], peak)
+    click.echo(f"{output}: {width}×{height}")

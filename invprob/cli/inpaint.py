@@ -1,6 +1,5 @@
 """invprob inpaint"""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,14 @@ from invprob.cli import options
 @options.restoring("bm3d")
 def command(mask: Path, **flags: Any) -> int:
     """Fill in missing pixels in files or folders."""
-    from invprob.cli.restoring import Task, restore_files
-    from invprob.io.images import read_mask
-    from invprob.restoration.api import inpaint
+    from invprob.cli.restoring import restore_files
+    from invprob.cli.tasks import Piece, Task
+    from invprob.io.masks import read_mask
+    from invprob.restoration.api import Restoration, inpaint
 
-    return restore_files(Task(partial(inpaint, mask=read_mask(mask))), **flags)
+    known = read_mask(mask)
+
+    def restore(piece: Piece, **settings: Any) -> Restoration:
+        return inpaint(piece.values, piece.known_within(known), **settings)
+
+    return restore_files(Task("inpaint", restore, (mask,), keeps_missing=False), **flags)

@@ -1,11 +1,14 @@
-"""Which input file goes to which output file."""
+"""Which input file goes to which output file, so that none is lost or restored twice."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from invprob._errors import InputError
-from invprob.io.images import SUFFIXES, list_images
+from invprob.cli.ledger import Ledger
+from invprob.io.folders import list_images
+from invprob.io.formats import REPLACED, SUFFIXES, WRITTEN, suffix_of
 
 
 @dataclass(frozen=True)
@@ -17,30 +20,89 @@ class Job:
     name: Path
     is_one_of_many: bool
 
+    @property
+    def is_in_place(self) -> bool:
+        return identity(self.source) == identity(self.target)
 
-def plan_jobs(inputs: Sequence[Path], output: Path, suffix: str | None) -> list[Job]:
+
+def real(path: Path) -> Path:
+    """Unlike `Path.resolve`, this does not raise for a loop of links."""
+    return Path(os.path.realpath(path))
+
+
+def identity(path: Path) -> object:
+    """Equal for paths where writing one changes the other: through links, or a change of case."""
+    try:
+        status = path.stat()
+    except OSError:
+        return real(path)
+    # Replacing one of several hard links leaves the others as they were.
+    return (status.st_dev, status.st_ino) if status.st_nlink == 1 and status.st_ino else real(path)
+
+
+def plan_jobs(
+    inputs: Sequence[Path],
+    output: Path,
+    suffix: str | None,
+    ledger: Ledger,
+    helpers: Sequence[Path] = (),
+) -> tuple[list[Job], list[Path]]:
+    """The jobs, and the files left out for being earlier results or `helpers`, such as a mask."""
     is_one_file = len(inputs) == 1 and not inputs[0].is_dir()
     if is_one_file and not output.is_dir() and (output.suffix or output.exists()):
-        return [Job(inputs[0], output, Path(inputs[0].name), False)]
-    if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
+        return [Job(inputs[0], output, Path(inputs[0].name), False)], []
+    if output.is_file() or (suffix_of(output) in SUFFIXES and not output.is_dir()):
         raise InputError(f"{output}: is one file, and there are several inputs; give a folder")
-    jobs: dict[Path, Job] = {}
-    for source, name in (pair for given in inputs for pair in _sources(given, output)):
-        wanted = f".{suffix.lstrip('.')}" if suffix else name.suffix
-        target = output / name.with_suffix(
-            wanted if suffix or wanted.lower() in SUFFIXES else ".png"
-        )
-        other = jobs.setdefault(target, Job(source, target, name, not is_one_file)).source
-        if other.resolve() != source.resolve():
+    jobs: dict[object, Job] = {}
+    left_out, helping = [], set(map(identity, helpers))
+    for source, name in (pair for given in inputs for pair in _sources(given, output, helping)):
+        is_beside = not is_one_file and real(source).is_relative_to(real(output))
+        earlier = ledger.find(source) if is_beside else None
+        if not is_one_file and (identity(source) in helping or (earlier and not earlier.in_place)):
+            left_out.append(source)
+            continue
+        target = output / _result_name(name, suffix)
+        other = jobs.setdefault(identity(target), Job(source, target, name, not is_one_file)).source
+        if identity(other) != identity(source):
             raise InputError(f"{other} and {source} would both become {target}; run them apart")
-    return list(jobs.values())
+    return list(jobs.values()), left_out
 
 
-def _sources(given: Path, output: Path) -> list[tuple[Path, Path]]:
+def _sources(given: Path, output: Path, helping: set[object]) -> list[tuple[Path, Path]]:
     if not given.is_dir():
         return [(given, Path(given.name))]
-    inside = output.resolve() in given.resolve().parents or output.resolve() == given.resolve()
-    files = [f for f in list_images(given) if inside or output.resolve() not in f.resolve().parents]
+    apart = {identity(output), *helping}
+    files = list_images(given, lambda path: path.is_dir() and identity(path) in apart)
     if not files:
         raise InputError(f"{given}: holds no images")
     return [(file, file.relative_to(given)) for file in files]
+
+
+def _result_name(name: Path, wanted: str | None) -> Path:
+    old = suffix_of(name)
+    if wanted is None and old in WRITTEN:
+        return name
+    return name.with_name(name.name[: -len(old) or None] + (wanted or REPLACED.get(old, ".png")))
+
+
+def is_among_inputs(path: Path, inputs: Sequence[Path], output: Path) -> bool:
+    """Whether the same command, or the same pattern in a shell, would take `path` as an input."""
+    folder, results = real(path.parent), real(output)
+    for given in inputs:
+        if not given.is_dir():
+            if len(inputs) > 1 and folder == real(given.parent):
+                return True
+        elif folder.is_relative_to(top := real(given)):
+            is_set_apart = top in results.parents and folder.is_relative_to(results)
+            if not is_set_apart:
+                return True
+    return False
+
+
+def check_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse outputs that would replace an input, or one another."""
+    taken = {identity(path): f"the input {path}" for path in inputs}
+    for path in outputs:
+        if (place := identity(path)) in taken:
+            raise InputError(f"{path}: would replace {taken[place]}; choose another output")
+        taken[place] = f"the output {path}"

@@ -8,10 +8,17 @@ from typing import Any
 import click
 
 from invprob._errors import InputError
+from invprob.io import formats
 
 PATH = click.Path(path_type=Path)
-COUNT = click.IntRange(min=1)
-KERNEL_HELP = "uniform:9, gaussian:1.6, disk:3.5, motion:15,30, or a file (FILE.mat:N picks one)."
+COUNT = click.IntRange(1, 10**9)
+ITERATIONS = click.IntRange(1, 10**6)
+SCALE = click.IntRange(1, 500)
+SEED = click.IntRange(0, 2**63 - 1)
+KERNEL_HELP = "uniform:9, gaussian:1.6, disk:3.5, motion:15,30, or a file (FILE:N picks one)."
+# Well inside what float32 holds.
+_SMALLEST, _LARGEST = 1e-36, 1e36
+_SMALLEST_TILE = 8
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -20,8 +27,8 @@ class _Number(click.ParamType):  # type: ignore[type-arg]
 
     name = "number"
 
-    def __init__(self, is_share: bool) -> None:
-        self._is_share = is_share
+    def __init__(self, is_share: bool = False, is_positive: bool = False) -> None:
+        self._is_share, self._is_positive = is_share, is_positive
 
     def convert(self, value: Any, param: Any, ctx: Any) -> float:
         top, is_fraction, bottom = str(value).replace("**", "^").partition("/")
@@ -36,14 +43,35 @@ class _Number(click.ParamType):  # type: ignore[type-arg]
             self.fail(
                 f"{value} is a share of white, so below 1; did you mean {number:g}/255?", param, ctx
             )
+        if self._is_positive and not number:
+            self.fail("it must be positive", param, ctx)
+        if number and not _SMALLEST <= number <= _LARGEST:
+            self.fail(f"{value} is not between {_SMALLEST:g} and {_LARGEST:g}", param, ctx)
         return number
 
 
-NUMBER, NOISE = _Number(is_share=False), _Number(is_share=True)
+class _Format(click.ParamType):  # type: ignore[type-arg]
+    name = "format"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> str:
+        if (suffix := f".{value.lstrip('.')}").lower().removeprefix(".ome") not in formats.WRITTEN:
+            self.fail(f"{value} is not a format; use one of {formats.SUGGESTED}", param, ctx)
+        return suffix
+
+
+NUMBER, POSITIVE, NOISE = _Number(), _Number(is_positive=True), _Number(is_share=True)
+
+
+def _checked_tile(context: click.Context, flag: click.Parameter, side: int | None) -> int | None:
+    if side is not None and 0 < side < _SMALLEST_TILE:
+        raise click.BadParameter(f"give 0 for no tiles, or at least {_SMALLEST_TILE}")
+    return side
+
 
 device = click.option("--device", default="auto", help="auto (default), cpu, cuda, cuda:N or mps.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print results as JSON lines.")
+part = click.option("--part", help="The FITS extension or TIFF series, by name or number.")
 align = click.option(
     "--align",
     type=click.Choice(["centre", "corner"]),
@@ -80,13 +108,21 @@ def restoring(default_prior: str) -> Callable[[Any], Any]:
         click.option("--weights", type=PATH, help="DRUNet's weights. Default: downloaded."),
         click.option("--fidelity", type=fidelities, default="bp", show_default=True),
         click.option(
-            "--beta", type=NUMBER, help="The prior's weight, like 20/255^2. Default: chosen."
+            "--beta", type=POSITIVE, help="The prior's weight, like 20/255^2. Default: chosen."
         ),
         click.option("--eps", type=NUMBER, help="The loading of the inverse. Default: chosen."),
-        click.option("--iterations", type=COUNT, help="Default: until the image settles."),
-        click.option("--peak", type=NUMBER, help="The value of white. Default: from the data."),
-        click.option("--tile", type=click.IntRange(min=0), help="A tile's side; 0 for no tiles."),
-        click.option("--format", "suffix", help="The format in an output folder, like png."),
+        click.option("--iterations", type=ITERATIONS, help="Default: until the image settles."),
+        click.option("--peak", type=POSITIVE, help="The value of white. Default: from the data."),
+        click.option(
+            "--tile",
+            type=click.IntRange(min=0),
+            callback=_checked_tile,
+            help="A tile's side; 0 for no tiles.",
+        ),
+        click.option(
+            "--format", "suffix", type=_Format(), help="The format in an output folder, like png."
+        ),
+        part,
         click.option("--reference", type=PATH, help="The true image (or folder), to report PSNR."),
         click.option("--figure", type=PATH, help="Also draw the images side by side."),
         device,

@@ -18,14 +18,14 @@ from invprob.cli.terminal import print_table, progress_bar, show_warning
 )
 @click.option("--generator", type=options.PATH, help="Default: the packaged one (non-commercial).")
 @click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
-@click.option("--restarts", type=options.COUNT, default=10, show_default=True)
-@click.option("--iterations", type=options.COUNT, default=2000, show_default=True)
+@click.option("--restarts", type=click.IntRange(1, 10_000), default=10, show_default=True)
+@click.option("--iterations", type=options.ITERATIONS, default=2000, show_default=True)
 @click.option("--fast/--full", default=True, help="--full runs every restart to the end.")
 @click.option(
-    "--adapt", type=click.IntRange(min=0), default=0, help="Steps that adapt the weights."
+    "--adapt", type=click.IntRange(0, 10**6), default=0, help="Steps that adapt the weights."
 )
 @click.option("--back-project", is_flag=True, help="End by fitting the measurements exactly.")
-@click.option("--seed", type=click.IntRange(min=0), default=0)
+@click.option("--seed", type=options.SEED, default=0)
 @options.device
 def command(
     inputs: tuple[Path, ...],
@@ -41,10 +41,11 @@ def command(
     """Measure faces, and recover them with a DCGAN."""
     from invprob._devices import choose_device
     from invprob.experiments.faces import face_study
+    from invprob.experiments.folders import without_runs
     from invprob.experiments.runner import run_studies
     from invprob.gan.data import load_faces
 
-    chosen, faces = choose_device(device), load_faces(inputs)
+    chosen, faces = choose_device(device), load_faces(without_runs(inputs))
     for name in faces.unreadable:
         show_warning(f"{name}: cannot be read, and is left out")
     search |= {"generator": str(generator)} if generator else {}

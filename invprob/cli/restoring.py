@@ -1,59 +1,80 @@
-"""What deblur, upscale and inpaint do with their files."""
+"""What the restoring commands do with their files."""
 
 import json
-import math
+import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
-from numpy.typing import NDArray
 
 from invprob._devices import any_rank, choose_device, process_group, rank, world_size
 from invprob._errors import InputError, naming
-from invprob._files import check_creatable
-from invprob.cli.jobs import Job, plan_jobs
+from invprob._files import atomic_file, check_creatable
+from invprob._memory import MAX_PIXELS, memory_errors
+from invprob.cli import facts
+from invprob.cli.jobs import Job, check_apart, is_among_inputs, plan_jobs
+from invprob.cli.ledger import NAME, Ledger
 from invprob.cli.options import check_figure, check_new
+from invprob.cli.tasks import Task, part_of, run_task
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar
-from invprob.io.images import check_writable, read_image, resampled, write_image
-from invprob.restoration.api import Restoration
+from invprob.io import formats
+from invprob.io.checks import Wanted, check_memory, listed
+from invprob.io.fitting import holds_missing
+from invprob.io.identify import identify
+from invprob.io.images import check_writable, read_pictures, write_pictures
+from invprob.io.picture import Picture
 from invprob.restoration.arrays import white_level
-from invprob.restoration.pipeline import share
 
 
 @dataclass(frozen=True)
-class Task:
-    """`restore(image, **settings)` enlarges by `scale`, and puts pixel 0 at `first_at`."""
+class _Run:
+    """What all the files of one command share."""
 
-    restore: Callable[..., Restoration]
-    scale: int = 1
-    first_at: float = 0.0
+    task: Task
+    inputs: tuple[Path, ...]
+    output: Path
+    part: str | None
+    reference: Path | None
+    figure: Path | None
+    ledger: Ledger
+    settings: dict[str, Any]
+
+    def truth_for(self, job: Job) -> Path | None:
+        is_folder = self.reference is not None and self.reference.is_dir()
+        return self.reference / job.name if self.reference and is_folder else self.reference
+
+    def listing(self, path: Path, in_place: bool = False) -> Callable[[Path], None] | None:
+        """What to do just before `path` is replaced, so that it is never taken for an input."""
+        if not is_among_inputs(path, self.inputs, self.output):
+            return None
+        return partial(self.ledger.record, path, in_place)
 
 
 def restore_files(
     task: Task,
     inputs: tuple[Path, ...],
     output: Path,
-    suffix: str | None,
-    weights: Path | None,
-    reference: Path | None,
-    figure: Path | None,
-    as_json: bool,
-    overwrite: bool,
+    suffix: str | None = None,
+    part: str | None = None,
+    weights: Path | None = None,
+    reference: Path | None = None,
+    figure: Path | None = None,
+    as_json: bool = False,
+    overwrite: bool = False,
     **settings: Any,
 ) -> int:
-    """Returns the exit status."""
-    settings["device"], jobs = choose_device(settings["device"]), plan_jobs(inputs, output, suffix)
-    if len(jobs) > 1 and (figure or (reference and not reference.is_dir())):
-        raise InputError("--figure, and a file as --reference, go with one input only")
+    """Run `task` on each file, with `settings` as its keywords. Returns the exit status."""
+    settings["device"] = choose_device(settings["device"])
+    run = _Run(task, inputs, output, part, reference, figure, Ledger(task.name), settings)
+    jobs = _checked_jobs(run, suffix, [*task.helpers, *filter(None, (weights, reference))])
     if figure:
         check_figure(figure, overwrite)
-        if figure.resolve() in (jobs[0].source.resolve(), jobs[0].target.resolve()):
-            raise InputError(f"{figure}: is also the input or output; give the figure its own name")
-    if settings["prior"] == "drunet":
+    if settings.get("prior") == "drunet":
         from invprob.interop import drunet
 
         settings["prior"] = drunet(weights)
@@ -61,15 +82,14 @@ def restore_files(
         raise InputError("--weights goes with --prior drunet")
     failures = 0
     for job in jobs[rank() :: world_size()]:
-        is_done = job.target.is_file() and job.target.resolve() != job.source.resolve()
-        if job.is_one_of_many and is_done and not overwrite:
-            click.echo(f"{job.target}: exists, so it is kept; --overwrite redoes it", err=True)
-            continue
         try:
+            if job.is_one_of_many and (reason := _reason_to_skip(run, job, overwrite)):
+                click.echo(f"{job.target}: {reason}", err=True)
+                continue
             check_new(job.target, overwrite)
-            truth = reference / job.name if reference and reference.is_dir() else reference
-            facts = _restore_file(task, job, truth, figure, settings)
-            click.echo(json.dumps(facts) if as_json else _describe(facts))
+            with memory_errors(job.source):
+                found = _restore_file(run, job)
+            click.echo(json.dumps(found) if as_json else facts.describe(found))
         except (InputError, OSError, MemoryError) as error:
             complain(error)
             failures += 1
@@ -80,72 +100,109 @@ def restore_files(
         return BAD_INPUT * any_rank(failures > 0, cpu)
 
 
-def _restore_file(
-    task: Task, job: Job, reference: Path | None, figure: Path | None, settings: dict[str, Any]
-) -> dict[str, Any]:
-    picture = read_image(job.source)
-    check_writable(job.target, picture, task.scale)
+def _checked_jobs(run: _Run, suffix: str | None, helpers: list[Path]) -> list[Job]:
+    # A reference may be the input itself, to measure how little was changed.
+    to_leave_out = [path for path in helpers if path not in run.inputs]
+    jobs, left_out = plan_jobs(run.inputs, run.output, suffix, run.ledger, to_leave_out)
+    if left_out and rank() == 0:
+        reason = "as results of this command, or its kernel, mask or reference"
+        click.echo(f"invprob: left out, {reason}: {listed(left_out)}", err=True)
+    if run.reference and not run.reference.exists():
+        raise InputError(f"{run.reference}: no such file or folder")
+    if len(jobs) > 1 and (run.figure or (run.reference and not run.reference.is_dir())):
+        raise InputError("--figure, and a file as --reference, go with one input only")
+    helpers = [*helpers, *filter(None, map(run.truth_for, jobs))]
+    check_apart((job.target for job in jobs), helpers)
+    elsewhere = [job.target for job in jobs if not job.is_in_place]
+    extras = [run.figure] if run.figure else []
+    check_apart([*elsewhere, *extras], [*helpers, *(job.source for job in jobs)])
+    return jobs
+
+
+def _reason_to_skip(run: _Run, job: Job, overwrite: bool) -> str | None:
+    if job.is_in_place and run.ledger.find(job.source):
+        return f"is a result of {run.task.name} already, so it is kept; {NAME} beside it says so"
+    if not job.is_in_place and job.target.is_file() and not overwrite:
+        return "exists, so it is kept; --overwrite redoes it"
+    return None
+
+
+def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
+    task, pictures = run.task, read_pictures(job.source, Wanted(run.part))
+    check_writable(job.target, pictures[0], task.sides(pictures[0]))
     check_creatable(job.target)
-    pages, truth = picture.pixels, None
-    if reference:
-        shape = (
-            len(pages),
-            task.scale * pages.shape[1],
-            task.scale * pages.shape[2],
-            pages.shape[3],
-        )
-        truth = _read_truth(reference, shape)
-    start, peak = time.perf_counter(), settings["peak"] or white_level(pages)
+    kind = formats.output_format(job.target)
+    pictures = pictures if kind.has_parts else pictures[:1]
+    truth = run.truth_for(job)
+    reference = facts.read_reference(truth, pictures[0], task.sides(pictures[0])) if truth else None
+    start, peaks = time.perf_counter(), [run.settings.get("peak") or _peak(p) for p in pictures]
+    restored, results = [], []
     with naming(job.source), progress_bar(job.source.name) as update:
-        results = [
-            task.restore(
-                page, **settings | {"peak": peak}, progress=share(update, index, len(pages))
+        for index, (picture, peak) in enumerate(zip(pictures, peaks, strict=True)):
+            _check_room(picture, task)
+            settings, progress = (
+                run.settings | {"peak": peak},
+                part_of(update, index, len(pictures)),
             )
-            for index, page in enumerate(pages)
-        ]
-    restored = results[0].x[None] if len(pages) == 1 else np.stack([r.x for r in results])
-    facts: dict[str, Any] = {"input": str(job.source), "output": str(job.target), "peak": peak}
-    for name in ("noise", "beta", "eps", "iterations"):
-        values = [getattr(result, name) for result in results]
-        facts[name] = values[0] if len(pages) == 1 else values
-    facts["seconds"] = round(time.perf_counter() - start, 3)
-    first_at = (task.first_at, task.first_at)
-    write_image(job.target, resampled(picture, restored, task.scale, first_at), peak)
-    panels = {"input": pages, "restored": restored}
-    if truth is not None:
-        facts["psnr"] = _psnr(restored / peak, truth)
-        facts |= {"input_psnr": _psnr(pages / peak, truth)} if task.scale == 1 else {}
-        panels["reference"] = truth[:1] * peak
-    if figure:
-        from invprob._figures import picture_grid, save_figure
+            new, pieces = run_task(task, picture, settings, progress, holds_missing(kind))
+            restored.append(new)
+            results += pieces
+    found = facts.gather(job, peaks[0], results, time.perf_counter() - start)
+    listing = run.listing(job.target, job.is_in_place)
+    if _is_unchanged(job, pictures, restored):
+        # Encoding it again would cost a JPEG some of its quality.
+        with atomic_file(job.target, listing) as file, job.source.open("rb") as source:
+            shutil.copyfileobj(source, file)
+    else:
+        write_pictures(job.target, restored, peaks[0], listing)
+    _mention_other_images(job, pictures, kind)
+    if reference is not None:
+        found |= facts.scores(pictures[0], restored[0], reference, peaks[0])
+    if run.figure:
+        from invprob._figures import save_figure
 
-        row = [(name, np.nan_to_num(images[0] / peak)) for name, images in panels.items()]
-        save_figure(picture_grid([row], 5), figure)
-    return facts
-
-
-def _read_truth(path: Path, shape: tuple[int, ...]) -> NDArray[Any]:
-    truth = read_image(path).pixels
-    if truth.shape != shape:
-        found, needed = (
-            "×".join(map(str, sides[len(truth) == 1 :])) for sides in (truth.shape, shape)
-        )
-        raise InputError(f"{path}: is {found}, and the result {needed}; they must match")
-    return np.asarray(truth / white_level(truth))
+        drawn = facts.comparison(pictures[0], restored[0], reference, peaks[0])
+        save_figure(drawn, run.figure, run.listing(run.figure))
+    return found
 
 
-def _psnr(x: NDArray[Any], truth: NDArray[Any]) -> float:
-    error = np.mean(np.square(np.nan_to_num(x).clip(0, 1) - truth))
-    return round(-10 * math.log10(max(error, 1e-20)), 3)
+def _peak(picture: Picture) -> float:
+    if picture.levels.is_from_sensor or picture.levels.white:
+        return picture.white
+    missing = picture.missing()
+    return white_level(picture.data if missing is None else picture.data[~missing])
 
 
-def _describe(facts: dict[str, Any]) -> str:
-    noise, beta, eps, count = (np.median(facts[n]) for n in ("noise", "beta", "eps", "iterations"))
-    line = (
-        f"{facts['output']}: noise {255 * noise:.3g}/255, beta {255**2 * beta:.3g}/255^2, "
-        f"eps {eps:.3g}, {count:.0f} iterations, {facts['seconds']:.2f} s"
+def _check_room(picture: Picture, task: Task) -> None:
+    (height, width), planes = task.sides(picture), len(picture.planes())
+    if planes * height * width > MAX_PIXELS:
+        limit = f"beyond the limit of {MAX_PIXELS:,} pixels"
+        raise InputError(f"would become {width}×{height}, {limit}; lower --scale")
+    needed = planes * height * width * picture.colours * picture.data.itemsize
+    check_memory(needed, f"would become {width}×{height}")
+
+
+def _is_unchanged(job: Job, before: list[Picture], after: list[Picture]) -> bool:
+    """Whether the input's own bytes are the result."""
+    is_same = all(
+        old.data.dtype == new.data.dtype and np.array_equal(old.data, new.data, equal_nan=True)
+        for old, new in zip(before, after, strict=True)
     )
-    line += " (medians of the pages)" * isinstance(facts["noise"], list)
-    line += f", white {facts['peak']:g}" * (facts["peak"] not in (1, 255, 65535))
-    line += f", PSNR {facts['psnr']:.2f} dB" if "psnr" in facts else ""
-    return line + (f" (input {facts['input_psnr']:.2f})" if "input_psnr" in facts else "")
+    kind = formats.output_format(job.target)
+    names = [formats.suffix_of(path) for path in (job.source, job.target)]
+    is_named_alike = names[0] == names[1] or kind is formats.JPEG
+    return is_same and is_named_alike and identify(job.source) is kind
+
+
+def _mention_other_images(job: Job, restored: list[Picture], kind: formats.Format) -> None:
+    done, parts = {picture.index for picture in restored}, restored[0].parts
+    others = [
+        part.name or index
+        for index, part in enumerate(parts)
+        if index not in done
+        and (isinstance(part, Picture) or (kind is formats.FITS and part.shape))
+    ]
+    if others and kind.has_parts:
+        names = listed([picture.name or picture.index for picture in restored])
+        advice = f"kept {listed(others)} unchanged; --part picks what to restore"
+        click.echo(f"{job.target}: restored {names}, and {advice}", err=True)

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import zipfile
+import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,11 @@ from invprob._errors import naming
 from invprob._files import atomic_file
 from invprob.experiments.builders import build_operator, build_prior, outside_inputs
 from invprob.experiments.config import Method, Problem, Study
+from invprob.experiments.revisions import revisions
 
 FORMAT_VERSION = 1
+_FIRST_RELEASE = "0.1.0"
+_NOT_OF_ONE_CELL = {"name", "problems", "fidelity", "beta", "beta_ls"}
 # A dense matrix is read once for a whole batch, so its images are solved together.
 _IMAGES_AT_ONCE = 10
 
@@ -49,21 +53,57 @@ class Cell:
     seed: int
     names: tuple[str, ...]
     outside: tuple[str, ...]
+    # The images whose pictures are stored for the report.
+    pictured: frozenset[int] = frozenset()
 
     @cached_property
     def key(self) -> str:
-        """Changes with anything that could change the stored results."""
+        """Changes with anything that changes the cell's numbers, and with nothing else."""
+        study, problem, method = self.loaded.study, self.problem, self.method
+        # A kernel counts by its values. A key that is left at its default is not mentioned, so
+        # that a release can add one.
+        unused = {"name", "kernel"} | ({"baselines", "spectrum"} if method else set())
+        inputs: dict[str, Any] = {
+            "problem": problem.model_dump(exclude=unused, exclude_defaults=True),
+            "study": (study.range, study.clip, self.seed),
+            "files": self.outside,
+            "images": [digest(self.loaded.images[name]) for name in self.names],
+            "revisions": revisions(problem, method),
+        }
+        if method:
+            unused = _NOT_OF_ONE_CELL | ({"eps"} if self.fidelity == "ls" else set())
+            inputs["method"] = method.model_dump(exclude=unused, exclude_defaults=True)
+            inputs["sweep"] = self.fidelity, method.betas(self.fidelity)
+        return _hashed(json.dumps(inputs, default=str, sort_keys=True))
+
+    def file_in(self, folder: Path) -> Path:
+        """Where the cell is or will be. One that release 0.1.0 computed keeps its name."""
+        own, first = folder / f"{self.key}.npz", folder / f"{self._key_in_first_release()}.npz"
+        is_still_true = not revisions(self.problem, self.method)
+        return first if is_still_true and first.is_file() and not own.exists() else own
+
+    def _key_in_first_release(self) -> str:
         study, method = self.loaded.study, self.method
-        cosmetic = {"name"} | ({"baselines", "spectrum"} if method else set())
+        unused = {"name"} | ({"baselines", "spectrum"} if method else set())
         inputs = [
-            (FORMAT_VERSION, invprob.__version__, study.range, study.clip, self.seed, self.outside),
-            self.problem.model_dump(exclude=cosmetic),
-            method
-            and method.model_dump(exclude={"name", "problems", "fidelity", "beta", "beta_ls"}),
+            (1, _FIRST_RELEASE, study.range, study.clip, self.seed, self.outside),
+            _as_in_first_release(self.problem, "spectrum", unused),
+            method and _as_in_first_release(method, "theory", _NOT_OF_ONE_CELL),
             method and (self.fidelity, method.betas(self.fidelity)),
             [(digest(self.loaded.images[name]), name in self.loaded.shown) for name in self.names],
         ]
-        return hashlib.sha256(json.dumps(inputs, default=str).encode()).hexdigest()[:24]
+        return _hashed(json.dumps(inputs, default=str))
+
+
+def _as_in_first_release(table: Problem | Method, last: str, unused: set[str]) -> dict[str, Any]:
+    """Keys that came after `last` count only if they are not at their defaults."""
+    names, changed = list(type(table).model_fields), table.model_dump(exclude_defaults=True)
+    later = {name for name in names[names.index(last) + 1 :] if name not in changed}
+    return table.model_dump(exclude=unused | later)
+
+
+def _hashed(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 @dataclass
@@ -73,10 +113,11 @@ class Stored:
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    computed_by: str = field(default_factory=lambda: invprob.__version__)
 
     def save(self, path: Path) -> None:
         contents: dict[str, Any] = {"version": FORMAT_VERSION, "rows": json.dumps(self.rows)}
-        contents |= self.arrays
+        contents |= {"computed_by": self.computed_by} | self.arrays
         with atomic_file(path) as file:
             np.savez_compressed(file, **contents)
 
@@ -86,9 +127,29 @@ class Stored:
         try:
             with path.open("rb") as file, np.load(file) as archive:
                 arrays = {name: archive[name] for name in archive if name != "version"}
-            return Stored(json.loads(str(arrays.pop("rows"))), arrays)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            version = str(arrays.pop("computed_by", _FIRST_RELEASE))
+            return Stored(json.loads(str(arrays.pop("rows"))), arrays, version)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
+
+    def has_pictures_of(self, images: frozenset[int]) -> bool:
+        rows = (index for index, row in enumerate(self.rows) if row["image"] in images)
+        return all(f"picture {index}" in self.arrays for index in rows)
+
+
+def unfinished(cells: list[Cell], files: dict[str, Path]) -> list[Cell]:
+    """One of each cell that is not stored, or is stored without a picture that is now wanted."""
+    merged: dict[str, Cell] = {}
+    for cell in cells:
+        other = merged.get(cell.key, cell)
+        merged[cell.key] = replace(other, pictured=other.pictured | cell.pictured)
+    return [cell for key, cell in merged.items() if not _is_stored(cell, Stored.load(files[key]))]
+
+
+def _is_stored(cell: Cell, stored: Stored | None) -> bool:
+    if stored is None or not stored.has_pictures_of(cell.pictured):
+        return False
+    return bool(cell.method) or all(f"truth {image}" in stored.arrays for image in cell.pictured)
 
 
 def digest(image: Tensor) -> str:
@@ -114,10 +175,12 @@ def plan_cells(loaded: Loaded) -> Iterator[Cell]:
                         build_prior(method, shape[2:], folder)
                         outside += tuple(outside_inputs(method, folder))
                 for names in groups:
-                    yield from (
-                        Cell(loaded, problem, method, fidelity, seed, names, outside)
-                        for seed in study.seeds
-                    )
+                    shown = frozenset(i for i, name in enumerate(names) if name in loaded.shown)
+                    for seed in study.seeds:
+                        pictured = shown if seed == study.seeds[0] else frozenset()
+                        yield Cell(
+                            loaded, problem, method, fidelity, seed, names, outside, pictured
+                        )
 
 
 def _groups(loaded: Loaded, together: bool) -> dict[tuple[int, ...], list[tuple[str, ...]]]:

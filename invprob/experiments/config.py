@@ -37,6 +37,8 @@ _SERVES = {
 
 
 class _Table(BaseModel):
+    """New keys go last, and defaults stay as they are: the names of stored cells rest on both."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
@@ -86,7 +88,7 @@ class Method(_Table):
     beta: _Many[_Weight] | None = None
     beta_ls: _Many[_Weight] | None = None
     eps: _Many[_Level] | None = None
-    iterations: int = Field(100, ge=1)
+    iterations: int = Field(100, ge=1, le=10**6)
     theory: bool = False
 
     @property
@@ -112,7 +114,7 @@ class Study(_Table):
     problem: _Many[Problem]
     method: _Many[Method] = []
     title: str = ""
-    size: int | None = Field(None, ge=8)
+    size: int | None = Field(None, ge=8, le=2**14)
     faces: bool = False
     range: Literal[1, 255] = 1
     clip: bool = True

@@ -13,10 +13,12 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from invprob._errors import InputError, naming
-from invprob._files import atomic_path
+from invprob._files import atomic_path, with_home
 from invprob.experiments.config import Study
+from invprob.experiments.folders import is_of_a_run
 from invprob.gan.data import load_faces
-from invprob.io.images import list_images, read_image
+from invprob.io.folders import list_images
+from invprob.io.images import read_plane
 from invprob.restoration.arrays import take
 
 _HOST = "https://raw.githubusercontent.com"
@@ -35,8 +37,14 @@ def find_images(entry: str, folder: Path, data: Path) -> list[Path]:
     """A file or folder beside the config or in `data`; the paper's are fetched if missing."""
     known = [name for name in _SOURCES if entry in (name, name.split("/")[0], name.split(".")[0])]
     for root in (folder,) if known else (folder, data):
-        path = root / Path(entry).expanduser()
-        if found := [path] if path.is_file() else list_images(path):
+        path = root / with_home(entry)
+        if (
+            found := [path]
+            if path.is_file()
+            else list_images(path, is_of_a_run)
+            if path.is_dir()
+            else []
+        ):
             return found
     if not known:
         raise InputError(f"images {entry!r}: there are none in {folder.resolve()} or {data}")
@@ -73,10 +81,8 @@ def load_images(study: Study, paths: list[Path]) -> dict[str, Tensor]:
 def _load(study: Study, path: Path) -> Tensor:
     if study.faces:
         return load_faces([path]).pixels.contiguous() / 255
-    pages = read_image(path).pixels
+    pages = read_plane(path, "image a file").planes()
     with naming(path):
-        if len(pages) > 1:
-            raise InputError("has several pages; a study takes one image a file")
         x = take(pages[0])[0]
     if study.size is None or x.shape[2:] == (study.size, study.size):
         return x

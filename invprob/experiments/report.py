@@ -6,7 +6,7 @@ import hashlib
 import html
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from invprob._figures import save_figure
@@ -25,7 +25,10 @@ QUICK_NOTICE = (
 )
 
 
-def write_report(folder: Path, outcomes: list[Outcome], manifest: str, quick: bool) -> None:
+def write_report(
+    folder: Path, outcomes: list[Outcome], manifest: str, quick: bool, versions: Mapping[str, int]
+) -> None:
+    """`versions` counts the cells that each version of invprob computed."""
     results = (
         (o.study, o.problem, *(getattr(record, name) for name in _COLUMNS), quick)
         for o in outcomes
@@ -49,6 +52,8 @@ def write_report(folder: Path, outcomes: list[Outcome], manifest: str, quick: bo
             save_figure(figure, path.with_suffix(".pdf"))
             encoded = base64.b64encode(path.read_bytes()).decode()
             parts.append(f'<img alt="{kind}" src="data:image/png;base64,{encoded}">')
+    counts = ", ".join(f"{count} by invprob {name}" for name, count in sorted(versions.items()))
+    parts.append(f"<p>Cells computed: {html.escape(counts)}.</p>")
     parts.append(
         f"<details><summary>Settings</summary><pre>{html.escape(manifest)}</pre></details>"
     )

@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections import Counter
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -12,14 +13,14 @@ import invprob
 from invprob._devices import any_rank, process_group, rank, world_size
 from invprob._errors import InputError, naming
 from invprob._files import write_text
-from invprob.experiments.cells import FORMAT_VERSION, Cell, Loaded, Stored, plan_cells
+from invprob.experiments.cells import FORMAT_VERSION, Cell, Loaded, Stored, plan_cells, unfinished
 from invprob.experiments.config import Study, find_configs, read_config, suggestion
 from invprob.experiments.datasets import data_folder, find_images, load_images
+from invprob.experiments.folders import FORMAT, check_folder
 from invprob.experiments.report import write_report
 from invprob.experiments.solving import CellSolver
 from invprob.experiments.summary import Outcome, gather
 
-_FORMAT = "invprob-run"
 _QUICK_IMAGES = 2
 
 
@@ -56,18 +57,15 @@ def run_studies(
     for loaded in studies:
         with naming(loaded.name):
             cells += plan_cells(loaded)
-    _check_folder(folder)
-    manifest = _manifest(studies, cells, device, quick)
-    solve, files = (
-        CellSolver(device),
-        {cell.key: folder / "cells" / f"{cell.key}.npz" for cell in cells},
-    )
+    check_folder(folder)
+    solve = CellSolver(device)
     with process_group(device):
-        missing = list({c.key: c for c in cells if Stored.load(files[c.key]) is None}.values())
+        files = {cell.key: cell.file_in(folder / "cells") for cell in cells}
+        missing = unfinished(cells, files)
         # All ranks must have seen the same folder before any of them writes to it.
         any_rank(False, device)
-        if rank() == 0:
-            write_text(folder / "run.json", manifest)
+        if rank() == 0 and missing:
+            write_text(folder / "run.json", _manifest(studies, cells, files, {}, device, quick))
         mine = missing[rank() :: world_size()]
         for done, cell in enumerate(mine):
             progress(done, len(mine))
@@ -77,8 +75,13 @@ def run_studies(
         any_rank(False, device)
     if rank() != 0:
         return []
-    outcomes = gather((cell, _finished(files[cell.key])) for cell in cells)
-    write_report(folder, outcomes, manifest, quick)
+    stored = {key: _finished(path) for key, path in files.items()}
+    versions = {files[key].stem: one.computed_by for key, one in stored.items()}
+    write_text(
+        folder / "run.json", text := _manifest(studies, cells, files, versions, device, quick)
+    )
+    outcomes = gather((cell, stored[cell.key]) for cell in cells)
+    write_report(folder, outcomes, text, quick, Counter(versions.values()))
     return outcomes
 
 
@@ -88,40 +91,31 @@ def _finished(path: Path) -> Stored:
     return stored
 
 
-def _check_folder(folder: Path) -> None:
-    written = ("run.json", "results.csv", "curves.csv", "report.html", "figures")
-    if not (present := [name for name in written if (folder / name).exists()]):
-        return
-    try:
-        manifest = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-        is_ours = manifest["format"] == _FORMAT
-    except (OSError, ValueError, KeyError, TypeError):
-        is_ours = False
-    if not is_ours:
-        raise InputError(f"{folder}: has a {present[0]} that is not a run's; choose another folder")
-    if manifest["version"] > FORMAT_VERSION:
-        raise InputError(f"{folder}: has format version {manifest['version']}; upgrade invprob")
-
-
 def _manifest(
-    studies: Sequence[Loaded], cells: list[Cell], device: torch.device, quick: bool
+    studies: Sequence[Loaded],
+    cells: list[Cell],
+    files: dict[str, Path],
+    computed_by: dict[str, str],
+    device: torch.device,
+    quick: bool,
 ) -> str:
     packages = {name: version(name) for name in ("torch", "numpy", "numba")}
     described = {
         loaded.name: {
             "config": loaded.study.model_dump(mode="json"),
             "images": list(loaded.images),
-            "cells": [cell.key for cell in cells if cell.loaded is loaded],
+            "cells": [files[cell.key].stem for cell in cells if cell.loaded is loaded],
         }
         for loaded in studies
     }
     contents = {
-        "format": _FORMAT,
+        "format": FORMAT,
         "version": FORMAT_VERSION,
         "versions": {"invprob": invprob.__version__, "python": platform.python_version()}
         | packages,
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else str(device),
         "quick": quick,
         "studies": described,
+        "computed_by": computed_by,
     }
     return json.dumps(contents, indent=1)

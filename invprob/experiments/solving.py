@@ -55,7 +55,7 @@ class CellSolver:
         if problem.spectrum:
             stored.arrays["spectrum"] = observed.A.singular_values().square().numpy()
         for image, (x, y) in enumerate(zip(observed.x.split(1), observed.y.split(1), strict=True)):
-            if cell.names[image] in cell.loaded.shown:
+            if image in cell.pictured:
                 stored.arrays[f"truth {image}"] = _picture(x)
             for name in problem.baselines:
                 guess = baseline(
@@ -166,7 +166,7 @@ def _solve(
 
 
 def _record(cell: Cell, stored: Stored, found: Tensor, truth: Tensor, row: dict[str, Any]) -> None:
-    if cell.names[row["image"]] in cell.loaded.shown and cell.seed == cell.loaded.study.seeds[0]:
+    if row["image"] in cell.pictured:
         stored.arrays[f"picture {len(stored.rows)}"] = _picture(found)
     stored.rows.append(row | {"psnr": float(psnr(found, truth, clip=cell.loaded.study.clip))})
 

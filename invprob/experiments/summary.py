@@ -110,7 +110,7 @@ def gather(results: Iterable[tuple[Cell, Stored]]) -> list[Outcome]:
         outcome = outcomes.setdefault(place, Outcome(loaded.name, loaded.study.title, place[1]))
         outcome.spectrum = arrays.get("spectrum") if outcome.spectrum is None else outcome.spectrum
         for index, name in enumerate(cell.names):
-            if f"truth {index}" in arrays:
+            if index in cell.pictured and f"truth {index}" in arrays:
                 outcome.truths[name] = arrays[f"truth {index}"]
         for index, row in enumerate(stored.rows):
             name, beta, eps = (

@@ -1,133 +1,156 @@
 """Images of any supported format: known by their content, and written by their suffix."""
 
-import dataclasses
-import importlib
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from PIL import UnidentifiedImageError
+from numpy.typing import ArrayLike
 
 from invprob._errors import InputError, naming
 from invprob._files import atomic_file
-from invprob.io import fits
-from invprob.io.picture import Picture
-
-_MODULES = {
-    **dict.fromkeys((".png", ".jpg", ".jpeg", ".bmp", ".webp"), "photos"),
-    **dict.fromkeys((".tif", ".tiff"), "tiff"),
-    **dict.fromkeys((".fits", ".fit", ".fts"), "fits"),
-    ".npy": "npy",
-}
-_SIGNATURES = {b"II": "tiff", b"MM": "tiff", b"\x93NUMPY": "npy", b"SIMPLE": "fits"}
-_LARGEST_SIDE = {".webp": 16383, ".jpg": 65500, ".jpeg": 65500}
-SUFFIXES = tuple(_MODULES)
+from invprob.io import formats
+from invprob.io.checks import Wanted, explaining, listed
+from invprob.io.fitting import check_fits, fitted
+from invprob.io.identify import identify
+from invprob.io.picture import Array, Grid, Picture, guessed_axes
+from invprob.io.resampling import resampled
 
 
-def list_images(folder: Path) -> list[Path]:
-    """Every image below `folder` that is not hidden."""
-    found = (path for path in folder.rglob("*") if path.suffix.lower() in SUFFIXES)
-    return sorted(
-        path
-        for path in found
-        if path.is_file() and not any(p.startswith(".") for p in path.relative_to(folder).parts)
+def read(path: str | os.PathLike[str], part: str | int | None = None) -> Picture:
+    """Read an image file of any supported format, with all that it says about its picture.
+
+    Args:
+        path: The file. Its format is told from its content.
+        part: The FITS extension or TIFF series, by name or by number from 0. By default, the first
+            that holds an image.
+
+    Returns:
+        A picture: `data` in the file's own units, the names of its `axes`, and their `spacing` in
+        `units`. Photographs are turned upright, and missing pixels of a FITS image are NaN.
+    """
+    return read_pictures(Path(path), Wanted(part))[0]
+
+
+def write(path: str | os.PathLike[str], array: ArrayLike, like: Picture | None = None) -> None:
+    """Write an image file, whole or not at all. A warning names what its format cannot hold.
+
+    Args:
+        path: The file, whose suffix chooses the format. One that exists is replaced.
+        array: The values, with the axes and in the units of `like.data`. Another height and width
+            are taken to cover the same field, so spacing and world coordinates are rescaled.
+        like: A picture from `read`, whose axes, spacing, alpha, metadata and other series or
+            extensions are carried over. Without it, `array` is (H, W), (H, W, C) or a stack.
+    """
+    with naming(path):
+        data = _as_image(array)
+        picture = Picture(data, guessed_axes(data.shape)) if like is None else _like(like, data)
+    peak = None
+    if like is not None and like.data.dtype.kind == "u" and like.data.dtype != data.dtype:
+        peak = like.white
+    write_pictures(Path(path), [picture], peak)
+
+
+def _as_image(array: Any) -> Array:
+    data = np.asarray(array.detach().cpu() if hasattr(array, "detach") else array)
+    if data.dtype.kind not in "biuf" or data.ndim < 2 or not data.size:
+        raise InputError(f"an array of {data.dtype} with shape {data.shape} is not an image")
+    if np.ma.is_masked(array):
+        return np.where(array.mask, np.nan, data)
+    return data * np.uint8(255) if data.dtype == bool else data
+
+
+def _like(like: Picture, data: Array) -> Picture:
+    if not isinstance(like, Picture):
+        raise InputError(f"like must be a picture from read, not {type(like).__name__}")
+    result = replace(like, data=data)
+    if data.ndim == like.data.ndim:
+        grid = Grid.over_same_field(like.sides, result.sides)
+        # Both sides may have been rounded.
+        is_to_scale = abs(grid.factors[0] - grid.factors[1]) <= sum(1 / n for n in like.sides)
+        if is_to_scale and (result.stack_shape, result.colours) == (like.stack_shape, like.colours):
+            return resampled(like, data, grid)
+    raise InputError(
+        f"the array has shape {data.shape}, and the picture {like.data.shape} with axes "
+        f"{like.axes}; only Y and X may differ, and by one factor"
     )
 
 
-def read_image(path: Path, largest_side: int | None = None) -> Picture:
+def read_pictures(path: Path, wanted: Wanted | None = None) -> list[Picture]:
+    """Each picture of the file that a job would restore."""
     with naming(path):
-        if not path.is_file():
-            raise InputError("is a folder; give a file" if path.is_dir() else "no such file")
-        with path.open("rb") as file:
-            start = file.read(8)
-        name = next((m for mark, m in _SIGNATURES.items() if start.startswith(mark)), "photos")
-        try:
-            picture: Picture = importlib.import_module(f"invprob.io.{name}").read(
-                path, largest_side
-            )
-        except (InputError, MemoryError):
-            raise
-        except UnidentifiedImageError:
-            kinds = "PNG, JPEG, TIFF, BMP, WebP, NumPy or FITS"
-            raise InputError(f"is {'not an image' if start else 'empty'}; give {kinds}") from None
-        except Exception as error:  # Each codec has errors of its own.
-            raise InputError(f"is truncated or damaged ({error}); copy it again") from None
-    return picture
+        kind = identify(path)
+        codec = kind.codec()
+        with explaining(kind.name):
+            pictures: list[Picture] = codec.read(path, wanted or Wanted())
+    return [replace(picture, data=_ordinary(picture.data)) for picture in pictures]
 
 
-def read_mask(path: Path) -> NDArray[np.bool_]:
-    """True where the picture is white; or, if it is all one colour, where it is opaque."""
-    picture = read_image(path)
-    levels = picture.pixels[0].mean(-1, dtype=np.float32)
-    if picture.alpha is not None and np.ptp(levels) == 0:
-        levels = picture.alpha[0, ..., 0]
+def _ordinary(data: Array) -> Array:
+    """In the order and byte order that torch takes, and writable."""
+    return np.require(data, data.dtype.newbyteorder("="), ["C", "W"])
+
+
+def read_plane(path: Path, purpose: str, wanted: Wanted | None = None) -> Picture:
+    """A file's one plane, as a viewer shows it."""
+    pictures = read_pictures(path, wanted)
+    if (count := sum(len(picture.planes()) for picture in pictures)) > 1:
+        raise InputError(f"{path}: has {count} pages; give one {purpose}")
+    return pictures[0].black_at_zero()
+
+
+def check_writable(path: Path, picture: Picture, sides: tuple[int, int] | None = None) -> None:
+    """Refuse, before the work is done, what the format could not hold at these sides."""
     with naming(path):
-        if len(picture.pixels) > 1:
-            raise InputError("has several pages; give one mask")
-        if not np.isfinite(levels).all() or not (white := levels.max()) > 0:
-            raise InputError("has no white; a mask is white where a pixel is known")
-        # Soft brushes and JPEG leave some grey.
-        if np.mean((levels > white / 4) & (levels < 0.75 * white)) > 0.1:
-            raise InputError("is largely grey; a mask is white where known and black elsewhere")
-    return np.asarray(levels > white / 2)
+        kind = formats.output_format(path)
+        kind.codec()
+        check_fits(kind, formats.suffix_of(path), picture, sides or picture.sides)
 
 
-def check_writable(path: Path, picture: Picture, scale: int = 1) -> None:
-    """Refuse, before the work is done, what the format could not hold."""
+def write_pictures(
+    path: Path,
+    pictures: Sequence[Picture],
+    peak: float | None = None,
+    before_replacing: Callable[[Path], None] | None = None,
+) -> None:
+    """Write changed pictures of one file, among its other parts.
+
+    `peak` is the first one's white, for a format that cannot hold its units.
+    """
+    check_writable(path, pictures[0])
+    kind, suffix = formats.output_format(path), formats.suffix_of(path)
+    parts, lost = _parts(pictures, kind)
+    changes = []
     with naming(path):
-        module = _MODULES.get(path.suffix.lower())
-        if module is None:
-            raise InputError(f"has an unknown format; end it in one of {' '.join(SUFFIXES)}")
-        if module == "fits":
-            fits.library()
-        pages, *sides, channels = picture.pixels.shape
-        if module == "photos" and (pages > 1 or channels not in (1, 3)):
-            raise InputError(f"cannot hold {pages} pages of {channels} channels; use .tif")
-        if scale * max(sides) > (limit := _LARGEST_SIDE.get(path.suffix.lower(), 2**31)):
-            raise InputError(f"cannot hold a side above {limit}; use .png or .tif")
+        for index, part in enumerate(parts):
+            if isinstance(part, Picture):
+                check_fits(kind, suffix, part, part.sides)
+                parts[index], gone, change = fitted(
+                    part, kind, peak if part is pictures[0] else None
+                )
+                lost += [*gone, *part.left_behind]
+                changes += [change] * bool(change)
+        if kind is formats.TIFF and path.stem.lower().endswith(".ome"):
+            suffix = f".ome{suffix}"
+        with atomic_file(path, before_replacing) as file:
+            lost += kind.codec().write(file, parts, suffix)
+    if lost:
+        changes.append(f"written without the input's {', '.join(dict.fromkeys(lost))}")
+    for change in dict.fromkeys(changes):
+        warnings.warn(f"{path}: {change}", stacklevel=3)
 
 
-def write_image(path: Path, picture: Picture, peak: float) -> None:
-    """`peak` is white, for a format that cannot hold the picture's own units."""
-    check_writable(path, picture)
-    suffix, alpha = path.suffix.lower(), picture.alpha
-    if _MODULES[suffix] == "photos":
-        held = picture.pixels.dtype.name
-        dtype = np.dtype("uint16" if suffix == ".png" and held != "uint8" else "uint8")
-        if alpha is not None and suffix not in (".png", ".webp"):
-            warnings.warn(f"{path}: this format has no alpha; use .png to keep it", stacklevel=2)
-            alpha = None
-        if held != dtype.name:
-            message = f"{path}: {held} is stored as {dtype}, with {peak:g} as white; .tif keeps it"
-            warnings.warn(message, stacklevel=2)
-            if alpha is not None:
-                alpha = _convert(alpha, np.iinfo(held).max if "int" in held else 1, dtype)
-        pixels = picture.pixels if held == dtype.name else _convert(picture.pixels, peak, dtype)
-        picture = dataclasses.replace(picture, pixels=pixels.astype(dtype, copy=False), alpha=alpha)
-    with naming(path), atomic_file(path) as file:
-        importlib.import_module(f"invprob.io.{_MODULES[suffix]}").write(file, picture, suffix)
-
-
-def _convert(values: NDArray[Any], white: float, dtype: np.dtype[Any]) -> NDArray[Any]:
-    converted: NDArray[Any] = np.rint((values / white).clip(0, 1) * np.iinfo(dtype).max)
-    return converted.astype(dtype)
-
-
-def resampled(
-    picture: Picture, pixels: NDArray[Any], factor: float, first_at: Sequence[float]
-) -> Picture:
-    """`picture` with new pixels, `factor` times finer; its old first pixel is at (row, column)."""
-    alpha, extras = picture.alpha, dict(picture.extras)
-    if alpha is not None and alpha.shape[1:3] != pixels.shape[1:3]:
-        from scipy.ndimage import affine_transform
-
-        steps, start = (1, 1 / factor, 1 / factor, 1), [-at / factor for at in first_at]
-        shape = (*pixels.shape[:3], 1)
-        alpha = affine_transform(alpha, steps, (0, *start, 0), shape, order=1, mode="nearest")
-    if "fits" in extras:
-        extras["fits"] = fits.rescaled(extras["fits"][0], factor, first_at), extras["fits"][1]
-    dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
-    return Picture(pixels, alpha, picture.profile, dpi, extras)
+def _parts(pictures: Sequence[Picture], kind: formats.Format) -> tuple[list[Any], list[str]]:
+    """The parts that `kind` can hold, and the names of the others."""
+    everything = dict(enumerate(pictures[0].parts)) | {p.index: p for p in pictures}
+    held = {
+        index: part
+        for index, part in everything.items()
+        if part is pictures[0]
+        or (kind.has_parts and (isinstance(part, Picture) or kind is formats.FITS))
+    }
+    others = [part.name or index for index, part in everything.items() if index not in held]
+    return list(held.values()), [f"other parts ({listed(others)})"] * bool(others)

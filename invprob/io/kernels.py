@@ -9,12 +9,15 @@ import numpy as np
 from torch import Tensor
 
 from invprob._errors import InputError, naming
-from invprob.io.images import SUFFIXES, read_image
-from invprob.io.picture import check_size
+from invprob._files import with_home
+from invprob.io.checks import Wanted
+from invprob.io.formats import SUFFIXES, suffix_of
+from invprob.io.images import read_plane
 from invprob.io.text import parse_table, read_text
 from invprob.operators import kernels
 from invprob.operators.convolution import unit_kernel
 
+_LIMIT = Wanted(largest_side=kernels.MAX_SIDE)
 _NAMED: dict[str, tuple[Callable[..., Tensor], tuple[type, ...], str]] = {
     "uniform": (kernels.uniform, (int,), "uniform:9"),
     "gaussian": (kernels.gaussian, (float, int), "gaussian:1.6"),
@@ -24,27 +27,36 @@ _NAMED: dict[str, tuple[Callable[..., Tensor], tuple[type, ...], str]] = {
 }
 
 
+def kernel_file(spec: str | None, folder: Path = Path()) -> tuple[Path, ...]:
+    """The file that `spec` names, if it names one."""
+    return tuple(path for path, _ in [_located(spec or "", folder)] if path.is_file())
+
+
+def _located(spec: str, folder: Path) -> tuple[Path, str]:
+    """The path, and the choice after its colon."""
+    file, _, choice = spec.rpartition(":")
+    if not (whole := folder / with_home(spec)).exists() and (folder / with_home(file)).is_file():
+        return folder / with_home(file), choice
+    return whole, ""
+
+
 def load_kernel(spec: str, folder: Path = Path()) -> Tensor:
-    """A name such as motion:15,30, a file, or file.mat:N for one of several. It sums to 1."""
+    """A name such as motion:15,30, a file, or FILE:N for one of several in it. It sums to 1."""
     name, _, arguments = spec.partition(":")
-    path, choice = folder / Path(spec).expanduser(), ""
-    if not path.exists() and ".mat:" in spec.lower():
-        file, _, choice = spec.rpartition(":")
-        path = folder / Path(file).expanduser()
-    if path.is_file() and path.suffix.lower() in SUFFIXES:
-        pages = read_image(path, kernels.MAX_SIDE).pixels
+    path, choice = _located(spec, folder)
+    is_image = path.is_file() and suffix_of(path) in SUFFIXES
+    if is_image:
+        picture = read_plane(path, "kernel", Wanted(choice or None, kernels.MAX_SIDE))
     with naming(f"kernel {spec}"):
         if not path.is_file():
             return _named(name.lower(), arguments)
-        if path.suffix.lower() == ".mat":
+        if is_image:
+            values = picture.planes()[0].mean(-1, dtype=np.float64)
+        elif path.suffix.lower() == ".mat":
             values = _from_matlab(path, choice)
-        elif path.suffix.lower() not in SUFFIXES:
-            values = np.array(parse_table(read_text(path, fallback="latin-1")))
-            check_size((1, *values.shape, 1), kernels.MAX_SIDE)
-        elif len(pages) > 1:
-            raise InputError(f"has {len(pages)} pages; give one kernel")
         else:
-            values = pages[0].mean(-1, dtype=np.float64)
+            values = np.array(parse_table(read_text(path, fallback="latin-1")))
+            _LIMIT.check_size(1, *values.shape)
         return _centred(unit_kernel(values), spec)
 
 
@@ -58,6 +70,8 @@ def _named(name: str, arguments: str) -> Tensor:
         numbers = [kind(part) for kind, part in zip(types[: len(parts)], parts, strict=True)]
     except ValueError:
         raise InputError(f"cannot read its numbers; write it like {example}") from None
+    if abs(numbers[0]) > kernels.MAX_SIDE:
+        raise InputError(f"is beyond the limit of {kernels.MAX_SIDE} pixels a side")
     return make(*numbers)
 
 
@@ -107,7 +121,7 @@ def _matrices(node: Any, name: str, file: Any) -> Iterator[tuple[str, Any]]:
         if file is None or node.attrs.get("MATLAB_class") != b"char":
             yield name, node
     elif node.dtype.kind in "biuf" and node.ndim == 3:
-        check_size((1, *node.shape), kernels.MAX_SIDE)
+        _LIMIT.check_size(1, *node.shape)
         for index, plane in enumerate(np.moveaxis(node, 2, 0) if file is None else node[()], 1):
             yield f"{name}({index})", plane
 
@@ -122,5 +136,5 @@ def _pick(found: dict[str, Any], choice: str) -> Any:
         raise InputError(
             f"holds {names}; pick one with FILE.mat:NAME or FILE.mat:1 to :{len(found)}"
         )
-    check_size((1, *matrix.shape, 1), kernels.MAX_SIDE)
+    _LIMIT.check_size(1, *matrix.shape)
     return matrix

@@ -1,29 +1,43 @@
-"""NumPy files: (H, W), (H, W, C) with up to four channels, or pages of either."""
+"""NumPy files: a row, (H, W), (H, W, C) with up to four channels, or a stack of these."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from invprob._errors import InputError
-from invprob.io.picture import Picture, check_size
+from invprob.io.checks import Wanted, truncated
+from invprob.io.picture import Picture, guessed_axes
+
+_ONE_ROW = "one row"
 
 
-def read(path: Path, largest_side: int | None) -> Picture:
-    stored = np.load(path, mmap_mode="r", allow_pickle=False)
-    if stored.dtype.kind not in "biuf" or stored.ndim not in (1, 2, 3, 4):
-        raise InputError(f"holds {stored.dtype} of shape {stored.shape}, which is not an image")
-    has_channels = stored.ndim == 4 or (stored.ndim == 3 and stored.shape[-1] <= 4)
-    pixels = stored if has_channels else stored[..., None]
-    pixels = pixels[(None,) * (4 - pixels.ndim)]
-    check_size(pixels.shape, largest_side)
-    copy = np.array(pixels, np.uint8) * 255 if stored.dtype == bool else np.array(pixels)
-    return Picture(copy, extras={"shape": (stored.ndim > 2 + has_channels, has_channels)})
+def read(path: Path, wanted: Wanted) -> list[Picture]:
+    with path.open("rb") as file:
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        stored_shape, _, dtype = (
+            np.lib.format.read_array_header_1_0(file)
+            if is_first_version
+            else np.lib.format.read_array_header_2_0(file)
+        )
+        if dtype.kind not in "biuf" or not stored_shape:
+            held = "Python objects" if dtype.hasobject else f"{dtype} of shape {stored_shape}"
+            remedy = "save one array of real numbers with numpy.save"
+            raise InputError(f"holds {held}, which is not an image; {remedy}")
+        shape = (1, *stored_shape) if len(stored_shape) == 1 else stored_shape
+        rows = (axes := guessed_axes(shape)).index("Y")
+        wanted.check_size(math.prod(shape[:rows]), *shape[rows:])
+        if file.tell() + math.prod(shape) * dtype.itemsize > path.stat().st_size:
+            raise truncated()
+    data = np.load(path, allow_pickle=False).reshape(shape)
+    data = data * np.uint8(255) if dtype.kind == "b" else data
+    return wanted.among([Picture(data, axes, layout=_ONE_ROW if shape != stored_shape else None)])
 
 
-def write(file: BinaryIO, picture: Picture, suffix: str) -> None:
-    samples = picture.samples()
-    default = len(samples) > 1, samples.shape[-1] > 1
-    has_pages, has_channels = picture.extras.get("shape", default)
-    samples = samples if has_channels else samples[..., 0]
-    np.save(file, samples if has_pages else samples[0])
+def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
+    (picture,) = parts
+    samples = picture.with_alpha()
+    np.save(file, samples[0] if picture.layout == _ONE_ROW and len(samples) == 1 else samples)
+    return ["spacing"] * bool(picture.spacing)

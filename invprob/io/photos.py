@@ -1,112 +1,220 @@
-"""PNG, JPEG, BMP and WebP through Pillow, with imagecodecs for PNG's 16 bits."""
+"""JPEG, BMP, WebP, GIF and AVIF, through Pillow."""
 
 import io
+import re
 import struct
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
-from PIL import ExifTags, Image, PngImagePlugin
+from PIL import (
+    AvifImagePlugin,
+    BmpImagePlugin,
+    ExifTags,
+    GifImagePlugin,
+    Image,
+    JpegImagePlugin,
+    WebPImagePlugin,
+)
 
-from invprob._errors import InputError
-from invprob.io.picture import Picture, check_size, split_alpha
+from invprob.io import colour, exif, formats, units
+from invprob.io.checks import Wanted, unsupported
+from invprob.io.formats import Metadata
+from invprob.io.identify import identify
+from invprob.io.picture import Array, Picture, from_samples, rescaled
 
-_FORMATS = ("PNG", "JPEG", "BMP", "WEBP")
-_PNG_DEPTH_AT, _PNG_HEADER_END = 24, 33
-
-
-def read(path: Path, largest_side: int | None) -> Picture:
-    with _own_size_limit(), Image.open(path, formats=_FORMATS) as image:
-        check_size((1, image.height, image.width, len(image.getbands())), largest_side)
-        if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
-            raise InputError("is an animation; save its frames as files, or as pages of a TIFF")
-        profile, dpi = image.info.get("icc_profile"), image.info.get("dpi")
-        if image.format == "PNG" and (data := path.read_bytes())[_PNG_DEPTH_AT] == 16:
-            import imagecodecs
-
-            samples = imagecodecs.png_decode(data)
-        else:
-            samples = np.asarray(_plain_mode(image))
-        profile = None if image.mode == "CMYK" else profile
-        exif = image.getexif()
-    orientation = exif.pop(ExifTags.Base.Orientation, 1)
-    samples = upright(np.atleast_3d(samples)[None], orientation)
-    if dpi and min(dpi) > 0:
-        dpi = tuple(map(float, dpi[:: -1 if orientation in range(5, 9) else 1]))
-    else:
-        dpi = None
-    pixels, alpha = split_alpha(samples, samples.shape[-1] in (2, 4))
-    return Picture(pixels, alpha, profile, dpi, {"exif": exif.tobytes()} if exif else {})
-
-
-def upright(samples: NDArray[Any], orientation: int) -> NDArray[Any]:
-    """Apply an EXIF or TIFF orientation to (pages, H, W, C)."""
-    turned = samples.swapaxes(1, 2) if orientation in range(5, 9) else samples
-    return turned[
-        :, :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1
-    ]
+# `Image.open` would apply a limit on size that can be lifted only for the whole process.
+_READERS: dict[formats.Format, Any] = {
+    formats.JPEG: JpegImagePlugin.JpegImageFile,
+    formats.BMP: BmpImagePlugin.BmpImageFile,
+    formats.WEBP: WebPImagePlugin.WebPImageFile,
+    formats.GIF: GifImagePlugin.GifImageFile,
+    formats.AVIF: AvifImagePlugin.AvifImageFile,
+}
+_OPTIONS: dict[formats.Format, dict[str, Any]] = {
+    formats.JPEG: {"quality": 95, "subsampling": 0},
+    formats.WEBP: {"lossless": True, "exact": True},
+    formats.AVIF: {"quality": 95, "subsampling": "4:4:4"},
+    formats.GIF: {"disposal": 2},
+}
+_INFO = {"icc_profile": Metadata.PROFILE, "xmp": Metadata.XMP, "comment": Metadata.COMMENT}
+_LARGEST_DPI = {formats.JPEG: 65535, formats.BMP: 5e7}
+_LARGEST_JPEG_SEGMENT = 65504
+_EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/"
 
 
-@contextmanager
-def _own_size_limit() -> Iterator[None]:
-    previous, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    try:
-        yield
-    finally:
-        Image.MAX_IMAGE_PIXELS = previous
+@dataclass(frozen=True)
+class Timing:
+    """Each frame's milliseconds, and Pillow's count of loops if the file has one."""
+
+    durations: list[float]
+    loop: int | None
+
+
+def read(path: Path, wanted: Wanted) -> list[Picture]:
+    kind = identify(path)
+    if kind is formats.AVIF and not AvifImagePlugin.SUPPORTED:
+        raise unsupported("is AVIF, and this Pillow was built without it", "install its wheel")
+    with path.open("rb") as file:
+        if kind is formats.AVIF:
+            _check_avif_size(file, wanted)
+        image = _READERS[kind](file)
+        picture = decoded(image, wanted)
+    if kind is formats.JPEG:
+        picture = _with_jpeg_segments(picture, image)
+    elif kind is formats.AVIF:
+        picture = _with_avif_depth(picture, path.read_bytes())
+    return wanted.among([exif.upright(picture, exif.orientation_of(picture))])
+
+
+def decoded(image: Any, wanted: Wanted) -> Picture:
+    """An opened image with all its frames, in 8 bits and not yet upright."""
+    wanted.check_size(1, image.height, image.width)
+    count, info = getattr(image, "n_frames", 1), dict(image.info)
+    # An animated PNG may begin with a still for viewers that cannot play it.
+    first = int(count > 1 and bool(info.get("default_image")))
+    frames, durations = [], []
+    for index in range(first, count):
+        image.seek(index)
+        wanted.check_size(count, image.height, image.width, len(image.getbands()))
+        frames.append(_plain_mode(image))
+        durations.append(image.info.get("duration", 0))
+    is_grey = all(frame.mode in ("L", "LA") for frame in frames)
+    mode = ("L" if is_grey else "RGB") + "A" * any(frame.mode[-1] == "A" for frame in frames)
+    # A GIF's later frame may reach beyond its screen, which is all that a viewer shows.
+    width, height = frames[0].size
+    arrays = (np.atleast_3d(np.asarray(frame.convert(mode))) for frame in frames)
+    samples = np.stack([array[:height, :width] for array in arrays])
+    metadata = {kind: info[key] for key, kind in _INFO.items() if info.get(key)}
+    if info.get("exif"):
+        metadata[Metadata.EXIF] = info["exif"].removeprefix(exif.PREFIX)
+    left_behind = ["still picture"] * first
+    if image.mode == "CMYK":
+        metadata.pop(Metadata.PROFILE, None)
+        left_behind.append(colour.INKS)
+    if len(frames) > 1:
+        metadata[Metadata.TIMING] = Timing(durations, info.get("loop"))
+    across, down = map(float, info.get("dpi", (0, 0)))
+    return from_samples(
+        samples if len(frames) > 1 else samples[0],
+        "T" * (len(frames) > 1),
+        metadata=metadata,
+        left_behind=tuple(left_behind),
+        **units.calibration(units.per_unit((across, down), "inch")),
+    )
 
 
 def _plain_mode(image: Image.Image) -> Image.Image:
     if image.mode == "CMYK":
-        return cmyk_to_rgb(image, image.info.get("icc_profile"))
+        return colour.cmyk_to_rgb(image, image.info.get("icc_profile"))
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     return image.convert(mode + "A" * image.has_transparency_data)
 
 
-def cmyk_to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
-    from PIL import ImageCms
-
-    try:
-        target = ImageCms.createProfile("sRGB")
-        managed = profile and ImageCms.profileToProfile(
-            image, io.BytesIO(profile), target, outputMode="RGB"
-        )
-    except ImageCms.PyCMSError:
-        managed = None
-    return managed or image.convert("RGB")
+def _with_jpeg_segments(picture: Picture, image: Any) -> Picture:
+    segments = b"".join(
+        struct.pack(">BBH", 0xFF, 0xE0 + int(name[3:]), len(content) + 2) + content
+        for name, content in image.applist
+        if name == "APP13" or (name == "APP1" and content.startswith(_EXTENDED_XMP))
+    )
+    metadata = {**picture.metadata, **({Metadata.JPEG_SEGMENTS: segments} if segments else {})}
+    others = ("further pictures (a preview, gain map or second view)",) * ("mp" in image.info)
+    return replace(picture, metadata=metadata, left_behind=picture.left_behind + others)
 
 
-def write(file: BinaryIO, picture: Picture, suffix: str) -> None:
-    samples = picture.samples()[0]
-    samples = samples[..., 0] if samples.shape[-1] == 1 else samples
-    if samples.dtype == np.uint16:
-        file.write(_deep_png(samples, picture))
-        return
-    image = Image.fromarray(samples)
-    notes = {"icc_profile": picture.profile, "dpi": picture.dpi, "exif": picture.extras.get("exif")}
-    options: dict[str, Any] = {name: value for name, value in notes.items() if value}
-    if suffix == ".webp":
-        options |= {"lossless": True, "exact": True}
-    elif suffix == ".png":
-        options |= {"compress_level": 3}
-    elif suffix != ".bmp":
-        options |= {"quality": 95, "subsampling": 0}
-    image.save(file, Image.registered_extensions()[suffix], **options)
+def _check_avif_size(file: BinaryIO, wanted: Wanted) -> None:
+    """libavif has a limit of its own, and reports a picture beyond it as one it cannot parse."""
+    boxes = file.read(2**16).partition(b"mdat")[0]
+    file.seek(0)
+    for size in re.findall(rb"\0\0\0\x14ispe\0\0\0\0(.{8})", boxes, re.DOTALL):
+        width, height = struct.unpack(">II", size)
+        wanted.check_size(1, height, width)
+        if width * height > 16384**2 or max(width, height) > 32768:
+            raise unsupported(f"is {width}×{height}, beyond the limit of AVIF's decoder")
 
 
-def _deep_png(samples: NDArray[Any], picture: Picture) -> bytes:
+def _with_avif_depth(picture: Picture, content: bytes) -> Picture:
+    """Pillow decodes to 8 bits, and tells neither the file's depth nor its colour space."""
     import imagecodecs
 
-    encoded, chunks = bytes(imagecodecs.png_encode(np.ascontiguousarray(samples))), io.BytesIO()
-    if picture.profile:
-        PngImagePlugin.putchunk(
-            chunks, b"iCCP", b"ICC Profile\0\0" + zlib.compress(picture.profile)
-        )
-    if picture.dpi:
-        per_metre = (round(dots / 0.0254) for dots in picture.dpi)
-        PngImagePlugin.putchunk(chunks, b"pHYs", struct.pack(">IIB", *per_metre, 1))
-    return encoded[:_PNG_HEADER_END] + chunks.getvalue() + encoded[_PNG_HEADER_END:]
+    boxes = content.partition(b"mdat")[0]
+    if codes := re.search(rb"colrnclx(.{4})", boxes, re.DOTALL):
+        space = colour.colour_codes(*struct.unpack(">HH", codes[1]))
+        picture = replace(picture, metadata={**picture.metadata, **space})
+    settings = re.search(rb"av1C..(.)", boxes, re.DOTALL)
+    if not settings or not settings[1][0] & 0x40:
+        return picture
+    deep = imagecodecs.avif_decode(content).reshape(*picture.stack_shape, *picture.sides, -1)
+    white = 4095 if settings[1][0] & 0x20 else 1023
+    deeper = from_samples(rescaled(deep, white, np.uint16), "T" * len(picture.stack_shape))
+    return replace(picture, data=deeper.data, axes=deeper.axes, alpha=deeper.alpha)
+
+
+def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
+    (picture,), kind, lost = parts, formats.WRITTEN[suffix], []
+    options = {key: picture.metadata[m] for key, m in _INFO.items() if m in picture.metadata}
+    if block := exif.current(picture):
+        if kind is formats.AVIF:
+            # Pillow would take the orientation out itself, and lose letters beyond ASCII doing so.
+            tags = exif.parsed(block)
+            block = exif.packed(tags) if tags.pop(ExifTags.Base.Orientation, None) else block
+        options["exif"] = exif.PREFIX + block
+    if kind is formats.JPEG:
+        options["extra"] = picture.metadata.get(Metadata.JPEG_SEGMENTS, b"")
+        for key in ("exif", "xmp", "comment"):
+            if len(options.get(key, b"")) > _LARGEST_JPEG_SEGMENT + 29 * (key != "xmp"):
+                del options[key]
+                lost.append(f"{_INFO.get(key, Metadata.EXIF)} of over 64 kB")
+    dpi = units.dots_per_inch(picture)
+    # They hold whole numbers of dots.
+    is_exact = dpi and all(abs(round(dots) - dots) < 0.01 * dots for dots in dpi)
+    if dpi and is_exact and max(dpi) <= _LARGEST_DPI.get(kind, 0):
+        options["dpi"] = dpi
+    elif picture.spacing:
+        lost.append("spacing")
+    frames = frames_of(picture)
+    if kind is formats.GIF:
+        originals, frames = frames, [_indexed(frame) for frame in frames]
+        if any(_shown(a) != _shown(b) for a, b in zip(originals, frames, strict=True)):
+            lost.append("colours beyond 256" + " or soft alpha" * (picture.alpha is not None))
+    save_frames(file, frames, picture, kind.name, options | _OPTIONS.get(kind, {}))
+    return lost
+
+
+def frames_of(picture: Picture) -> list[Image.Image]:
+    samples: Array = picture.with_alpha().reshape(len(picture.planes()), *picture.sides, -1)
+    return [Image.fromarray(one[..., 0] if one.shape[-1] == 1 else one) for one in samples]
+
+
+def save_frames(
+    file: BinaryIO | io.BytesIO,
+    frames: list[Image.Image],
+    picture: Picture,
+    name: str,
+    options: dict[str, Any],
+) -> None:
+    if len(frames) > 1:
+        timing = picture.metadata[Metadata.TIMING]
+        durations = [round(duration) for duration in timing.durations]
+        options = options | {"save_all": True, "append_images": frames[1:], "duration": durations}
+        # A GIF with no count plays once, whereas the other formats would then play for ever.
+        if timing.loop is not None or name != "GIF":
+            options["loop"] = 1 if timing.loop is None else timing.loop
+    frames[0].save(file, name, **options)
+
+
+def _shown(frame: Image.Image) -> bytes:
+    return frame.convert("RGBA").convert("RGBa").tobytes()
+
+
+def _indexed(frame: Image.Image) -> Image.Image:
+    """At most 256 colours, of which the last is transparent if the frame has alpha."""
+    if frame.mode[-1] != "A":
+        return frame if frame.mode == "L" else frame.quantize(256)
+    indexed = frame.convert("RGB").quantize(255)
+    indexed.putpalette([*(indexed.getpalette() or []), *[0] * 768][:768])
+    indexed.paste(255, mask=frame.getchannel("A").point(lambda alpha: 255 * (alpha < 128)))
+    indexed.info["transparency"] = 255
+    return indexed

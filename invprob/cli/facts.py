@@ -1,0 +1,80 @@
+"""What the commands tell about a restored file: a line, its scores and its figure."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from invprob._errors import InputError
+from invprob.cli.jobs import Job
+from invprob.io.colour import to_srgb
+from invprob.io.images import read
+from invprob.io.picture import Array, Picture
+from invprob.restoration.arrays import white_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NUMBERS = ("noise", "beta", "eps", "iterations")
+
+
+def gather(job: Job, peak: float, results: list[Any], seconds: float) -> dict[str, Any]:
+    """What --json prints. A number becomes a list where the file had several pieces."""
+    facts: dict[str, Any] = {"input": str(job.source), "output": str(job.target), "peak": peak}
+    for name in _NUMBERS:
+        values = [getattr(result, name) for result in results]
+        facts[name] = values[0] if len(values) == 1 else values
+    return facts | {"seconds": round(seconds, 3)}
+
+
+def describe(facts: dict[str, Any]) -> str:
+    noise, beta, eps, count = (np.median(facts[name]) for name in _NUMBERS)
+    line = (
+        f"{facts['output']}: noise {255 * noise:.3g}/255, beta {255**2 * beta:.3g}/255^2, "
+        f"eps {eps:.3g}, {count:.0f} iterations, {facts['seconds']:.2f} s"
+    )
+    line += " (medians of the pages)" * isinstance(facts["noise"], list)
+    line += f", white {facts['peak']:g}" * (facts["peak"] not in (1, 255, 65535))
+    line += f", PSNR {facts['psnr']:.2f} dB" if "psnr" in facts else ""
+    return line + (f" (input {facts['input_psnr']:.2f})" if "input_psnr" in facts else "")
+
+
+def read_reference(path: Path, picture: Picture, sides: tuple[int, int]) -> Array:
+    """The true planes on [0, 1], for a result of these sides."""
+    truth = read(path)
+    if truth.levels.is_white_at_zero != picture.levels.is_white_at_zero:
+        planes = truth.white - truth.planes()
+        white = truth.white
+    else:
+        planes, white = truth.planes(), truth.levels.white or white_level(truth.data)
+    shape = (len(picture.planes()), *sides, picture.colours)
+    if planes.shape != shape:
+        found, needed = ("×".join(map(str, s[len(planes) == 1 :])) for s in (planes.shape, shape))
+        raise InputError(f"{path}: is {found}, and the result {needed}; they must match")
+    return np.asarray(planes / white)
+
+
+def scores(before: Picture, after: Picture, truth: Array, peak: float) -> dict[str, float]:
+    found = {"psnr": _psnr(after.planes() / peak, truth)}
+    if before.sides == after.sides:
+        found["input_psnr"] = _psnr(before.planes() / peak, truth)
+    return found
+
+
+def _psnr(x: Array, truth: Array) -> float:
+    squares = np.square(x.clip(0, 1) - truth)
+    error = np.nansum(squares) / max(np.count_nonzero(~np.isnan(squares)), 1)
+    return round(-10 * math.log10(max(error, 1e-20)), 3)
+
+
+def comparison(before: Picture, after: Picture, truth: Array | None, peak: float) -> "Figure":
+    from invprob._figures import picture_grid
+
+    def shown(values: Array) -> Array:
+        values = 1 - values if before.levels.is_white_at_zero else values
+        return np.nan_to_num(to_srgb(values) if before.levels.is_from_sensor else values)
+
+    panels = {"input": before.planes()[0] / peak, "restored": after.planes()[0] / peak}
+    panels |= {} if truth is None else {"reference": truth[0]}
+    return picture_grid([[(name, shown(values)) for name, values in panels.items()]], 5)

@@ -1,0 +1,144 @@
+"""The image formats, and what each can hold. The command line imports this without NumPy."""
+
+import importlib
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import PurePath
+from typing import Any
+
+from invprob._errors import InputError
+
+
+class Metadata(StrEnum):
+    """The keys of `Picture.metadata`. A warning names each by its value."""
+
+    PROFILE = "colour profile"
+    COLOUR_CODES = "colour space codes"
+    EXIF = "EXIF"
+    XMP = "XMP"
+    COMMENT = "comment"
+    TIMING = "frame timing"
+    JPEG_SEGMENTS = "IPTC or extended XMP"
+    PNG_TEXT = "PNG text"
+    PNG_CHUNKS = "PNG gamma or other chunks"
+    TIFF_TAGS = "TIFF tags"
+    IMAGEJ = "ImageJ settings"
+    OME = "OME metadata"
+    FITS_HEADER = "FITS header"
+
+
+@dataclass(frozen=True)
+class Format:
+    """`module` has `read(path, wanted)`, and `write(file, parts, suffix)` if it has `suffixes`.
+
+    A format with `dtypes` is for pictures to look at: one plane, or frames if it holds timing, in
+    grey or RGB. One without takes any array. `extra` is (module, package, name of our extra).
+    """
+
+    name: str
+    module: str
+    suffixes: tuple[str, ...]
+    holds: tuple[Metadata, ...] = ()
+    dtypes: tuple[str, ...] = ()
+    has_alpha: bool = True
+    has_parts: bool = False
+    largest_side: int = 2**31 - 1
+    extra: tuple[str, str, str] | None = None
+
+    def codec(self) -> Any:
+        if self.extra:
+            module, package, extra = self.extra
+            try:
+                importlib.import_module(module)
+            except ImportError:
+                remedy = f"pip install 'invprob[{extra}]'"
+                raise InputError(f"{self.name} files need {package}; {remedy}") from None
+        return importlib.import_module(f"invprob.io.{self.module}")
+
+
+_M = Metadata
+_PHOTO = (_M.PROFILE, _M.EXIF, _M.XMP)
+_8, _16 = ("uint8",), ("uint8", "uint16")
+_FITS = tuple(
+    name + packing for packing in ("", ".gz", ".fz") for name in (".fits", ".fit", ".fts")
+)
+
+PNG = Format(
+    "PNG",
+    "png",
+    (".png", ".apng"),
+    (*_PHOTO, _M.COLOUR_CODES, _M.TIMING, _M.PNG_TEXT, _M.PNG_CHUNKS),
+    _16,
+)
+JPEG = Format(
+    "JPEG",
+    "photos",
+    (".jpg", ".jpeg", ".jpe", ".jfif"),
+    (*_PHOTO, _M.COMMENT, _M.JPEG_SEGMENTS),
+    _8,
+    has_alpha=False,
+    largest_side=65500,
+)
+BMP = Format("BMP", "photos", (".bmp",), (), _8, has_alpha=False)
+WEBP = Format("WebP", "photos", (".webp",), (*_PHOTO, _M.TIMING), _8, largest_side=16383)
+GIF = Format("GIF", "photos", (".gif",), (_M.COMMENT, _M.TIMING), _8, largest_side=65535)
+AVIF = Format("AVIF", "photos", (".avif",), (*_PHOTO, _M.TIMING), _8, largest_side=16384)
+HEIC = Format(
+    "HEIC",
+    "heic",
+    (".heic", ".heif", ".hif"),
+    (*_PHOTO, _M.COLOUR_CODES),
+    _16,
+    has_parts=True,
+    largest_side=30000,
+    extra=("pillow_heif", "pillow-heif", "heic"),
+)
+PNM = Format("PNM", "pnm", (".pgm", ".ppm", ".pnm"), (_M.COMMENT,), _16, has_alpha=False)
+PFM = Format("PFM", "pnm", (".pfm",), (), ("float32",), has_alpha=False)
+TIFF = Format(
+    "TIFF",
+    "tiff",
+    (".tif", ".tiff", ".btf", ".tf8"),
+    (*_PHOTO, _M.TIFF_TAGS, _M.IMAGEJ, _M.OME),
+    has_parts=True,
+)
+FITS = Format(
+    "FITS",
+    "fits",
+    (*_FITS, ".fz"),
+    (_M.FITS_HEADER,),
+    has_parts=True,
+    extra=("astropy.io.fits", "astropy", "fits"),
+)
+NPY = Format("NumPy", "npy", (".npy",))
+RAW = Format("camera raw", "raw", (), extra=("rawpy", "rawpy", "raw"))
+
+WRITTEN = {
+    suffix: kind
+    for kind in (PNG, JPEG, TIFF, BMP, WEBP, GIF, AVIF, HEIC, PNM, PFM, NPY, FITS)
+    for suffix in kind.suffixes
+}
+RAW_SUFFIXES = (
+    *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".fff", ".iiq", ".kdc"),
+    *(".mef", ".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl"),
+    *(".sr2", ".srf", ".srw", ".x3f"),
+)
+# Suffixes that are read but not written, and what a result gets in their place.
+REPLACED = dict.fromkeys((*RAW_SUFFIXES, ".lsm", ".stk"), ".tif") | {".pbm": ".pgm", ".mpo": ".jpg"}
+SUFFIXES = (*WRITTEN, *REPLACED)
+SUGGESTED = ".png .jpg .tif .bmp .webp .gif .avif .heic .pgm .ppm .pfm .npy .fits .fits.gz .fits.fz"
+
+
+def suffix_of(path: PurePath) -> str:
+    """In lower case, and both of its pieces for one like .fits.gz."""
+    double = "".join(path.suffixes[-2:]).lower()
+    return double if double in WRITTEN else path.suffix.lower()
+
+
+def output_format(path: PurePath) -> Format:
+    suffix = suffix_of(path)
+    if suffix in REPLACED:
+        raise InputError(f"{suffix} files are read but not written; end it in {REPLACED[suffix]}")
+    if suffix not in WRITTEN:
+        raise InputError(f"has an unknown format; end it in one of {SUGGESTED}")
+    return WRITTEN[suffix]

@@ -1,0 +1,287 @@
+"""What cameras, phones, microscopes and telescopes write, through the commands."""
+
+import io
+import struct
+import zlib
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pillow_heif
+import pytest
+import tifffile
+from astropy.io import fits
+from PIL import ExifTags, Image, ImageCms, ImageSequence, PngImagePlugin
+
+import invprob as ip
+from invprob.cli.restoring import restore_files
+from invprob.cli.tasks import Task
+from tests.support import photo, psnr
+
+GREY, RGB = photo(32)[:24], photo(32, colour=True)[:24]
+QUICK = "--prior tv --noise 2/255 --beta 20/255^2 --iterations 3"
+BLUR = f"--kernel disk:1 {QUICK}"
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(cli):
+    pass
+
+
+def restored(values, **keywords):
+    settings = {"noise": 2 / 255, "beta": 20 / 255**2, "iterations": 3}
+    return ip.deblur(values, ip.kernels.disk(1), **settings | keywords).x
+
+
+def png(header, *chunks):
+    stream = io.BytesIO()
+    for chunk in ((b"IHDR", struct.pack(">IIBB3x", *header)), *chunks, (b"IEND", b"")):
+        PngImagePlugin.putchunk(stream, *chunk)
+    return b"\x89PNG\r\n\x1a\n" + stream.getvalue()
+
+
+def dng(path, light, orientation=1):
+    """A 12-bit RGGB sensor with sRGB's primaries, behind a preview."""
+    rows, columns = np.indices(light.shape[:2])
+    mosaic = np.rint(256 + (4095 - 256) * light[rows, columns, rows % 2 + columns % 2])
+    from_xyz = (32406, -15372, -4986, -9689, 18758, 415, 557, -2040, 10570)
+    camera = [
+        (50706, "B", 4, (1, 4, 0, 0)),
+        (271, "s", 0, "Maker"),
+        (272, "s", 0, "Model"),
+        (274, "H", 1, orientation),
+        (50721, "2i", 9, [n for value in from_xyz for n in (value, 10000)]),
+        (50728, "2I", 3, (1, 1) * 3),
+        (50778, "H", 1, 21),
+    ]
+    sensor = [(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
+    sensor += [(50714, "H", 1, 256), (50717, "H", 1, 4095)]
+    with tifffile.TiffWriter(path) as file:
+        file.write(RGB[:8, :8], photometric="rgb", subfiletype=1, subifds=1, extratags=camera)
+        file.write(mosaic.astype(np.uint16), photometric="cfa", extratags=sensor)
+
+
+def test_raw_is_restored_in_linear_light_as_a_deep_tiff(cli):
+    light = np.linspace(0.05, 0.8, 64)[None, :, None] * np.ones((48, 1, 1)) * (1, 0.5, 0.25)
+    Path("card").mkdir()
+    dng("card/a.DNG", light, orientation=6)
+    dng("card/b.tif", light)
+    cli(f"deblur card -o out {BLUR}")
+    assert psnr(tifffile.imread("out/a.tif") / 65535, np.rot90(light, -1), 1) > 45
+    assert psnr(tifffile.imread("out/b.tif") / 65535, light, 1) > 45
+    with Image.open("out/a.tif") as result:
+        assert (result.getexif()[ExifTags.Base.Make], result.size) == ("Maker", (48, 64))
+        profile, screen = io.BytesIO(result.info["icc_profile"]), ImageCms.createProfile("sRGB")
+    half = Image.new("RGB", (1, 1), (128, 64, 0))
+    shown = ImageCms.profileToProfile(half, profile, screen).getpixel((0, 0))
+    assert shown == pytest.approx((188, 137, 0), abs=1)
+    cli(f"deblur card/b.tif -o b.jpg {BLUR}")
+    assert psnr(Image.open("b.jpg"), 255 * (1.055 * light ** (1 / 2.4) - 0.055)) > 40
+
+
+@pytest.mark.parametrize("bits", [8, 10])
+def test_heic_is_turned_once_and_keeps_its_depth(cli, bits):
+    smooth = np.asarray(Image.fromarray(RGB[:3, :4]).resize((64, 48)))
+    values, mode = (smooth, "RGB") if bits == 8 else (smooth.astype("<u2") * 257, "RGB;16")
+    (exif := Image.Exif()).update({0x112: 6, 0x110: "Phone"})
+    options = {"exif": exif.tobytes(), "xmp": b"<rights/>", "quality": 95}
+    pillow_heif.encode(mode, (64, 48), values.tobytes(), "a.heic", **options)
+    cli(f"deblur a.heic -o b.heic {BLUR}")
+    result = pillow_heif.open_heif("b.heic")
+    assert (result.info["bit_depth"], result.info["xmp"]) == (bits, b"<rights/>")
+    assert psnr(np.asarray(result), np.rot90(smooth, -1)) > 35
+    assert dict(result.to_pillow().getexif()) == {0x112: 1, 0x110: "Phone"}
+    assert ip.read("a.heic").data.dtype == values.dtype
+
+
+def test_deep_avif():
+    values = RGB.astype(np.uint16) * 4 + 1
+    Path("a.avif").write_bytes(imagecodecs.avif_encode(values, 100, bitspersample=10, speed=10))
+    assert np.abs(ip.read("a.avif").data / 65535 - values / 1023).max() < 1e-4
+
+
+@pytest.mark.parametrize("suffix", ["gif", "png", "webp"])
+def test_every_frame_of_an_animation(cli, suffix):
+    first, *rest = (Image.fromarray(frame) for frame in (GREY, ~GREY, GREY // 2))
+    options = {"duration": [40, 80, 120], "loop": 3, "lossless": True}
+    first.save(f"a.{suffix}", save_all=True, append_images=rest, **options)
+    cli(f"deblur a.{suffix} -o b.{suffix} {BLUR}")
+    with Image.open(f"b.{suffix}") as result:
+        frames = [(f.convert("L"), f.info["duration"]) for f in ImageSequence.Iterator(result)]
+        assert (result.info["loop"], [duration for _, duration in frames]) == (3, [40, 80, 120])
+    assert psnr(frames[1][0], restored(~GREY)) > 40
+
+
+@pytest.mark.parametrize(
+    ("depth", "kind", "row", "key", "palette"),
+    [
+        (2, 0, bytes([0b00_10_11_10]), b"\0\2", ()),
+        (8, 0, bytes([1, 7, 9, 7]), b"\0\7", ()),
+        (16, 0, struct.pack(">4H", 7, 263, 256, 263), b"\1\7", ()),
+        (8, 2, bytes([1, 2, 4, 1, 2, 3, 0, 2, 3, 1, 2, 3]), b"\0\1\0\2\0\3", ()),
+        (16, 2, struct.pack(">12H", *[1, 2, 3, 1, 2, 259] * 2), b"\0\1\0\2\1\3", ()),
+        (8, 3, bytes([0, 1, 2, 1]), b"\xff\0", [(b"PLTE", bytes(range(9)))]),
+    ],
+    ids=["grey2", "grey8", "grey16", "rgb8", "rgb16", "palette"],
+)
+def test_png_transparency(depth, kind, row, key, palette):
+    pixels = (b"IDAT", zlib.compress(b"\0" + row))
+    Path("a.png").write_bytes(png((4, 1, depth, kind), *palette, (b"tRNS", key), pixels))
+    picture = ip.read("a.png")
+    ip.write("b.png", picture.data, like=picture)
+    with Image.open("b.png") as result:
+        assert np.asarray(result.convert("RGBA"))[0, :, 3].tolist() == [255, 0, 255, 0]
+
+
+def test_png_text_of_any_size_and_gamma(cli, monkeypatch):
+    (info := PngImagePlugin.PngInfo()).add_text("History", "edited; " * 300_000, zip=True)
+    info.add(b"gAMA", struct.pack(">I", 55555))
+    Image.fromarray(GREY).save("a.png", pnginfo=info)
+    cli(f"deblur a.png -o b.png {BLUR}")
+    assert "PNG text" in cli(f"deblur a.png -o b.bmp {BLUR}").err
+    monkeypatch.setattr(PngImagePlugin, "MAX_TEXT_CHUNK", 2**24)
+    with Image.open("b.png") as result:
+        assert (len(result.text["History"]), result.info["gamma"]) == (2_400_000, 0.55555)
+
+
+def test_every_series_is_restored_and_a_preview_is_not(cli):
+    with tifffile.TiffWriter("a.tif") as file:
+        file.write(RGB[::3, ::3], subfiletype=1, metadata=None)
+        for index, page in enumerate((GREY, GREY[:12, :16], ~GREY)):
+            file.write(page, metadata=None, description=f"page {index}")
+    assert "preview" in cli(f"deblur a.tif -o b.tif {BLUR}").err
+    with tifffile.TiffFile("b.tif") as file:
+        assert [page.description for page in file.pages] == ["page 0", "page 1", "page 2"]
+        assert np.array_equal(file.pages[1].asarray(), restored(GREY[:12, :16]))
+        assert np.array_equal(file.pages[2].asarray(), restored(~GREY))
+    assert "other parts" in cli(f"deblur a.tif -o b.png --part 2 {BLUR}").err
+    assert np.array_equal(Image.open("b.png"), restored(~GREY))
+
+
+def test_a_pyramid_is_rebuilt_from_the_result(cli):
+    with tifffile.TiffWriter("a.tif") as file:
+        file.write(RGB, subifds=1, tile=(16, 16))
+        file.write(0 * RGB[::2, ::2], subfiletype=1)
+    cli(f"deblur a.tif -o b.tif {BLUR}")
+    means = restored(RGB).reshape(12, 2, 16, 2, 3).mean((1, 3))
+    assert np.abs(tifffile.imread("b.tif", level=1) - means).max() <= 0.5
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4, 7, 10, 12, 14, 24])
+@pytest.mark.parametrize("photometric", ["minisblack", "miniswhite"])
+def test_tiff_of_any_depth_looks_the_same(cli, bits, photometric):
+    values = np.rint(GREY / 255 * (2**bits - 1)).astype(np.min_scalar_type(2**bits - 1))
+    options = {"photometric": photometric, "bitspersample": bits}
+    tifffile.imwrite("a.tif", values.astype(bool) if bits == 1 else values, **options)
+    cli("degrade a.tif -o b.tif")
+    cli("degrade a.tif -o b.png")
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.pages[0].photometric.name.lower() == photometric
+        found = file.asarray() / (2 ** file.pages[0].bitspersample - 1)
+    assert np.abs(found - values / (2**bits - 1)).max() < 0.003
+    shown = imagecodecs.imread("b.png") / (255 if bits < 8 else 65535)
+    assert np.abs((shown if "black" in photometric else 1 - shown) - found).max() < 0.003
+
+
+def test_imagej_tint_is_not_a_palette(cli):
+    green = np.outer((0, 257, 0), np.arange(256)).astype(np.uint16)
+    tifffile.imwrite("a.tif", GREY, imagej=True, colormap=green)
+    cli(f"deblur a.tif -o b.tif {BLUR}")
+    with tifffile.TiffFile("b.tif") as file:
+        assert np.array_equal(file.pages[0].colormap, green)
+        assert np.array_equal(file.asarray(), restored(GREY))
+
+
+def test_map_coordinates_and_blank_pixels_follow_upscaling(cli):
+    values = GREY.astype(np.int16)
+    values[4:6, 7] = -9999
+    tags = [(33550, "d", 3, (30, 30, 0)), (33922, "d", 6, (2, 1, 0, 500, 900, 0))]
+    tifffile.imwrite("a.tif", values, extratags=[*tags, (42113, "s", 0, "-9999")])
+    cli(f"upscale a.tif -o b.tif --scale 2 {QUICK}")
+    with tifffile.TiffFile("b.tif") as file:
+        found, tags = file.asarray(), file.pages[0].tags
+        assert (tags[33550].value, tags[33922].value) == ((15, 15, 0), (4, 2, 0, 500, 900, 0))
+    assert np.array_equal(found == -9999, np.kron(values == -9999, np.ones((2, 2))))
+    assert found[found != -9999].min() > -60
+
+
+def test_spacing_crosses_formats():
+    stack = np.stack([GREY, ~GREY])
+    metadata = {"axes": "ZYX", "unit": "nm", "spacing": 300}
+    tifffile.imwrite("a.tif", stack, imagej=True, resolution=(0.01, 0.01), metadata=metadata)
+    picture = ip.read("a.tif")
+    for name in ("b.ome.tif", "b.fits"):
+        with pytest.warns(UserWarning, match="ImageJ settings"):
+            ip.write(name, stack.repeat(2, 1).repeat(2, 2), like=picture)
+    pixels = tifffile.xml2dict(tifffile.tiffcomment("b.ome.tif"))["OME"]["Image"]["Pixels"]
+    assert [pixels[f"PhysicalSize{axis}"] for axis in "XYZ"] == pytest.approx([0.05, 0.05, 0.3])
+    with pytest.warns(UserWarning, match="FITS header"):
+        ip.write("c.tif", stack, like=ip.read("b.fits"))
+    with tifffile.TiffFile("c.tif") as file:
+        assert file.pages[0].resolution == pytest.approx((10, 10))
+        assert file.series[0].axes == "ZYX"
+        assert (file.imagej_metadata["unit"], file.imagej_metadata["spacing"]) == ("um", 0.3)
+    with pytest.raises(ip.InputError, match="only Y and X may differ"):
+        ip.write("d.tif", stack[:, :10], like=picture)
+
+
+def test_one_file_of_an_ome_set_does_not_draw_in_the_others():
+    xml = (
+        '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}"><Image>'
+        '<Pixels DimensionOrder="XYCZT" Type="uint8" SizeX="32" SizeY="24" SizeC="2" SizeZ="1" '
+        'SizeT="1" PhysicalSizeX="0.5"><TiffData IFD="0"><UUID FileName="0.tif">urn:uuid:0</UUID>'
+        '</TiffData><TiffData IFD="0" FirstC="1"><UUID FileName="1.tif">urn:uuid:1</UUID>'
+        "</TiffData></Pixels></Image></OME>"
+    )
+    for index, plane in enumerate((GREY, ~GREY)):
+        tifffile.imwrite(f"{index}.tif", plane, description=xml.format(index), metadata=None)
+    picture = ip.read("1.tif")
+    assert np.array_equal(picture.data, ~GREY)
+    assert picture.spacing == {"X": 0.5}
+    with pytest.warns(UserWarning, match="OME metadata"):
+        ip.write("b.tif", picture.data, like=picture)
+    assert np.array_equal(tifffile.imread("b.tif"), ~GREY)
+
+
+def test_fits_extensions_are_picked_and_kept(cli):
+    names = (("SCI", 1), ("VAR", 1), ("SCI", 2))
+    units = [fits.ImageHDU(GREY // (i + 1), name=n, ver=v) for i, (n, v) in enumerate(names)]
+    fits.HDUList([fits.PrimaryHDU(), *units]).writeto("a.fits")
+    for part, changed in (
+        ("", {1, 3}),
+        ("--part var", {2}),
+        ("--part SCI,2", {3}),
+        ("--part 1", {1}),
+    ):
+        assert "unchanged" in cli(f"deblur a.fits -o b.fits --overwrite {part} {BLUR}").err
+        for index in (1, 2, 3):
+            expected = restored(GREY // index) if index in changed else GREY // index
+            assert np.array_equal(fits.getdata("b.fits", index), expected)
+    assert "2 (VAR,1)" in cli(f"deblur a.fits -o c.fits --part DQ {BLUR}", status=2).err
+
+
+def test_blank_pixels_stay_blank_and_do_not_ring(cli):
+    values = np.stack([GREY, GREY]).astype(np.int16) * 16
+    clean = restored(values[0] * np.float32(1))
+    values[0, 2, 2] = values[1] = -32768
+    fits.writeto("a.fits", values, fits.Header({"BLANK": -32768}))
+    cli(f"deblur a.fits -o b.fits {BLUR}")
+    found = fits.getdata("b.fits", do_not_scale_image_data=True, ignore_blank=True)
+    assert found.dtype == ">i2"
+    assert np.array_equal(found == -32768, values == -32768)
+    assert np.abs(found[0] - clean)[values[0] >= 0].max() < 0.02 * 4095
+
+
+def test_a_task_can_take_whole_stacks():
+    values = np.random.default_rng(0).integers(0, 99, (2, 4, 3, 6, 7), np.uint16)
+    tifffile.imwrite("a.tif", values, imagej=True, metadata={"axes": "TZCYX"})
+
+    def restore(piece, **_):
+        summed = piece.values.cumsum(0, np.float32) + piece.place["C"] / 2
+        return ip.Restoration(summed, 0, 0, 0, 1, 1)
+
+    task = Task("sum", restore, takes_stacks=True, keeps_type=False)
+    assert restore_files(task, (Path("a.tif"),), Path("b.tif"), device="cpu") == 0
+    with tifffile.TiffFile("b.tif") as file:
+        assert (file.series[0].axes, file.series[0].dtype) == ("TZCYX", np.float32)
+        assert np.array_equal(file.asarray(), values.cumsum(1) + np.arange(3)[:, None, None] / 2)
