@@ -6,6 +6,7 @@ import sys
 import torch
 
 NAMES = (
+    "captured",
     "tv",
     "operators",
     "bm3d_speed",

@@ -10,9 +10,11 @@ from .gan.networks import Generator
 from .gan.recipe import Recipe
 from .gan.training import train_gan
 from .operators import kernels
-from .operators.base import LinearOperator, check_adjoint
+from .operators.adjoints import check_adjoint
+from .operators.base import LinearOperator
 from .operators.convolution import Blur, Downsample
-from .operators.dense import CompressedSensing, Matrix
+from .operators.covariance import Covariance
+from .operators.matrices import CompressedSensing, Matrix
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
 from .priors.adapters import FixedNoise, PadToMultiple
 from .priors.bm3d import BM3D
@@ -35,6 +37,7 @@ __all__ = [
     "Blur",
     "CompressedSensing",
     "ConvergenceWarning",
+    "Covariance",
     "Downsample",
     "Fidelity",
     "FixedNoise",

@@ -1,20 +1,40 @@
 """Checking and converting the tensors and numbers that callers pass."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from invprob._arrays import plain_array
 from invprob._errors import InputError
 
 Array: TypeAlias = Tensor | ArrayLike
 Scalar: TypeAlias = float | Tensor
 PerItem: TypeAlias = float | Tensor | Sequence[float] | NDArray[Any]
+Map: TypeAlias = Callable[[Tensor], Tensor]
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def without_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run `function` in its tensors' own precision: an inverse amplifies 16-bit rounding."""
+
+    @functools.wraps(function)
+    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        for device in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return run(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return run
 
 
 def has_data(tensor: Tensor) -> bool:
@@ -28,6 +48,11 @@ def tracks_gradient(*values: object) -> bool:
     )
 
 
+def version(tensor: Tensor) -> int:
+    """How often it has been changed in place. torch does not count under inference mode."""
+    return 0 if tensor.is_inference() else tensor._version  # noqa: SLF001
+
+
 def check_finite(tensor: Tensor, name: str) -> None:
     # A sum is one pass with no temporary; only a suspicious one is looked at closely.
     if has_data(tensor) and not tensor.detach().sum().isfinite():
@@ -36,15 +61,24 @@ def check_finite(tensor: Tensor, name: str) -> None:
             raise InputError(f"{name} has {count} NaN or infinite values; replace them")
 
 
-def check_batch(tensor: Tensor, name: str, shape: tuple[int, ...] | None = None) -> None:
+def check_batch(
+    tensor: Tensor, name: str, shape: tuple[int, ...] | None = None, *, complex_ok: bool = False
+) -> None:
     """Require a float32 or float64 tensor (B, C, *shape); any (B, C, H, W) without a shape."""
     if not isinstance(tensor, Tensor):
         raise InputError(f"{name} must be a torch tensor, not {type(tensor).__name__}")
     if tensor.ndim != 4 if shape is None else tensor.shape[2:] != shape:
         wanted = ", ".join(map(str, shape or "HW"))
         raise InputError(f"{name} has shape {tuple(tensor.shape)}; expected (B, C, {wanted})")
-    if tensor.dtype not in (torch.float32, torch.float64):
+    dtype = tensor.dtype.to_real() if complex_ok else tensor.dtype
+    if dtype not in (torch.float32, torch.float64):
         raise InputError(f"{name} has dtype {tensor.dtype}; convert it to float32 or float64")
+
+
+def check_signals(tensor: Tensor, name: str, *, complex_ok: bool = False) -> None:
+    """As `check_batch`, for a batch of signals, images or stacks of any size."""
+    has_space = isinstance(tensor, Tensor) and 3 <= tensor.ndim <= 5
+    check_batch(tensor, name, tensor.shape[2:] if has_space else None, complex_ok=complex_ok)
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -70,19 +104,36 @@ def image_shape(shape: Sequence[int]) -> tuple[int, int]:
     return check_count(shape[0], "height"), check_count(shape[1], "width")
 
 
-def as_plane(array: Array, name: str) -> Tensor:
-    """A finite 2-D float64 copy on the CPU. Leading axes of length 1 are dropped."""
+def signal_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if not isinstance(shape, Sequence) or not 1 <= len(shape) <= 3:
+        raise InputError(f"shape must be (N,), (H, W) or (D, H, W), not {shape!r}")
+    return tuple(check_count(side, "each side of shape") for side in shape)
+
+
+def sides(shape: Sequence[int]) -> str:
+    """A shape as messages show it: 3×4."""
+    return "×".join(map(str, shape))
+
+
+def as_real(array: Array, name: str) -> Tensor:
+    """A finite float64 copy on the CPU."""
     if isinstance(array, Tensor):
         array = array.detach().cpu()
         array = (array.double() if array.is_floating_point() else array).numpy()
-    values = np.asarray(array)
+    values = plain_array(array, name)
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}")
-    if values.ndim < 2 or values.size == 0 or math.prod(values.shape[:-2]) != 1:
-        raise InputError(f"{name} must be two-dimensional, but has shape {values.shape}")
-    plane = torch.from_numpy(np.array(values, np.float64, order="C").reshape(values.shape[-2:]))
-    check_finite(plane, name)
-    return plane
+    copy = torch.from_numpy(np.array(values, np.float64, order="C"))
+    check_finite(copy, name)
+    return copy
+
+
+def as_plane(array: Array, name: str) -> Tensor:
+    """`as_real`, in two dimensions. Leading axes of length 1 are dropped."""
+    values = as_real(array, name)
+    if values.ndim < 2 or values.numel() == 0 or math.prod(values.shape[:-2]) != 1:
+        raise InputError(f"{name} must be two-dimensional, but has shape {tuple(values.shape)}")
+    return values.reshape(values.shape[-2:])
 
 
 def non_negative(value: PerItem, name: str) -> Scalar:
@@ -107,7 +158,7 @@ def per_item(value: PerItem, like: Tensor, name: str) -> Scalar:
         return checked
     if len(checked) not in (1, len(like)) and len(like) != 1:
         raise InputError(f"{name} has {len(checked)} values for a batch of {len(like)}")
-    return checked.to(like.device, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+    return checked.to(like.device, like.dtype.to_real()).reshape(-1, *[1] * (like.ndim - 1))
 
 
 def match_batch(batch: Tensor, *values: Scalar) -> Tensor:
@@ -118,7 +169,7 @@ def match_batch(batch: Tensor, *values: Scalar) -> Tensor:
 
 def item_values(value: Scalar, like: Tensor) -> Tensor:
     """The result of `per_item` as a tensor (B, 1, …, 1)."""
-    return like.new_zeros((len(like), *[1] * (like.ndim - 1))) + value
+    return like.real.new_zeros((len(like), *[1] * (like.ndim - 1))) + value
 
 
 def is_zero(value: Scalar) -> bool:
@@ -126,8 +177,8 @@ def is_zero(value: Scalar) -> bool:
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product of each batch item, shaped to broadcast over the batch."""
-    return (a * b).sum(tuple(range(1, a.ndim)), keepdim=True)
+    """The real inner product of each batch item, shaped to broadcast over the batch."""
+    return (a.conj() * b).real.sum(tuple(range(1, a.ndim)), keepdim=True)
 
 
 def descend(x: Tensor, step: Scalar, gradient: Tensor) -> Tensor:
@@ -143,13 +194,18 @@ def white_probe(like: Tensor) -> Tensor:
     return torch.randn(like.shape, generator=rng, dtype=torch.float32).to(like)
 
 
+def as_channels(batch: Tensor) -> Tensor:
+    """A complex batch with its real and imaginary parts as channels. A real one is unchanged."""
+    return torch.cat([batch.real, batch.imag], 1) if batch.is_complex() else batch
+
+
 def norms(batch: Tensor) -> Tensor:
     norm: Tensor = torch.linalg.vector_norm(batch, dim=tuple(range(1, batch.ndim)))
     return norm
 
 
 class Constant:
-    """A tensor kept in full precision on the CPU, and copied once to wherever it is used."""
+    """A tensor kept in full precision, and copied once to wherever it is used."""
 
     def __init__(self, value: Tensor) -> None:
         self.value = value
@@ -162,7 +218,7 @@ class Constant:
             if dtype.is_complex or dtype.is_floating_point:
                 dtype = key[1].to_complex() if dtype.is_complex else key[1]
             # A tensor made in inference mode could never take part in autograd later.
-            with torch.inference_mode(False):
+            with torch.inference_mode(False), torch.enable_grad():
                 copy = self.value.to(dtype, copy=self.value.is_inference()).to(other.device)
             if not has_data(copy):
                 return copy

@@ -1,18 +1,19 @@
-"""The two data terms. With r = Ax − y, each is ½ rᵀWr: W = I or W = (AAᵀ + εI)⁻¹."""
+"""The two data terms. With r = Ax − y, each is ½ rᵀWr: W = Σ⁻¹ or W = (AAᵀ + εΣ)⁻¹."""
 
 import copy
-from functools import cached_property
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from invprob._errors import InputError
 from invprob._schedules import Schedule, value_at
 from invprob._tensors import (
+    Map,
     PerItem,
     Scalar,
     check_batch,
+    check_count,
     check_finite,
     descend,
     dot,
@@ -20,21 +21,46 @@ from invprob._tensors import (
     match_batch,
     per_item,
     tracks_gradient,
+    version,
+    without_autocast,
 )
-from invprob.operators.base import LinearOperator
-from invprob.operators.cg import Map, WarmStart
+from invprob.operators.base import LinearOperator, held_tensors, solver_for
+from invprob.operators.cg import WarmStart
+from invprob.operators.covariance import WHITE, Covariance
+from invprob.operators.gram import GramSolver
 
 
 class Fidelity:
-    """What solvers ask of a data term: its value, `grad`, `prox` and `lipschitz`."""
+    """What solvers ask of a data term: its value, `grad`, `prox` and `lipschitz`.
 
-    def __init__(self, A: LinearOperator, y: Tensor) -> None:
+    Args:
+        A: The operator.
+        y: The observation, (B, C, *A.out_shape).
+        covariance: The noise's covariance Σ. The default is I.
+        gram_steps: Inside a solver, an iterative Gram solve takes this many steps from the last
+            iteration's solution. By default the operator decides.
+    """
+
+    def __init__(
+        self,
+        A: LinearOperator,
+        y: Tensor,
+        *,
+        covariance: Covariance | None = None,
+        gram_steps: int | None = None,
+    ) -> None:
         if not isinstance(A, LinearOperator):
             raise InputError(f"A must be a LinearOperator, not {type(A).__name__}")
-        check_batch(y, "y", A.out_shape)
-        check_finite(y, "y")
-        self.A, self.y = A, y
-        self._run: _Run | None = None
+        if not isinstance(covariance, Covariance | None):
+            raise InputError(f"covariance must be a Covariance, not {type(covariance).__name__}")
+        check_batch(y, "y", A.out_shape, complex_ok=True)
+        self.covariance = WHITE if covariance is None else covariance.fitted_to(y)
+        self.A, self.y = A, self.covariance.keep_known(y)
+        check_finite(self.y, "y")
+        self._gram_steps = None if gram_steps is None else check_count(gram_steps, "gram_steps")
+        self._memory: _RunMemory | None = None
+        # Shared with the copies that solver runs make.
+        self._measured: dict[str, Any] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
         """The value for each batch item, shape (B,)."""
@@ -50,34 +76,39 @@ class Fidelity:
 
     @property
     def lipschitz(self) -> Scalar:
-        """The Lipschitz constant of `grad`."""
+        """The Lipschitz constant of `grad`; an upper bound on it unless the noise is white."""
         raise NotImplementedError
 
-    @cached_property
-    def _norm(self) -> float:
-        return self.A.norm()
-
-    def _start(self) -> Self:
+    def for_run(self) -> Self:
         """A copy for one solver run, which may keep what its next iteration can use."""
         run = copy.copy(self)
-        run._run = _Run(self.A, self.y)
+        run._memory = _RunMemory(held_tensors(self.A))  # noqa: SLF001
         return run
 
-    def _advance(self, progress: float) -> None:
-        """Move a run's scheduled parameters to this point."""
+    def set_progress(self, progress: float) -> None:
+        """Move a run's scheduled parameters to this point between 0 and 1."""
 
-    def _select(self, items: Tensor) -> Self:
+    def for_items(self, items: Tensor) -> Self:
         """The same term for these batch items alone. They may repeat."""
         chosen = copy.copy(self)
-        chosen.y = self.y[items]
+        chosen.A, chosen.y = self.A.for_items(items), self.y[items]
+        chosen.covariance = self.covariance.for_items(items)
         return chosen
+
+    @property
+    def _norm(self) -> float:
+        """‖A‖, computed again only after the operator's tensors have changed."""
+        state = [(id(tensor), version(tensor)) for tensor in held_tensors(self.A)]
+        if self._measured.get("state") != state:
+            self._measured.update(state=state, norm=self.A.norm())
+        return float(self._measured["norm"])
 
     def _residual(self, x: Tensor) -> Tensor:
         self._check(x)
         return self.A(x) - self.y
 
     def _check(self, x: Tensor) -> None:
-        check_batch(x, "x", self.A.in_shape)
+        check_batch(x, "x", self.A.in_shape, complex_ok=True)
         y = self.y
         if x.shape[1] != y.shape[1] or (len(x) != len(y) and 1 not in (len(x), len(y))):
             raise InputError(
@@ -86,54 +117,89 @@ class Fidelity:
         if (x.dtype, x.device) != (y.dtype, y.device):
             raise InputError(f"x is {x.dtype} on {x.device}, but y is {y.dtype} on {y.device}")
 
-    def _back_project(self, x: Tensor, eps: Scalar | None) -> Tensor:
-        """A†ε(Ax − y), or Aᵀ(Ax − y) for None."""
+    def _solver(self, eps: Scalar) -> GramSolver:
+        return solver_for(self.A, per_item(eps, self.y, "eps"), self.y, self.covariance)
+
+    def _usable_memory(self, *inputs: object) -> "_RunMemory | None":
+        """What a run remembers has no graph, so it serves only while none is wanted."""
+        memory = self._memory
+        return None if not memory or tracks_gradient(*inputs, self.y, *memory.weights) else memory
+
+    def _back_project(self, x: Tensor, eps: Scalar) -> Tensor:
+        """A†ε(Ax − y)."""
+        memory = self._usable_memory(x, eps, self.covariance.diagonal())
+        if memory is None:
+            residual = self._residual(x)
+            return self._solver(eps).pinv(match_batch(residual, eps))
         self._check(x)
-        if self._run is None or tracks_gradient(x, self.y, eps, *self.A.parameters()):
-            return _back_project(self.A, self.A(x) - self.y, eps)
-        return self._run.back_project(x, eps)
+        if memory.projection is None or not _same(memory.eps, eps):
+            y = match_batch(self.y, eps)
+            memory.eps = eps
+            memory.projection = self._solver(eps).back_projection(y, memory.warm, self._gram_steps)
+        return memory.projection(x)
 
 
 class LeastSquares(Fidelity):
-    """½‖Ax − y‖²."""
+    """½ rᵀΣ⁻¹r for r = Ax − y, which for white noise is ½‖r‖². The arguments are `Fidelity`'s."""
 
+    @without_autocast
     def __call__(self, x: Tensor) -> Tensor:
         r = self._residual(x)
-        return dot(r, r).flatten() / 2
+        return dot(r, self.covariance.solve(r)).flatten() / 2
 
+    @without_autocast
     def grad(self, x: Tensor) -> Tensor:
-        return self._back_project(x, None)
+        memory = self._usable_memory(x)
+        if memory is None or not self.covariance.is_identity:
+            return self.A.adjoint(self.covariance.solve(self._residual(x)))
+        self._check(x)
+        if memory.adjoint_of_y is None:
+            memory.adjoint_of_y = self.A.adjoint(self.y)
+        return self.A.apply_normal(x) - memory.adjoint_of_y
 
+    @without_autocast
     def prox(self, x: Tensor, step: PerItem) -> Tensor:
         return x - self._back_project(x, 1 / _positive_step(step, x))
 
     @property
     def lipschitz(self) -> float:
-        return self._norm**2
+        return self._norm**2 / self.covariance.smallest
 
 
 class BackProjection(Fidelity):
-    """½ rᵀ(AAᵀ + εI)⁻¹r for r = Ax − y, which at ε = 0 is ½‖A†r‖² (Tirer and Giryes, 2020).
+    """½ rᵀ(AAᵀ + εΣ)⁻¹r for r = Ax − y, which at ε = 0 is ½‖A†r‖² (Tirer and Giryes, 2020).
 
     `eps` is a number, one value per batch item, or a schedule; outside a solver a schedule has
-    its final value. As ε grows, the term turns into least squares divided by ε.
+    its final value. As ε grows, the term turns into least squares divided by ε. The other
+    arguments are `Fidelity`'s.
     """
 
-    def __init__(self, A: LinearOperator, y: Tensor, eps: PerItem | Schedule = 0.0) -> None:
-        super().__init__(A, y)
+    def __init__(
+        self,
+        A: LinearOperator,
+        y: Tensor,
+        eps: PerItem | Schedule = 0.0,
+        *,
+        covariance: Covariance | None = None,
+        gram_steps: int | None = None,
+    ) -> None:
+        super().__init__(A, y, covariance=covariance, gram_steps=gram_steps)
         self._schedule = eps if callable(eps) else None
         self.eps = value_at(eps, 1.0, "eps")
-        self.y = match_batch(y, per_item(self.eps, y, "eps"))
+        self.y = match_batch(self.y, per_item(self.eps, y, "eps"))
         if isinstance(self.eps, Tensor):
-            self.eps = self.eps.to(y.device, y.dtype)
+            self.eps = self.eps.to(y.device, y.dtype.to_real())
 
+    @without_autocast
     def __call__(self, x: Tensor) -> Tensor:
         r = self._residual(x)
-        return dot(r, self.A.solve_gram(r, self.eps)).flatten() / 2
+        return dot(r, self._solver(self.eps).solve(r)).flatten() / 2
 
+    @without_autocast
     def grad(self, x: Tensor) -> Tensor:
         return self._back_project(x, self.eps)
 
+    @without_autocast
     def prox(self, x: Tensor, step: PerItem) -> Tensor:
         t = _positive_step(step, x)
         eps = 0.0 if is_zero(self.eps) else per_item(self.eps, x, "eps") / (1 + t)
@@ -141,17 +207,31 @@ class BackProjection(Fidelity):
 
     @property
     def lipschitz(self) -> Scalar:
-        return 1.0 if is_zero(self.eps) else self._norm**2 / (self._norm**2 + self.eps)
+        if is_zero(self.eps):
+            return 1.0
+        squared = self._norm**2
+        return squared / (squared + self.eps * self.covariance.smallest)
 
-    def _advance(self, progress: float) -> None:
+    def set_progress(self, progress: float) -> None:
         if self._schedule:
             self.eps = value_at(self._schedule, progress, "eps")
 
-    def _select(self, items: Tensor) -> Self:
-        chosen = super()._select(items)
+    def for_items(self, items: Tensor) -> Self:
+        chosen = super().for_items(items)
         if isinstance(self.eps, Tensor) and len(self.eps) > 1:
             chosen.eps = self.eps[items]
         return chosen
+
+
+@dataclass
+class _RunMemory:
+    """What one solver run keeps between iterations. `projection` belongs to `eps`."""
+
+    weights: list[Tensor]
+    warm: WarmStart = field(default_factory=WarmStart)
+    eps: Scalar | None = None
+    projection: Map | None = None
+    adjoint_of_y: Tensor | None = None
 
 
 def _positive_step(step: PerItem, x: Tensor) -> Scalar:
@@ -161,49 +241,5 @@ def _positive_step(step: PerItem, x: Tensor) -> Scalar:
     return checked
 
 
-def _back_project(A: LinearOperator, r: Tensor, eps: Scalar | None) -> Tensor:
-    return A.adjoint(r) if eps is None else A.pinv(r, eps)
-
-
-class _Run:
-    """What one solver run keeps between iterations: filters for the current ε, and CG's start."""
-
-    def __init__(self, A: LinearOperator, y: Tensor) -> None:
-        self._A, self._y = A, y
-        self._warm = WarmStart()
-        self._current: tuple[Scalar | None, Map] | None = None
-
-    def back_project(self, x: Tensor, eps: Scalar | None) -> Tensor:
-        if self._current is None or not _same(self._current[0], eps):
-            self._current = eps, self._prepare(eps)
-        return self._current[1](x)
-
-    def _prepare(self, eps: Scalar | None) -> Map:
-        A, y = self._A, self._y
-        loading = None if eps is None else per_item(eps, y, "eps")
-        normal = A._normal_map(loading, y)
-        if normal is not None:
-            constant = _back_project(A, y, loading)
-            return lambda x: _subtract(normal(x), constant)
-        if loading is None or not A._solves_by_cg():
-            return lambda x: _back_project(A, A(x) - y, loading)
-        steps, warm = A._warm_cg_steps, self._warm
-        if steps is not None:
-            gram, preconditioner = A._loaded_gram(loading, y), A._preconditioner(loading, y)
-            return lambda x: A.adjoint(warm.refine(gram, A(x) - y, steps, preconditioner))
-
-        def to_tolerance(x: Tensor) -> Tensor:
-            with torch.no_grad():
-                warm.solution = A._solve_by_cg(A(x) - y, loading, warm.solution)
-            return A.adjoint(warm.solution)
-
-        return to_tolerance
-
-
-def _subtract(fresh: Tensor, other: Tensor) -> Tensor:
-    """In place where the shapes allow, while `fresh` is still in the cache."""
-    return fresh.sub_(other) if len(fresh) >= len(other) else fresh - other
-
-
-def _same(a: Scalar | None, b: Scalar | None) -> bool:
+def _same(a: Scalar | None, b: Scalar) -> bool:
     return a is b if isinstance(a, Tensor) or isinstance(b, Tensor) else a == b

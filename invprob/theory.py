@@ -12,6 +12,7 @@ from invprob._errors import InputError
 from invprob._memory import require_dense
 from invprob._tensors import (
     Array,
+    Map,
     PerItem,
     check_batch,
     check_choice,
@@ -22,7 +23,7 @@ from invprob._tensors import (
 )
 from invprob.fidelity import Fidelity
 from invprob.operators.base import LinearOperator
-from invprob.operators.cg import Map, conjugate_gradients, iterate
+from invprob.operators.cg import conjugate_gradients, iterate
 from invprob.operators.convolution import Blur
 from invprob.operators.spectrum import RANK_CUTOFF
 from invprob.priors.tikhonov import Tikhonov
@@ -70,7 +71,7 @@ def predict(
     given = [per_item(v, x, name) for v, name in ((beta, "beta"), (noise, "noise"), (eps, "eps"))]
     x = match_batch(x, *given)
     weight, sigma, loading = (item_values(value, x).flatten(2) for value in given)
-    basis = A._singular_basis()
+    basis = A.singular_basis()
     seen = basis.values > RANK_CUTOFF[x.dtype] * basis.values.max()
     if isinstance(gamma, Tikhonov):
         penalty = gamma_squared(A, gamma)
@@ -87,7 +88,7 @@ def predict(
 
 def gamma_squared(A: LinearOperator, prior: Tikhonov) -> Tensor:
     """diag(VᵀDᵀDV) for the right singular vectors V of A, in the order that `predict` uses."""
-    basis = A._singular_basis()
+    basis = A.singular_basis()
     if prior.is_scalar:
         return torch.full_like(basis.values, 1 + prior.loading)
     vectors = _matrix(basis.coordinates, A.in_shape, basis.values).T
@@ -147,7 +148,7 @@ def _solve_densely(curvature: Fidelity, prior: Tikhonov, weights: Tensor, target
     penalty, solution = _matrix(prior.hessian, shape, target), torch.empty_like(target)
     for loading in eps.unique():
         sharing = (eps == loading).nonzero().flatten().to(target.device)
-        one = curvature._select(sharing[:1] % len(curvature.y))
+        one = curvature.for_items(sharing[:1] % len(curvature.y))
         one.y = one.y[:, :1]
         data_term = _matrix(one.grad, shape, target)
         for weight in weights[sharing].unique():

@@ -7,7 +7,9 @@ from tests.support import ROOT
 LAYERS = [
     {"operators"},
     {"fidelity", "priors"},
+    {"training"},
     {"solvers", "theory", "gan", "advice"},
+    {"blind"},
     {"restoration", "io", "interop"},
     {"experiments"},
     {"cli"},

@@ -18,7 +18,7 @@ from invprob.gan.checkpoints import default_generator, load_generator
 from invprob.io.kernels import load_kernel
 from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Blur, Downsample
-from invprob.operators.dense import CompressedSensing
+from invprob.operators.matrices import CompressedSensing
 from invprob.operators.sampling import Inpainting
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tikhonov import Tikhonov

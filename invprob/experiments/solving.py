@@ -96,7 +96,7 @@ class CellSolver:
 
 def _outside_subspace(A: LinearOperator, x: Tensor, first: int, last: int) -> Tensor:
     """Remove from x the right singular vectors `first` to `last`, counted from 1."""
-    basis = A._singular_basis()
+    basis = A.singular_basis()
     chosen = basis.values.argsort(descending=True)[first - 1 : last]
     with torch.enable_grad():
         energy = basis.coordinates(x.requires_grad_())[..., chosen].square().sum() / 2

@@ -43,16 +43,8 @@ class _FromPhysics(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         return self.measurements(self.physics.A(x))
 
-    def _example(self) -> Tensor:
-        return self._like
-
-    def _random(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
-        return torch.randn(1, self._channels, *shape, generator=rng).to(self._like)
-
-    def to_dense(self) -> Tensor:
-        if self._channels > 1:
-            raise InputError("this physics may mix channels, so it has no matrix for one channel")
-        return super().to_dense()
+    def example_batch(self) -> Tensor:
+        return self._like.view(1, self._channels, 0)
 
 
 def _as_rows(y: Any) -> Tensor:

@@ -17,7 +17,7 @@ from invprob.operators.base import LinearOperator
 
 def to_scipy(A: LinearOperator) -> Any:
     """A SciPy operator on one flattened channel. `pylops.aslinearoperator` takes it to PyLops."""
-    like = A._example()
+    like = A.example_batch()
 
     def on_columns(apply: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Any:
         @torch.no_grad()
@@ -62,8 +62,9 @@ class _FromScipy(LinearOperator):
         x: Tensor = _Product.apply(y.flatten(2), self._operator.H)
         return x.reshape(*y.shape[:2], *self.in_shape)
 
-    def _example(self) -> Tensor:
-        return torch.from_numpy(np.empty(0, np.result_type(self._operator.dtype, np.float32)))
+    def example_batch(self) -> Tensor:
+        dtype = np.result_type(self._operator.dtype, np.float32)
+        return torch.from_numpy(np.empty((1, 1, 0), dtype))
 
 
 class _Product(torch.autograd.Function):

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +11,20 @@ from torch import Tensor, nn
 from invprob._errors import InputError
 from invprob._memory import require_dense
 from invprob._tensors import (
+    Map,
     PerItem,
     Scalar,
     check_batch,
     check_count,
     check_positive,
-    is_zero,
     match_batch,
     per_item,
+    tracks_gradient,
+    without_autocast,
 )
-from invprob.operators.cg import MAX_ITERATIONS, Map, conjugate_gradients
+from invprob.operators.cg import MAX_ITERATIONS
+from invprob.operators.covariance import WHITE, Covariance
+from invprob.operators.gram import GramSolver, Iterative, gram_map
 from invprob.operators.spectrum import SingularBasis, largest_eigenvalue
 
 
@@ -27,34 +32,32 @@ class LinearOperator(nn.Module):
     """A linear map from (B, C, *in_shape) to (B, C, *out_shape).
 
     A subclass needs only `forward`: the adjoint then comes from autograd, and the Gram system is
-    solved by conjugate gradients. Override `adjoint` and `solve_gram` where you know better.
+    solved by conjugate gradients. Override `adjoint`, `solve_gram` or `pinv` where you know better.
     """
 
-    _cg_tol: float | None = None
-    _cg_max_iterations = MAX_ITERATIONS
-    # How many warm-started CG steps serve one solver iteration; None solves to the tolerance.
-    _warm_cg_steps: int | None = None
+    _takes_complex = True
 
     def __init__(self, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
         super().__init__()
         self.in_shape = tuple(check_count(side, "each side of in_shape") for side in in_shape)
         self.out_shape = tuple(check_count(side, "each side of out_shape") for side in out_shape)
 
+    @without_autocast
     def __call__(self, x: Tensor) -> Tensor:
-        check_batch(x, "x", self.in_shape)
+        self._check_batch(x, "x", self.in_shape)
         y: Tensor = super().__call__(x)
-        check_batch(y, f"the result of {type(self).__name__}.forward", self.out_shape)
+        self._check_batch(y, f"the result of {type(self).__name__}.forward", self.out_shape)
         return y
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
+    @without_autocast
     def adjoint(self, y: Tensor) -> Tensor:
-        """Aᵀy."""
-        check_batch(y, "y", self.out_shape)
-        learnable = any(parameter.requires_grad for parameter in self.parameters())
-        keep_graph = torch.is_grad_enabled() and (y.requires_grad or learnable)
+        """Aᵀy, which for complex values is the conjugate transpose."""
+        self._check_batch(y, "y", self.out_shape)
+        keep_graph = tracks_gradient(y, *held_tensors(self))
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(*y.shape[:2], *self.in_shape, dtype=y.dtype, device=y.device)
             image = self(x.requires_grad_())
@@ -63,43 +66,73 @@ class LinearOperator(nn.Module):
                 raise InputError(f"autograd cannot follow {name}.forward; define adjoint(y) too")
             return torch.autograd.grad(image, x, y, create_graph=keep_graph)[0]
 
+    @without_autocast
     def solve_gram(self, r: Tensor, eps: PerItem = 0.0) -> Tensor:
         """(AAᵀ + εI)⁻¹r, with the Moore-Penrose inverse where the matrix is singular."""
-        r, loading = self._checked(r, eps, "r")
-        return self._solve_by_cg(r, loading)
+        r, loading = self._with_loading(r, eps, "r")
+        return self.gram_solver(loading, r, WHITE).solve(r)
 
+    @without_autocast
     def pinv(self, y: Tensor, eps: PerItem = 0.0) -> Tensor:
         """A†ε y = Aᵀ(AAᵀ + εI)⁻¹y, which is the pseudo-inverse at ε = 0."""
-        return self.adjoint(self.solve_gram(y, eps))
+        if overrides(self, "solve_gram"):
+            return self.adjoint(self.solve_gram(y, eps))
+        y, loading = self._with_loading(y, eps, "y")
+        return self.gram_solver(loading, y, WHITE).pinv(y)
 
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        """The solver of AAᵀ + εΣ for tensors `like` y. ε is a float, or shaped to broadcast."""
+        return Iterative(self, gram_map(self, eps, noise), eps, noise)
+
+    def apply_normal(self, x: Tensor) -> Tensor:
+        """AᵀAx."""
+        return self.adjoint(self(x))
+
+    @without_autocast
     def norm(self) -> float:
         """‖A‖, the largest singular value."""
-        start = self._random(self.out_shape, torch.Generator().manual_seed(0))
+        start = random_batch(self, self.out_shape, torch.Generator().manual_seed(0))
         with torch.no_grad():
             # The constant is nearly the answer for a low-pass operator.
-            return math.sqrt(largest_eigenvalue(self._gram, start + 4))
+            return math.sqrt(largest_eigenvalue(lambda r: self(self.adjoint(r)), start + 4))
 
     def singular_values(self) -> Tensor:
         """All min(m, n) singular values of one channel, descending, as float64 on the CPU."""
         values: Tensor = torch.linalg.svdvals(self.to_dense())
         return values
 
+    def singular_basis(self) -> SingularBasis:
+        """The singular values with their right singular vectors, for `theory`."""
+        _, values, rows = torch.linalg.svd(self.to_dense(), full_matrices=False)
+        return SingularBasis(values, lambda x: x.flatten(2) @ rows.T)
+
+    @without_autocast
     def to_dense(self) -> Tensor:
         """The m × n matrix that acts on one flattened channel, as float64 on the CPU."""
         m, n = math.prod(self.out_shape), math.prod(self.in_shape)
         require_dense(m, n, 4, "use a smaller image")
-        like, rows = self._example(), []
+        like, rows = single_channel_example(self), []
         with torch.no_grad():
             for indices in torch.arange(m).split(max(1, 2**22 // n)):
                 units = nn.functional.one_hot(indices, m).to(like).view(-1, 1, *self.out_shape)
                 rows.append(self.adjoint(units).flatten(1).cpu().double())
         return torch.cat(rows)
 
+    def example_batch(self) -> Tensor:
+        """An empty tensor (B, C, 0) of a device, dtype and least batch that the operator takes."""
+        dense = (t for t in held_tensors(self) if t.is_floating_point() or t.is_complex())
+        like = next(dense, torch.empty(0, dtype=torch.float32))
+        return torch.empty(1, 1, 0, dtype=like.dtype.to_real(), device=like.device)
+
+    def for_items(self, items: Tensor) -> "LinearOperator":
+        """The operator of these batch items alone, which matters if each item has its own."""
+        return self
+
     def iterative(
         self, tol: float | None = None, max_iterations: int = MAX_ITERATIONS
     ) -> "LinearOperator":
         """The same map, with its Gram system always solved by conjugate gradients to `tol`."""
-        return _Iterative(self, tol, max_iterations)
+        return AlwaysIterative(self, tol, max_iterations)
 
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
         if not isinstance(inner, LinearOperator):
@@ -109,62 +142,57 @@ class LinearOperator(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.in_shape} -> {self.out_shape}"
 
-    def _checked(self, y: Tensor, eps: PerItem, name: str) -> tuple[Tensor, Scalar]:
-        check_batch(y, name, self.out_shape)
+    def _check_batch(self, batch: Tensor, name: str, shape: tuple[int, ...]) -> None:
+        check_batch(batch, name, shape, complex_ok=self._takes_complex)
+
+    def _with_loading(self, y: Tensor, eps: PerItem, name: str) -> tuple[Tensor, Scalar]:
+        self._check_batch(y, name, self.out_shape)
         loading = per_item(eps, y, "eps")
         return match_batch(y, loading), loading
 
-    def _solves_by_cg(self) -> bool:
-        overridden = type(self).solve_gram, type(self).pinv
-        return overridden == (LinearOperator.solve_gram, LinearOperator.pinv)
 
-    def _solve_by_cg(self, r: Tensor, eps: Scalar, x0: Tensor | None = None) -> Tensor:
-        return conjugate_gradients(
-            self._loaded_gram(eps, r),
-            r,
-            preconditioner=self._preconditioner(eps, r),
-            tol=self._cg_tol,
-            max_iterations=self._cg_max_iterations,
-            maybe_singular=is_zero(eps) or (isinstance(eps, Tensor) and _any_zero(eps)),
-            x0=x0,
+def solver_for(A: LinearOperator, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+    """A's Gram solver; or, for white noise, a subclass's own `solve_gram` and `pinv`."""
+    if noise.is_identity and (overrides(A, "solve_gram") or overrides(A, "pinv")):
+        return _OwnMethods(A, eps.flatten() if isinstance(eps, Tensor) else eps)
+    return A.gram_solver(eps, like, noise)
+
+
+@dataclass
+class _OwnMethods(GramSolver):
+    A: LinearOperator
+    eps: Scalar
+
+    def solve(self, r: Tensor) -> Tensor:
+        return self.A.solve_gram(r, self.eps)
+
+    def pinv(self, y: Tensor) -> Tensor:
+        return self.A.pinv(y, self.eps)
+
+
+def overrides(A: LinearOperator, method: str) -> bool:
+    return getattr(type(A), method) is not getattr(LinearOperator, method)
+
+
+def held_tensors(A: LinearOperator) -> list[Tensor]:
+    """Its parameters and buffers, then the tensors that a subclass holds as plain attributes."""
+    plain = (v for part in A.modules() for v in vars(part).values() if isinstance(v, Tensor))
+    return list(itertools.chain(A.parameters(), A.buffers(), plain))
+
+
+def random_batch(A: LinearOperator, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
+    like = A.example_batch()
+    return torch.randn(*like.shape[:2], *shape, generator=rng, dtype=torch.float64).to(like)
+
+
+def single_channel_example(A: LinearOperator) -> Tensor:
+    like = A.example_batch()
+    if like.shape[:2] != (1, 1):
+        raise InputError(
+            "this operator differs between channels or items, or mixes them, so it has no matrix "
+            "for one channel"
         )
-
-    def _gram(self, r: Tensor) -> Tensor:
-        return self(self.adjoint(r))
-
-    def _loaded_gram(self, eps: Scalar, like: Tensor) -> Map:
-        return lambda r: self._gram(r) + eps * r
-
-    def _preconditioner(self, eps: Scalar, like: Tensor) -> Map | None:
-        return None
-
-    def _normal_map(self, eps: Scalar | None, like: Tensor) -> Map | None:
-        """x ↦ A†εAx (AᵀAx for None), where that is cheaper than its two factors in turn."""
-        return None
-
-    def _singular_basis(self) -> SingularBasis:
-        _, values, rows = torch.linalg.svd(self.to_dense(), full_matrices=False)
-        return SingularBasis(values, lambda x: x.flatten(2) @ rows.T)
-
-    def _example(self) -> Tensor:
-        """An empty tensor with a device and dtype that this operator accepts."""
-        held = itertools.chain(self.parameters(), self.buffers())
-        floats = (
-            tensor.real for tensor in held if tensor.is_floating_point() or tensor.is_complex()
-        )
-        found = next(floats, None)
-        if found is not None:
-            return found.detach().new_empty(0)
-        # A subclass may hold its tensors as plain attributes.
-        plain = (v for v in vars(self).values() if isinstance(v, Tensor) and v.is_floating_point())
-        return next(plain, torch.empty(0, dtype=torch.float32)).detach().new_empty(0)
-
-    def _random(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
-        return torch.randn(1, 1, *shape, generator=rng, dtype=torch.float64).to(self._example())
-
-
-def _any_zero(eps: Tensor) -> bool:
-    return not eps.is_cpu or bool((eps == 0).any())
+    return like
 
 
 class _Composition(LinearOperator):
@@ -183,17 +211,30 @@ class _Composition(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    def _example(self) -> Tensor:
+    def example_batch(self) -> Tensor:
+        outer, inner = self.outer.example_batch(), self.inner.example_batch()
         # A user's operator may accept float32 alone, while the built-in ones accept both.
-        return min(self.outer._example(), self.inner._example(), key=Tensor.element_size)
+        narrower = min(outer, inner, key=Tensor.element_size)
+        return narrower.new_empty(torch.broadcast_shapes(outer.shape, inner.shape))
+
+    def for_items(self, items: Tensor) -> LinearOperator:
+        return self.outer.for_items(items) @ self.inner.for_items(items)
 
 
-class _Iterative(LinearOperator):
-    def __init__(self, operator: LinearOperator, tol: float | None, max_iterations: int) -> None:
+class AlwaysIterative(LinearOperator):
+    """What `iterative` returns. `precondition` takes `gram_solver`'s arguments."""
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        tol: float | None,
+        max_iterations: int,
+        precondition: Callable[[Scalar, Tensor, Covariance], Map] | None = None,
+    ) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
-        self.operator = operator
-        self._cg_tol = None if tol is None else check_positive(tol, "tol")
-        self._cg_max_iterations = check_count(max_iterations, "max_iterations")
+        self.operator, self._precondition = operator, precondition
+        self._tol = None if tol is None else check_positive(tol, "tol")
+        self._max_iterations = check_count(max_iterations, "max_iterations")
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x)
@@ -201,34 +242,16 @@ class _Iterative(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(y)
 
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        preconditioner = self._precondition(eps, like, noise) if self._precondition else None
+        gram = gram_map(self, eps, noise)
+        return Iterative(self, gram, eps, noise, preconditioner, self._tol, self._max_iterations)
+
     def norm(self) -> float:
         return self.operator.norm()
 
-    def _preconditioner(self, eps: Scalar, like: Tensor) -> Map | None:
-        return self.operator._preconditioner(eps, like)
+    def example_batch(self) -> Tensor:
+        return self.operator.example_batch()
 
-    def _example(self) -> Tensor:
-        return self.operator._example()
-
-
-def check_adjoint(operator: LinearOperator, tol: float | None = None, seed: int = 0) -> float:
-    """Test ⟨Ax, y⟩ = ⟨x, Aᵀy⟩ on random pairs, and return the largest relative mismatch.
-
-    Raises `ValueError` above `tol` (default 1e-3 in float32, 1e-9 in float64).
-    """
-    rng, worst = torch.Generator().manual_seed(seed), 0.0
-    with torch.no_grad():
-        for _ in range(4):
-            x, y = (operator._random(s, rng) for s in (operator.in_shape, operator.out_shape))
-            image, back = operator(x), operator.adjoint(y)
-            check_batch(back, "the result of adjoint", operator.in_shape)
-            # Each inner product is a normal variable whose deviation is the norm of one factor.
-            size = (image.norm() + back.norm()).clamp_min(torch.finfo(x.dtype).tiny)
-            mismatch = ((image * y).sum() - (x * back).sum()).abs() / size
-            worst = max(worst, float(mismatch.nan_to_num(torch.inf)))
-    if worst > (tol if tol is not None else 1e-3 if x.dtype == torch.float32 else 1e-9):
-        raise InputError(
-            f"{type(operator).__name__} fails the adjoint test: ⟨Ax, y⟩ and ⟨x, Aᵀy⟩ differ by "
-            f"{worst:.1e}; check that forward is linear and that adjoint is its transpose"
-        )
-    return worst
+    def for_items(self, items: Tensor) -> LinearOperator:
+        return self.operator.for_items(items).iterative(self._tol, self._max_iterations)

@@ -1,17 +1,14 @@
 """Batched preconditioned conjugate gradients (Hestenes and Stiefel, 1952)."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from invprob._errors import ConvergenceWarning
-from invprob._tensors import dot, has_data
-
-Map: TypeAlias = Callable[[Tensor], Tensor]
+from invprob._tensors import Map, dot, has_data
 
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-12}
 MAX_ITERATIONS = 2000
@@ -90,7 +87,7 @@ def conjugate_gradients(
     cannot. With `maybe_singular`, a b outside the range of M gets M⁺b. Gradients, also for
     tensors that `matrix` uses, come from a second solve, so no step is kept in memory.
     """
-    limit = TOLERANCE[b.dtype] if tol is None else tol
+    limit = TOLERANCE[b.dtype.to_real()] if tol is None else tol
 
     def solve(rhs: Tensor, guess: Tensor | None = None) -> Tensor:
         # Squares of very large or small values would leave the range of float32.
@@ -158,7 +155,7 @@ class _ImplicitCorrection(torch.autograd.Function):
 
 
 class WarmStart:
-    """Solves a series of nearby systems within one solver run, each from the last solution."""
+    """What one solver run remembers of its last Gram solve, as the start of the next."""
 
     def __init__(self) -> None:
         self.solution: Tensor | None = None

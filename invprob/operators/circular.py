@@ -1,129 +1,191 @@
 """Circular convolution and decimation, diagonalised by the Fourier transform."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from torch.fft import fft, fft2, irfft2, rfft, rfft2
+from torch.fft import fft, fftn, irfftn, rfft
+from torch.nn.functional import pad
 
-from invprob._tensors import Constant, Scalar
-from invprob.operators.cg import Map
-from invprob.operators.routed import Loading, Route
+from invprob._tensors import Constant, Map, Scalar
+from invprob.operators.base import LinearOperator
+from invprob.operators.completion import Borders, Completing
+from invprob.operators.covariance import Covariance
+from invprob.operators.gram import Diagonalised, GramSolver, Iterative, gram_map
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
+from invprob.operators.transforms import Fourier, power
+
+# Up to this many taps along an axis, summing them directly is quicker than an FFT.
+_FEW_TAPS = 32
+# The circular inverse is wrong beside unknown samples by its largest gain, so the gain is capped.
+_PRECONDITIONER_FLOOR = 1e-4
+_LEAST_LOADING = 1e-6
+_REMEMBERED = 16
 
 
-def _power(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
+class Circular(LinearOperator):
+    """y[i] = Σⱼ k[j] x[scale·i + origin − j] along each axis, on sides that the scale divides.
 
-
-class Circular(Route):
-    """y[i] = Σⱼ k[j] x[scale·i + origin − j], on sides that the scale divides.
-
-    AAᵀ is circulant on the coarse grid. Its eigenvalues are the mean of |K|² over the
-    frequencies that decimation folds together (the polyphase form).
+    `kernel` is (B or 1, C or 1, *taps). AAᵀ is circulant on the coarse grid. Its eigenvalues are
+    the mean of |K|² over the frequencies that decimation folds together (the polyphase form).
     """
 
     def __init__(
-        self, kernel: Tensor, shape: tuple[int, int], scale: int, origin: tuple[int, int]
+        self, kernel: Tensor, shape: tuple[int, ...], scale: int, origin: tuple[int, ...]
     ) -> None:
-        super().__init__(shape, (shape[0] // scale, shape[1] // scale))
-        self.scale, self._kernel, self._origin = scale, kernel.clone(), origin
+        super().__init__(shape, [side // scale for side in shape])
+        self.scale, self._kernel, self._origin = scale, kernel, origin
+        self._dims = tuple(range(-len(shape), 0))
+        self._fine, self.coarse = Fourier(self.in_shape), Fourier(self.out_shape)
+        self._recent_borders: dict[object, Borders] = {}
 
-    def _spectrum(self, transform: Map) -> Tensor:
-        """The kernel's transform. Its few rows are transformed first, and then summed directly."""
-        (height, width), (top, left) = self.in_shape, self._origin
-        rows = torch.nn.functional.pad(self._kernel, (0, width - self._kernel.shape[1]))
-        turns = torch.arange(height).outer(torch.arange(len(rows)) - top) % height
-        phases = torch.polar(rows.new_ones(()), -2 * math.pi / height * turns.double())
-        return phases @ transform(rows.roll(-left, 1))
+    def _spectrum(self, along_last: Map) -> Tensor:
+        """The kernel's transform, one axis at a time so that its padding is never transformed."""
+        spectrum = self._kernel
+        for dim in reversed(self._dims):
+            side, taps, origin = self.in_shape[dim], self._kernel.shape[dim], self._origin[dim]
+            if dim == -1 or taps > _FEW_TAPS:
+                wrapped = pad(spectrum.movedim(dim, -1), (0, side - taps)).roll(-origin, -1)
+                spectrum = (along_last if dim == -1 else fft)(wrapped).movedim(-1, dim)
+            else:
+                turns = torch.arange(side).outer(torch.arange(taps) - origin) % side
+                phases = (-2j * math.pi / side * turns.double()).exp().to(spectrum)
+                spectrum = (phases @ spectrum.movedim(dim, -2)).movedim(-2, dim)
+        return spectrum.contiguous()
 
+    # These may first be needed inside `no_grad`, and must still lead back to a learned kernel.
     @cached_property
+    @torch.enable_grad()
     def _transfer(self) -> Constant:
         return Constant(self._spectrum(rfft))
 
     @cached_property
+    @torch.enable_grad()
     def _conjugate(self) -> Constant:
         return Constant(self._transfer.value.conj_physical())
 
     @cached_property
-    def _eigenvalues(self) -> Tensor:
-        height, width = self.out_shape
-        power = _power(self._spectrum(fft))
-        return power.view(self.scale, height, self.scale, width).mean((0, 2))
-
-    @cached_property
+    @torch.enable_grad()
     def gram_spectrum(self) -> Constant:
-        """The eigenvalues of AAᵀ, laid out as `rfft2` lays out a coarse image."""
+        """The eigenvalues of AAᵀ, laid out as `rfftn` lays out a coarse image."""
         if self.scale == 1:
-            return Constant(_power(self._transfer.value))
-        return Constant(self._eigenvalues[:, : self.out_shape[1] // 2 + 1].contiguous())
+            return Constant(power(self._transfer.value))
+        return Constant(self._eigenvalues()[..., : self.out_shape[-1] // 2 + 1].contiguous())
+
+    def _eigenvalues(self) -> Tensor:
+        return self._folded(power(self._spectrum(fft)), self._dims)
+
+    def _folded(self, spectrum: Tensor, dims: tuple[int, ...]) -> Tensor:
+        for dim in dims:
+            spectrum = torch.unflatten(spectrum, dim, (self.scale, -1)).mean(dim - 1)
+        return spectrum
 
     @cached_property
     def _largest(self) -> float:
-        return float(self.gram_spectrum.value.max().sqrt())
+        return float(self.gram_spectrum.value.detach().max().sqrt())
 
     def forward(self, x: Tensor) -> Tensor:
-        spectrum = rfft2(x, s=self.in_shape) * self._transfer.like(x)
+        spectrum = self._fine.analyse(x) * self._transfer.like(x)
         if self.scale > 1:
-            spectrum = spectrum.unflatten(-2, (self.scale, -1)).mean(-3)
-        rows: Tensor = irfft2(spectrum, s=(self.out_shape[0], self.in_shape[1]))
+            spectrum = self._folded(spectrum, self._dims[:-1])
+        rows: Tensor = irfftn(spectrum, (*self.out_shape[:-1], self.in_shape[-1]), self._dims)
         return rows[..., :: self.scale]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._spread(y, self._conjugate.like(y))
+        """Put zeros between the samples, then filter."""
+        if self.scale == 1:
+            return self.spread(self.coarse.analyse(y))
+        y = pad(y.unsqueeze(-1), (0, self.scale - 1)).flatten(-2)
+        spectrum = Fourier((*self.out_shape[:-1], self.in_shape[-1])).analyse(y)
+        # Along the other axes, the zeros only repeat the spectrum.
+        spectrum = spectrum.tile([self.scale] * (len(self._dims) - 1) + [1])
+        return self._fine.synthesise(spectrum * self._conjugate.like(y))
 
-    def _spread(self, y: Tensor, transfer: Tensor) -> Tensor:
-        """Put zeros between the samples, then filter. Along the rows that repeats the spectrum."""
+    def measure(self, x: Tensor) -> Tensor:
+        """The spectrum of Ax."""
         if self.scale > 1:
-            y = torch.nn.functional.pad(y.unsqueeze(-1), (0, self.scale - 1)).flatten(-2)
-        coarse = rfft2(y, s=(self.out_shape[0], self.in_shape[1])).unsqueeze(-3)
-        spectrum = (coarse * transfer.unflatten(-2, (self.scale, -1))).flatten(-3, -2)
-        image: Tensor = irfft2(spectrum, s=self.in_shape)
-        return image
+            return self.coarse.analyse(self.forward(x))
+        return self._fine.analyse(x) * self._transfer.like(x)
 
-    def coarse_filter(self, gain: Tensor) -> Map:
-        """Multiply by `gain` in the Fourier domain. A smaller image is zero-padded and cut back."""
-        # A product of two complex tensors is vectorised; one with a real tensor is not.
-        gain = gain.to(gain.dtype.to_complex())
-
-        def apply(r: Tensor) -> Tensor:
-            whole: Tensor = irfft2(rfft2(r, s=self.out_shape) * gain, s=self.out_shape)
-            return whole[..., : r.shape[-2], : r.shape[-1]]
-
-        return apply
-
-    def inverse_spectrum(self, eps: Scalar, like: Tensor) -> Tensor:
-        return loaded_inverse(self.gram_spectrum.like(like), eps, self._largest)
-
-    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
-        return self.coarse_filter(self.inverse_spectrum(eps, r))(r)
-
-    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
+    def spread(self, spectrum: Tensor) -> Tensor:
+        """Aᵀy from the spectrum of y."""
         if self.scale > 1:
-            return self.adjoint(self.solve_gram(y, eps))
-        return self._spread(y, self._conjugate.like(y) * self.inverse_spectrum(eps, y))
+            return self.adjoint(self.coarse.synthesise(spectrum))
+        return self._fine.synthesise(spectrum * self._conjugate.like(spectrum))
+
+    def apply_normal(self, x: Tensor) -> Tensor:
+        if self.scale > 1:
+            return self.adjoint(self.forward(x))
+        return self._fine.synthesise(self._fine.analyse(x) * self._complex_gram.like(x))
+
+    @cached_property
+    @torch.enable_grad()
+    def _complex_gram(self) -> Constant:
+        return Constant(self._transfer.value * self._conjugate.value)
+
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        variances = noise.eigenvalues(like, self.out_shape)
+        if variances is None or noise.known is not None:
+            return self.corner_solver(self, eps, like, noise)
+        inverse = loaded_inverse(self.gram_spectrum.like(like), eps * variances, self._largest)
+        if self.scale > 1:
+            return Diagonalised(self, self.coarse, inverse)
+        return Diagonalised(self, self.coarse, inverse, self._fine, self._transfer.like(like))
+
+    def corner_solver(
+        self, A: LinearOperator, eps: Scalar, like: Tensor, noise: Covariance
+    ) -> GramSolver:
+        """The solver for an A that gives the first corner of this operator's output."""
+        variances = noise.eigenvalues(like, self.out_shape)
+        preconditioner = self.preconditioner(eps, like, noise)
+        if variances is None:
+            return Iterative(A, gram_map(A, eps, noise), eps, noise, preconditioner, steps=2)
+        eigenvalues = self.gram_spectrum.like(like) + eps * variances
+        general = (A, self.coarse.filter(eigenvalues), eps, noise, preconditioner)
+        if not self._can_complete(eps, noise):
+            return Iterative(*general, steps=2)
+        borders = partial(self._borders, float(eps), noise, A.out_shape)
+        return Completing(*general, circular=self, eigenvalues=eigenvalues, borders=borders)
+
+    def _can_complete(self, eps: Scalar, noise: Covariance) -> bool:
+        """Completion needs a G⁻¹ that float32 can hold, and that is known without asking a GPU."""
+        if len(self._dims) != 2 or isinstance(eps, Tensor) or not noise.is_uniform:
+            return False
+        return self._kernel.is_cpu and eps * noise.smallest > _LEAST_LOADING * self._largest**2
+
+    def _borders(self, eps: float, noise: Covariance, known: tuple[int, ...]) -> Borders:
+        """Kept for a few ε, as all the tiles of a picture go through the same ones."""
+        key = (eps * noise.smallest, noise.spectrum, known)
+        if (found := self._recent_borders.get(key)) is None:
+            gram = self.gram_spectrum.value.detach()
+            inverse = 1 / (gram + eps * noise.typical(gram, self.out_shape))
+            recent = list(self._recent_borders.items())[-_REMEMBERED:]
+            found = Borders(inverse, self.out_shape, known)
+            self._recent_borders = {**dict(recent), key: found}
+        return found
+
+    def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map:
+        """About (AAᵀ + εΣ)⁻¹, also for an operator that differs from this one at the borders."""
+        loading = eps * noise.typical(like, self.out_shape)
+        loading = loading + _PRECONDITIONER_FLOOR * self._largest**2
+        return self.coarse.filter((self.gram_spectrum.like(like) + loading).detach().reciprocal())
+
+    def example_batch(self) -> Tensor:
+        return self._kernel.detach().new_empty(*self._kernel.shape[:2], 0)
 
     def norm(self) -> float:
         return self._largest
 
     def singular_values(self) -> Tensor:
-        return self._eigenvalues.sqrt()
+        return self._eigenvalues().sqrt()
 
-    def _normal_map(self, eps: Scalar | None, like: Tensor) -> Map | None:
-        if self.scale > 1:
-            return None
-        power = self.gram_spectrum.like(like)
-        return self.coarse_filter(
-            power if eps is None else power * self.inverse_spectrum(eps, like)
-        )
-
-    def _singular_basis(self) -> SingularBasis:
-        values = self.singular_values()
+    def singular_basis(self) -> SingularBasis:
+        values = self._eigenvalues().sqrt()
 
         def coordinates(x: Tensor) -> Tensor:
             # The Hartley basis is real, and diagonalises every symmetric circulant matrix.
-            spectrum = fft2(x if self.scale == 1 else self.forward(x), norm="ortho")
+            spectrum = fftn(x if self.scale == 1 else self.forward(x), None, self._dims, "ortho")
             hartley: Tensor = spectrum.real - spectrum.imag
             if self.scale > 1:
                 hartley = hartley * loaded_inverse(values.square(), 0.0, self._largest).sqrt()

@@ -1,50 +1,80 @@
 """Blurring and downsampling, and the choice of how to compute them."""
 
+import math
 from collections.abc import Sequence
-from functools import cached_property
 
 from torch import Tensor
 
 from invprob._errors import InputError
-from invprob._tensors import Array, as_plane, check_choice, check_count, image_shape
+from invprob._tensors import (
+    Array,
+    Map,
+    Scalar,
+    as_real,
+    check_choice,
+    check_count,
+    sides,
+    signal_shape,
+)
+from invprob.operators.base import AlwaysIterative, LinearOperator
 from invprob.operators.boundaries import BOUNDARIES, Axis
+from invprob.operators.cg import MAX_ITERATIONS
 from invprob.operators.circular import Circular
+from invprob.operators.covariance import Covariance
+from invprob.operators.gram import GramSolver
 from invprob.operators.padded import Padded
-from invprob.operators.routed import Route, RoutedOperator
 from invprob.operators.separable import Separable, split_kernel
+from invprob.operators.stored import StoredOperator
 
-# The SVDs grow with the cube of the output's side. Beyond these sides CG is the quicker route.
+# The SVDs grow with the cube of the output's side. Beyond these sides CG is the quicker way.
 _LARGEST_SEPARABLE_BLUR = 1024
 _LARGEST_SEPARABLE_DOWNSAMPLE = 2560
 
 
-def as_kernel(kernel: Array) -> Tensor:
-    plane = as_plane(kernel, "the kernel")
-    if not plane.any():
+def as_kernel(kernel: Array, dims: int = 2) -> Tensor:
+    """A checked copy with `dims` axes; or more, if it holds one for each channel or item."""
+    weights = as_real(kernel, "the kernel")
+    while weights.ndim > dims and len(weights) == 1:
+        weights = weights[0]
+    if not dims <= weights.ndim <= dims + 2 or not weights.numel():
+        raise InputError(
+            f"the kernel has shape {tuple(weights.shape)}; it needs {dims} axes, which may follow "
+            "(C,) for one kernel a channel, or (B, C or 1) for one an item"
+        )
+    if not weights.flatten(-dims).any(-1).all():
         raise InputError("the kernel is all zeros; give one with some weight")
-    return plane
+    return weights
 
 
-def unit_kernel(kernel: Array) -> Tensor:
+def unit_kernel(kernel: Array, dims: int = 2) -> Tensor:
     """Scaled to sum to 1, with its empty margins cut off evenly, so that the centre stays."""
-    weights = as_kernel(kernel)
-    if abs(weights.sum()) < 1e-6 * weights.abs().sum():
+    weights, axes = as_kernel(kernel, dims), tuple(range(-dims, 0))
+    total = weights.sum(axes, keepdim=True)
+    if (total.abs() < 1e-6 * weights.abs().sum(axes, keepdim=True)).any():
         raise InputError(
             "the kernel sums to zero, so it is not a blur; give a point spread function"
         )
-    for dim in (0, 1):
-        used = weights.any(1 - dim).nonzero()
+    for dim in axes:
         side = weights.shape[dim]
+        used = weights.movedim(dim, 0).reshape(side, -1).any(1).nonzero()
         margin = min(int(used[0]), side - 1 - int(used[-1]))
         weights = weights.narrow(dim, margin, side - 2 * margin)
-    return weights / weights.sum()
+    return weights / total
 
 
-class Downsample(RoutedOperator):
+class Downsample(StoredOperator):
     """Convolve with `kernel`, centred at index size // 2, then keep [offset::scale] of each axis.
 
-    `boundary` says what lies beyond the edge: "circular", "reflect" (about the edge pixel, as in
-    torch), "replicate", "zero", or "valid", which keeps only outputs that need nothing from there.
+    Args:
+        kernel: As many axes as `shape` has. Before those it may have (C,), for one kernel a
+            channel, or (B, C or 1), for one a batch item. A tensor that requires a gradient is
+            used as it is, not copied, and so can be learned.
+        shape: The (N,), (H, W) or (D, H, W) of x.
+        scale: One sample in this many is kept.
+        boundary: What lies beyond the edge: "circular", "reflect" (about the edge pixel, as in
+            torch), "replicate", "zero", or "valid", which keeps only the outputs that need nothing
+            from there.
+        offset: The first sample that is kept.
     """
 
     kernel: Tensor
@@ -61,44 +91,95 @@ class Downsample(RoutedOperator):
         check_choice(boundary, "boundary", BOUNDARIES)
         self.scale, self.boundary = check_count(scale, "scale"), boundary
         self.offset = check_count(offset, "offset", least=0)
-        self._shape = image_shape(shape)
-        super().__init__("kernel", as_kernel(kernel))
+        self._shape = signal_shape(shape)
+        weights = as_kernel(kernel, len(self._shape))
+        is_learned = isinstance(kernel, Tensor) and kernel.requires_grad
+        super().__init__("kernel", kernel if isinstance(kernel, Tensor) and is_learned else weights)
+
+    def _as_batch(self, kernel: Tensor) -> Tensor:
+        return kernel.reshape((1, 1, *kernel.shape)[-len(self._shape) - 2 :])
 
     def _axes(self, kernel: Tensor) -> list[Axis]:
+        taps = kernel.shape[-len(self._shape) :]
         return [
-            Axis(length, taps, self.boundary, self.scale, self.offset)
-            for length, taps in zip(self._shape, kernel.shape, strict=True)
+            Axis(length, count, self.boundary, self.scale, self.offset)
+            for length, count in zip(self._shape, taps, strict=True)
         ]
 
-    @cached_property
-    def _by_transform(self) -> Padded:
-        """The general route, whichever was chosen."""
-        return Padded(self.kernel.cpu().double(), *self._axes(self.kernel))
-
-    def _choose_route(self, definition: Tensor) -> Route:
-        rows, columns = axes = self._axes(definition)
+    def _implement(self, definition: Tensor) -> LinearOperator:
+        kernel, axes = self._as_batch(definition), self._axes(definition)
         if any(axis.taps > axis.length for axis in axes):
             raise InputError(
-                f"the kernel ({rows.taps}×{columns.taps}) is larger than the image "
-                f"({rows.length}×{columns.length}); give a smaller kernel"
+                f"the kernel ({sides(kernel.shape[2:])}) is larger than the image "
+                f"({sides(self._shape)}); give a smaller kernel"
             )
-        if self.offset >= self.scale or not rows.samples * columns.samples:
+        samples = [axis.samples for axis in axes]
+        if self.offset >= self.scale or not math.prod(samples):
             raise InputError(f"offset {self.offset} must be below the scale, and inside the image")
-        if self.boundary == "circular" and not any(a.length % self.scale for a in axes):
-            origin = (rows.after + self.offset, columns.after + self.offset)
-            return Circular(definition, self._shape, self.scale, origin)
         limit = _LARGEST_SEPARABLE_BLUR if self.scale == 1 else _LARGEST_SEPARABLE_DOWNSAMPLE
-        factors = split_kernel(definition)
-        if factors and max(rows.samples, columns.samples) <= limit:
-            return Separable(rows.matrix(factors[0]), columns.matrix(factors[1]))
-        return Padded(definition, rows, columns)
+        is_one_plane = kernel.shape[:-2] == (1, 1) and not kernel.requires_grad
+        if is_one_plane and max(samples) <= limit and not self._is_circulant():
+            factors = split_kernel(kernel[0, 0])
+            if factors:
+                return Separable(*map(Axis.matrix, axes, factors))
+        return self._by_fourier_transform(kernel)
+
+    def _is_circulant(self) -> bool:
+        return self.boundary == "circular" and not any(side % self.scale for side in self._shape)
+
+    def _by_fourier_transform(self, kernel: Tensor) -> Circular | Padded:
+        axes = self._axes(kernel)
+        if not self._is_circulant():
+            return Padded(kernel.clone(), axes)
+        origin = tuple(axis.after + self.offset for axis in axes)
+        return Circular(kernel.clone(), self._shape, self.scale, origin)
+
+    def _fourier_implementation(self) -> Circular | Padded:
+        """Two small SVDs serve a separable kernel under white noise only."""
+        if isinstance(chosen := self.implementation(), Circular | Padded):
+            return chosen
+        derived = self._up_to_date()
+        if "fourier" not in derived:
+            derived["fourier"] = self._by_fourier_transform(self._as_batch(self._definition()))
+        found: Circular | Padded = derived["fourier"]
+        return found
+
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        is_white = noise.known is None and noise.eigenvalues(like) is not None
+        chosen = self.implementation() if is_white else self._fourier_implementation()
+        return chosen.gram_solver(eps, like, noise)
+
+    def iterative(
+        self, tol: float | None = None, max_iterations: int = MAX_ITERATIONS
+    ) -> LinearOperator:
+        return AlwaysIterative(self, tol, max_iterations, self._preconditioner)
+
+    def _preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map:
+        return self._fourier_implementation().preconditioner(eps, like, noise)
+
+    def example_batch(self) -> Tensor:
+        return self.kernel.detach().new_empty(*self._as_batch(self.kernel).shape[:2], 0)
+
+    def for_items(self, items: Tensor) -> LinearOperator:
+        kernel = self._as_batch(self.kernel)
+        if len(kernel) == 1:
+            return self
+        chosen = kernel[items.to(kernel.device)]
+        return Downsample(chosen, self._shape, self.scale, self.boundary, offset=self.offset)
+
+    def _check_batch(self, batch: Tensor, name: str, shape: tuple[int, ...]) -> None:
+        super()._check_batch(batch, name, shape)
+        kernels = self._as_batch(self.kernel).shape[:2]
+        for count, found, what in zip(kernels, batch.shape, ("items", "channels"), strict=False):
+            if count != found and 1 not in (count, found):
+                raise InputError(f"there are kernels for {count} {what}, and {name} has {found}")
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, kernel={tuple(self.kernel.shape)}, {self.boundary}"
 
 
 class Blur(Downsample):
-    """Convolve with `kernel`, centred at index size // 2. The boundaries are `Downsample`'s.
+    """Convolve with `kernel`, centred at index size // 2. The arguments are `Downsample`'s.
 
     Under "valid" the result is smaller than `shape` by the kernel's size less one.
     """

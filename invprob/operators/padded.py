@@ -1,52 +1,40 @@
 """Convolution under any boundary, as a circular one on a larger grid."""
 
 import math
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from invprob._tensors import Constant, Scalar
+from invprob._tensors import Constant, Map, Scalar
+from invprob.operators.base import LinearOperator
 from invprob.operators.boundaries import Axis
-from invprob.operators.cg import Map
 from invprob.operators.circular import Circular
-from invprob.operators.routed import Route
-
-# The circular inverse is wrong at the frame by its largest gain, so the gain is capped.
-_PRECONDITIONER_FLOOR = 1e-4
-
-
-def fast_length(least: int) -> int:
-    """The smallest even length of at least `least` with no prime factor above 7."""
-    length = least + least % 2
-    while 210**16 % length:
-        length += 2
-    return length
+from invprob.operators.covariance import Covariance
+from invprob.operators.gram import GramSolver, Iterative, gram_map
+from invprob.operators.transforms import corner, fast_length
 
 
-class Padded(Route):
+class Padded(LinearOperator):
     """A = crop ∘ circular convolution ∘ extension. The circular inverse preconditions CG."""
 
-    def __init__(self, kernel: Tensor, rows: Axis, columns: Axis) -> None:
-        super().__init__((rows.length, columns.length), (rows.samples, columns.samples))
-        self._axes, scale = (rows, columns), rows.scale
-        height, width = (scale * fast_length(math.ceil(a.extended / scale)) for a in self._axes)
-        origin = (rows.taps - 1 + rows.offset, columns.taps - 1 + columns.offset)
-        self._circular = Circular(kernel, (height, width), scale, origin)
-        self._sources = [Constant(axis.sources()) for axis in self._axes]
-        self._boundary = rows.boundary
-        self._warm_cg_steps = 2 if self._boundary == "valid" else None
+    def __init__(self, kernel: Tensor, axes: Sequence[Axis]) -> None:
+        super().__init__([axis.length for axis in axes], [axis.samples for axis in axes])
+        self._axes, self._boundary, scale = axes, axes[0].boundary, axes[0].scale
+        grid = tuple(scale * fast_length(math.ceil(axis.extended / scale)) for axis in axes)
+        origin = tuple(axis.taps - 1 + axis.offset for axis in axes)
+        self.circular = Circular(kernel, grid, scale, origin)
+        self._sources = [Constant(axis.sources()) for axis in axes]
 
     def forward(self, x: Tensor) -> Tensor:
         if self._boundary != "valid":
-            rows, columns = self._axes
-            margins = (columns.before, columns.after, rows.before, rows.after)
-            mode = "constant" if self._boundary == "zero" else self._boundary
-            x = torch.nn.functional.pad(x, margins, mode)
-        return self._circular.forward(x)[..., : self.out_shape[0], : self.out_shape[1]]
+            margins = [side for axis in reversed(self._axes) for side in (axis.before, axis.after)]
+            x = pad(x, margins, "constant" if self._boundary == "zero" else self._boundary)
+        return corner(self.circular.forward(x), self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x = self._circular.adjoint(y)
-        for dim, axis, sources in zip((-2, -1), self._axes, self._sources, strict=True):
+        x = self.circular.adjoint(y)
+        for dim, (axis, sources) in enumerate(zip(self._axes, self._sources, strict=True), 2):
             inside = x.narrow(dim, axis.before, axis.length)
             if self._boundary not in ("valid", "zero"):
                 inside = inside.clone()
@@ -56,12 +44,15 @@ class Padded(Route):
             x = inside
         return x
 
-    def _loaded_gram(self, eps: Scalar, like: Tensor) -> Map:
-        if self._boundary != "valid":
-            return super()._loaded_gram(eps, like)
-        # Nothing folds back here, so AAᵀ is a corner of the circulant Gram matrix.
-        return self._circular.coarse_filter(self._circular.gram_spectrum.like(like) + eps)
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        if self._boundary == "valid":
+            # Nothing folds back here, so AAᵀ is a corner of the circulant Gram matrix.
+            return self.circular.corner_solver(self, eps, like, noise)
+        preconditioner = self.preconditioner(eps, like, noise)
+        return Iterative(self, gram_map(self, eps, noise), eps, noise, preconditioner)
 
-    def _preconditioner(self, eps: Scalar, like: Tensor) -> Map:
-        floor = _PRECONDITIONER_FLOOR * self._circular.norm() ** 2
-        return self._circular.coarse_filter(self._circular.inverse_spectrum(eps + floor, like))
+    def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map:
+        return self.circular.preconditioner(eps, like, noise)
+
+    def example_batch(self) -> Tensor:
+        return self.circular.example_batch()

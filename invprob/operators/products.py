@@ -1,7 +1,5 @@
 """Products of a large stored matrix with a few vectors."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -21,9 +19,6 @@ class Factor(Constant):
         super().__init__(value)
         self._streams: dict[bool, Tensor] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_streams": {}}
-
     def apply(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Mx, or Mᵀx."""
         is_plain = x.is_cpu and type(x) is Tensor and x.dtype == torch.float32
@@ -31,7 +26,7 @@ class Factor(Constant):
         if (
             is_plain
             and is_skinny
-            and not tracks_gradient(x)
+            and not tracks_gradient(x, self.value)
             and torch.backends.mkldnn.is_available()
         ):
             if transposed not in self._streams:

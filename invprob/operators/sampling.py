@@ -5,11 +5,16 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.fft import fft2, ifft2
 
 from invprob._errors import InputError
-from invprob._tensors import Array, Constant, as_plane, image_shape
-from invprob.operators.routed import Loading, Route, RoutedOperator
+from invprob._tensors import Array, Constant, Scalar, as_plane, image_shape
+from invprob.operators.base import LinearOperator
+from invprob.operators.covariance import Covariance
+from invprob.operators.gram import Diagonalised, GramSolver
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
+from invprob.operators.stored import StoredOperator
+from invprob.operators.transforms import IDENTITY, mirrored
 
 
 def as_mask(mask: Array) -> Tensor:
@@ -23,12 +28,15 @@ def as_mask(mask: Array) -> Tensor:
     return known
 
 
-class _Selection(Route):
+class _Selection(LinearOperator):
     """AAᵀ is diagonal, with `kept` (ones and zeros) on its diagonal."""
 
     def __init__(self, shape: Sequence[int], kept: Tensor) -> None:
         super().__init__(shape, kept.shape)
         self._kept = Constant(kept.double())
+
+    def _gram_diagonal(self, like: Tensor) -> Tensor:
+        return self._kept.like(like)
 
     def forward(self, x: Tensor) -> Tensor:
         return x * self._kept.like(x)
@@ -36,11 +44,12 @@ class _Selection(Route):
     def adjoint(self, y: Tensor) -> Tensor:
         return y * self._kept.like(y)
 
-    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
-        return r * loaded_inverse(self._kept.like(r), eps, 1.0)
-
-    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
-        return self.adjoint(y / (1 + eps))
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        variance = noise.diagonal()
+        if variance is None:
+            return super().gram_solver(eps, like, noise)
+        inverse = loaded_inverse(self._gram_diagonal(like), eps * variance, 1.0)
+        return Diagonalised(self, IDENTITY, noise.keep_known(inverse))
 
     def norm(self) -> float:
         return 1.0
@@ -48,19 +57,20 @@ class _Selection(Route):
     def singular_values(self) -> Tensor:
         return self._kept.value
 
-    def _singular_basis(self) -> SingularBasis:
+    def singular_basis(self) -> SingularBasis:
         return SingularBasis(self._kept.value.flatten(), lambda x: self.forward(x).flatten(2))
 
 
-class Inpainting(RoutedOperator):
+class Inpainting(StoredOperator):
     """Keep the pixels where the (H, W) `mask` is true, and set the others to zero."""
 
     mask: Tensor
+    _takes_complex = True
 
     def __init__(self, mask: Array) -> None:
         super().__init__("mask", as_mask(mask).double())
 
-    def _choose_route(self, definition: Tensor) -> Route:
+    def _implement(self, definition: Tensor) -> LinearOperator:
         return _Selection(definition.shape, definition != 0)
 
 
@@ -72,63 +82,86 @@ class Identity(Inpainting):
 
 
 class _FourierSelection(_Selection):
+    """y has one entry for each frequency that was sampled, or lies opposite one that was."""
+
     def __init__(self, mask: Tensor) -> None:
         index = torch.arange(mask.numel())
-        mirror = index.view(mask.shape).flip(0, 1).roll((1, 1), (0, 1)).flatten()
-        sampled = mask.flatten() | mask.flatten()[mirror]
-        real, imaginary = index[sampled & (index <= mirror)], index[sampled & (index < mirror)]
+        opposite = mirrored(index.view(mask.shape), 2).flatten()
+        listed = mask.flatten() | mask.flatten()[opposite]
+        real, imaginary = index[listed & (index <= opposite)], index[listed & (index < opposite)]
         super().__init__(mask.shape, torch.ones(len(real) + len(imaginary)))
-        paired = torch.cat([real != mirror[real], torch.ones_like(imaginary, dtype=torch.bool)])
-        # Positions in the spectrum, seen as interleaved real and imaginary parts.
-        self._positions = Constant(torch.cat([2 * real, 2 * imaginary + 1]))
+        paired = torch.cat([real != opposite[real], torch.ones_like(imaginary, dtype=torch.bool)])
+        # For a real image: positions in the spectrum, seen as interleaved real and imaginary parts.
+        self._parts = Constant(torch.cat([2 * real, 2 * imaginary + 1]))
         self._gains = Constant((1 + paired.double()).sqrt())
+        # For a complex one: the frequencies themselves, and which of them were really sampled.
+        self._frequencies = Constant(index[listed])
+        self._sampled = Constant(mask.flatten()[listed].double())
         self._mask = Constant(mask.double())
 
-    def _pick(self, spectrum: Tensor) -> Tensor:
+    def _gram_diagonal(self, like: Tensor) -> Tensor:
+        return (self._sampled if like.is_complex() else self._kept).like(like)
+
+    def _pick(self, spectrum: Tensor, keep_phase: bool) -> Tensor:
+        if keep_phase:
+            picked = spectrum.flatten(2).index_select(2, self._frequencies.like(spectrum))
+            return picked * self._sampled.like(picked)
         parts = torch.view_as_real(spectrum).flatten(2)
-        return parts.index_select(2, self._positions.like(parts)) * self._gains.like(parts)
+        return parts.index_select(2, self._parts.like(parts)) * self._gains.like(parts)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._pick(torch.fft.fft2(x, norm="ortho"))
+        return self._pick(fft2(x, norm="ortho"), x.is_complex())
 
     def adjoint(self, y: Tensor) -> Tensor:
-        parts = y.new_zeros(*y.shape[:2], 2 * math.prod(self.in_shape))
-        parts = parts.index_copy(2, self._positions.like(y), y * self._gains.like(y))
-        spectrum = torch.view_as_complex(parts.view(*y.shape[:2], *self.in_shape, 2))
-        image: Tensor = torch.fft.ifft2(spectrum, norm="ortho").real
-        return image
+        pixels, shape = math.prod(self.in_shape), (*y.shape[:2], *self.in_shape)
+        if y.is_complex():
+            spectrum = y.new_zeros(*y.shape[:2], pixels)
+            spectrum = spectrum.index_copy(2, self._frequencies.like(y), y * self._sampled.like(y))
+        else:
+            parts = y.new_zeros(*y.shape[:2], 2 * pixels)
+            parts = parts.index_copy(2, self._parts.like(y), y * self._gains.like(y))
+            spectrum = torch.view_as_complex(parts.view(*shape, 2))
+        image: Tensor = ifft2(spectrum.view(shape), norm="ortho")
+        return image if y.is_complex() else image.real
 
-    def from_spectrum(self, spectrum: Tensor) -> Tensor:
-        def mirrored(plane: Tensor) -> Tensor:
-            return plane.flip(-2, -1).roll((1, 1), (-2, -1))
-
+    def from_spectrum(self, spectrum: Tensor, keep_phase: bool) -> Tensor:
         mask = self._mask.like(spectrum)
         measured = torch.where(mask > 0, spectrum, 0)
-        counts = (mask + mirrored(mask)).clamp_min(1)
-        return self._pick((measured + mirrored(measured).conj_physical()) / counts)
+        if not keep_phase:
+            counts = (mask + mirrored(mask, 2)).clamp_min(1)
+            measured = (measured + mirrored(measured, 2).conj_physical()) / counts
+        return self._pick(measured, keep_phase)
 
 
-class SubsampledFourier(RoutedOperator):
+class SubsampledFourier(StoredOperator):
     """Keep the orthonormal Fourier coefficients where `mask` (laid out as `fft2`) is true.
 
     A real image has conjugate values at opposite frequencies, so a sample at either gives both.
-    y is (B, C, m): the m independent real and imaginary parts, scaled so that AAᵀ = I.
+    y is then (B, C, m): the m independent real and imaginary parts, scaled so that AAᵀ = I.
+
+    A complex image, as in MRI, gives a complex y of the same shape: its spectrum at those m
+    frequencies, in row order, with zeros where only the opposite frequency was sampled.
     """
 
     mask: Tensor
-    _route: _FourierSelection
+    _takes_complex = True
 
     def __init__(self, mask: Array) -> None:
         super().__init__("mask", as_mask(mask).double())
 
-    def _choose_route(self, definition: Tensor) -> Route:
+    def _implement(self, definition: Tensor) -> LinearOperator:
         return _FourierSelection(definition != 0)
 
-    def from_spectrum(self, spectrum: Tensor) -> Tensor:
-        """y for a measured complex spectrum (B, C, H, W). Opposite samples are averaged."""
+    def from_spectrum(self, spectrum: Tensor, *, keep_phase: bool = False) -> Tensor:
+        """y for a measured complex spectrum (B, C, H, W).
+
+        For a real image, opposite samples are averaged. With `keep_phase` the image is complex.
+        """
         if not spectrum.is_complex() or spectrum.shape[2:] != self.in_shape:
             raise InputError(
                 f"the spectrum must be complex and (B, C, {self.in_shape[0]}, {self.in_shape[1]}), "
                 f"not {spectrum.dtype} and {tuple(spectrum.shape)}"
             )
-        return self._route.from_spectrum(spectrum)
+        selection = self.implementation()
+        assert isinstance(selection, _FourierSelection)
+        return selection.from_spectrum(spectrum, keep_phase)

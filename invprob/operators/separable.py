@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from invprob._tensors import Constant, Scalar, is_zero
-from invprob.operators.routed import Loading, Route
+from invprob.operators.base import LinearOperator
+from invprob.operators.covariance import Covariance
+from invprob.operators.gram import Diagonalised, GramSolver
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
+from invprob.operators.transforms import Transform
 
 _BLOCK = 64
 # Up to this condition number, Aᵀ(AAᵀ + εI)⁻¹ is accurate even in float32.
@@ -62,8 +65,22 @@ class _Svd:
         return _Banded((self.right.value / self.values) @ self.left.value.T)
 
 
-class Separable(Route):
-    """Y = A₁ X A₂ᵀ, for the matrices that filter and decimate each axis."""
+def _on_both_axes(first: Tensor, second: Tensor) -> Transform:
+    return Transform(lambda x: first.T @ x @ second, lambda z: first @ z @ second.T)
+
+
+@dataclass(kw_only=True)
+class _BandedInverse(Diagonalised):
+    """At ε = 0, A† is the product of each axis's own, and those are banded."""
+
+    inverses: tuple[_Banded, _Banded]
+
+    def pinv(self, y: Tensor) -> Tensor:
+        return self.inverses[0].down_columns(self.inverses[1].along_rows(y))
+
+
+class Separable(LinearOperator):
+    """Y = A₁ X A₂ᵀ, for the matrices that filter and decimate each axis. The noise is white."""
 
     def __init__(self, vertical: Tensor, horizontal: Tensor) -> None:
         super().__init__((vertical.shape[1], horizontal.shape[1]), (len(vertical), len(horizontal)))
@@ -99,22 +116,16 @@ class Separable(Route):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._transposed[0].down_columns(self._transposed[1].along_rows(y))
 
-    def _weighted_coordinates(self, r: Tensor, eps: Scalar) -> Tensor:
-        u1, u2 = (svd.left.like(r) for svd in self._svds)
-        return (u1.T @ r @ u2) * loaded_inverse(self._values.like(r).square(), eps, self.norm())
-
-    def solve_gram(self, r: Tensor, eps: Loading = 0.0) -> Tensor:
-        u1, u2 = (svd.left.like(r) for svd in self._svds)
-        return u1 @ self._weighted_coordinates(r, eps) @ u2.T
-
-    def pinv(self, y: Tensor, eps: Loading = 0.0) -> Tensor:
-        smallest, largest = self._extremes
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        (smallest, largest), values = self._extremes, self._values.like(like)
+        inverse = loaded_inverse(values.square(), eps * noise.typical(like, ()), largest)
+        left = _on_both_axes(*(svd.left.like(like) for svd in self._svds))
         if smallest * _WELL_CONDITIONED <= largest:
-            v1, v2 = (svd.right.like(y) for svd in self._svds)
-            return v1 @ (self._weighted_coordinates(y, eps) * self._values.like(y)) @ v2.T
+            right = _on_both_axes(*(svd.right.like(like) for svd in self._svds))
+            return Diagonalised(self, left, inverse, right, values)
         if is_zero(eps):
-            return self._inverses[0].down_columns(self._inverses[1].along_rows(y))
-        return self.adjoint(self.solve_gram(y, eps))
+            return _BandedInverse(self, left, inverse, inverses=self._inverses)
+        return Diagonalised(self, left, inverse)
 
     def norm(self) -> float:
         return self._extremes[1]
@@ -122,6 +133,6 @@ class Separable(Route):
     def singular_values(self) -> Tensor:
         return self._values.value
 
-    def _singular_basis(self) -> SingularBasis:
-        v1, v2 = (svd.right.value for svd in self._svds)
-        return SingularBasis(self._values.value.flatten(), lambda x: (v1.T @ x @ v2).flatten(2))
+    def singular_basis(self) -> SingularBasis:
+        right = _on_both_axes(*(svd.right.value for svd in self._svds))
+        return SingularBasis(self._values.value.flatten(), lambda x: right.analyse(x).flatten(2))

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._tensors import Scalar
-from invprob.operators.cg import Map
+from invprob._tensors import Map, Scalar, dot
 
 # A singular value below this fraction of the largest is rounding error, and counts as zero.
 RANK_CUTOFF = {torch.float32: 1e-6, torch.float64: 1e-12}
@@ -23,7 +22,7 @@ class SingularBasis:
     coordinates: Map
 
 
-def loaded_inverse(squares: Tensor, eps: Scalar, largest: float) -> Tensor:
+def loaded_inverse(squares: Tensor, eps: Scalar, largest: Scalar) -> Tensor:
     """1 / (λ² + ε), and 0 where that sum vanishes beside the `largest` singular value."""
     loaded = squares + eps
     vanishes = loaded <= (RANK_CUTOFF[squares.dtype] * largest) ** 2
@@ -36,11 +35,11 @@ def largest_eigenvalue(matrix: Map, start: Tensor) -> float:
     The best combination of all the iterates needs far fewer steps than the last one alone.
     """
     vector, previous = start / start.norm(), torch.zeros_like(start)
-    diagonal, beside = [], [start.new_zeros(())]
+    diagonal, beside = [], [start.real.new_zeros(())]
     estimate = 0.0
     for step in range(1, _MAX_POWER_STEPS + 1):
         product = matrix(vector)
-        diagonal.append((product * vector).sum())
+        diagonal.append(dot(product, vector).sum())
         product = product - diagonal[-1] * vector - beside[-1] * previous
         length = product.norm()
         exhausted = length <= 64 * torch.finfo(start.dtype).eps * diagonal[0]

@@ -19,15 +19,20 @@ from invprob._tensors import (
 Prior: TypeAlias = Callable[[Tensor, Any], Tensor]
 
 
-def start(prior: Prior) -> Prior:
+def for_run(prior: Prior) -> Prior:
     """The prior for one solver run. Those with a warm start hand out a new one for each run."""
-    begin: Callable[[], Prior] | None = getattr(prior, "_start", None)
+    begin: Callable[[], Prior] | None = getattr(prior, "for_run", None)
     return begin() if begin else prior
 
 
 def checked(z: Tensor, sigma: PerItem, scan: bool = True) -> tuple[Tensor, Tensor]:
     """A denoiser's arguments as (B, C, H, W) and (B, 1, 1, 1). `scan` looks for NaN."""
     check_batch(z, "z")
+    return with_levels(z, sigma, scan)
+
+
+def with_levels(z: Tensor, sigma: PerItem, scan: bool = True) -> tuple[Tensor, Tensor]:
+    """As `checked`, for a batch of any shape that the caller has checked."""
     if scan and z.is_cpu:
         check_finite(z, "z")
     levels = per_item(sigma, z, "sigma")

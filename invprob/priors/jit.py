@@ -54,7 +54,7 @@ def _cache_in_temporary_folder(compiled: Any) -> None:
 
 
 @contextmanager
-def torch_threads() -> Iterator[None]:
+def shared_thread_pool() -> Iterator[None]:
     """Run `prange` on as many threads as torch uses, and leave both libraries' counts alone.
 
     On Linux the two share one OpenMP pool, so neither spins while the other works. That is also

@@ -15,6 +15,7 @@ from invprob._tensors import (
     check_choice,
     dot,
     non_negative,
+    without_autocast,
 )
 from invprob.operators.base import LinearOperator
 from invprob.operators.cg import conjugate_gradients
@@ -47,6 +48,7 @@ class Tikhonov(nn.Module):
         """Whether DᵀD is a multiple of the identity."""
         return not self.differences and self.operator is None and self.matrix is None
 
+    @without_autocast
     def hessian(self, x: Tensor) -> Tensor:
         """(DᵀD + loading·I)x."""
         check_batch(x, "x")

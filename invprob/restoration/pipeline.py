@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from invprob._errors import InputError
-from invprob._tensors import PerItem, check_choice, check_count, check_positive, non_negative
+from invprob._tensors import (
+    PerItem,
+    check_choice,
+    check_count,
+    check_positive,
+    non_negative,
+    without_autocast,
+)
 from invprob.priors.base import Prior
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tikhonov import Tikhonov
@@ -92,6 +99,7 @@ def share(progress: Progress | None, index: int, count: int) -> Progress | None:
 
 
 @torch.no_grad()
+@without_autocast
 def restore_one(
     problem: Problem, y: Tensor, request: Request, rounding: float, progress: Progress | None
 ) -> Outcome:

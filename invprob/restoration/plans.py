@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,10 +53,11 @@ class Plan:
         size = max(float(setup.x0.square().mean().sqrt()), 1e-20)
         tol = None if self.settled is None else self.settled / size
         rest = (setup.x0, self.iterations, tol, lambda k, x: tick())
+        noise: Any = {"covariance": setup.covariance, "gram_steps": setup.gram_steps}
         if self.fidelity == "ls":
-            squares = LeastSquares(setup.A, setup.y)
+            squares = LeastSquares(setup.A, setup.y, **noise)
             return admm(squares, self.prior, self.beta, *rest, step=lambda p: surplus(p) / self.eps)
-        bp = BackProjection(setup.A, setup.y, lambda p: self.eps / surplus(p))
+        bp = BackProjection(setup.A, setup.y, lambda p: self.eps / surplus(p), **noise)
         # Momentum carries a denoiser's artefacts forward, and costs more than it gains.
         solver = ista if family(self.prior) == "denoiser" else fista
         # BP's Lipschitz constant is at most 1, so ‖A‖ need not be computed.

@@ -7,15 +7,15 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from invprob._errors import InputError
-from invprob._tensors import Array, check_choice, check_count
+from invprob._tensors import Array, Map, check_choice, check_count
 from invprob.operators.base import LinearOperator
 from invprob.operators.boundaries import BOUNDARIES
-from invprob.operators.cg import Map
 from invprob.operators.convolution import Downsample, unit_kernel
+from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import noise
 from invprob.restoration.filling import fill_coarsely, smooth_gaps
-from invprob.restoration.highlights import PartlySeen, clipped_share
+from invprob.restoration.highlights import clipped_share
 from invprob.restoration.noise.flat import flat_areas
 from invprob.restoration.windows import WHOLE, Window, taper
 
@@ -33,6 +33,8 @@ class Setup:
     x0: Tensor
     frame: Window = WHOLE
     ceiling: float | None = None
+    covariance: Covariance = WHITE
+    gram_steps: int | None = None
 
 
 class Problem:
@@ -107,8 +109,7 @@ class Convolved(Problem):
             sides = zip(y.shape[2:], self.kernel.shape, strict=True)
             shape = [s * (n - 1) + taps if valid else s * n for n, taps in sides]
             offset = 0 if valid else self.offset
-            A = self._operators[key] = Downsample(self.kernel, shape, s, boundary, offset=offset)
-            A._warm_cg_steps = A._warm_cg_steps or _WARM_CG_STEPS
+            self._operators[key] = Downsample(self.kernel, shape, s, boundary, offset=offset)
         return self._operators[key]
 
     def setup(self, y: Tensor, window: Window = WHOLE) -> Setup:
@@ -124,10 +125,11 @@ class Convolved(Problem):
         wide = interpolate(wide, scale_factor=s, mode="bicubic") if s > 1 else wide
         first = s * margin + (s - 1) // 2 - self.offset
         x0 = wide.narrow(2, first - top, A.in_shape[0]).narrow(3, first - left, A.in_shape[1])
+        steps = None if boundary == "valid" else _WARM_CG_STEPS
         if s == 1 and clipped_share(part):
-            seen = (part < part.max()).to(y.dtype)
-            return Setup(PartlySeen(A, seen), seen * part, x0.contiguous(), frame, ceiling=1.0)
-        return Setup(A, part, x0.contiguous(), frame)
+            unclipped = WHITE.leaving_out(part < part.max())
+            return Setup(A, part, x0.contiguous(), frame, 1.0, unclipped, steps)
+        return Setup(A, part, x0.contiguous(), frame, gram_steps=steps)
 
     def estimate_noise(self, y: Tensor) -> float:
         if self.scale > 1:

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool2d
 from invprob._tensors import dot, white_probe
 from invprob.priors.bm3d import BM3D
 from invprob.restoration.plans import Plan, family
-from invprob.restoration.problems import Problem, Setup
+from invprob.restoration.problems import Problem
 from invprob.restoration.windows import WHOLE, Window
 
 _RATIO = 2.0
@@ -38,7 +38,7 @@ def refine(
         prior=BM3D("fast") if is_native else plan.prior,
         iterations=min(plan.iterations, plan.ramp + 6),
     )
-    fitted = setup.A(trial.solve(Setup(setup.A, data, setup.x0), tick).x)
+    fitted = setup.A(trial.solve(dataclasses.replace(setup, y=data), tick).x)
     weigh = problem.metric(setup, 1e-3 * (255 * noise / contrast) ** 2)
     residual, response = fitted[:count] - setup.y, fitted[count:] - fitted[:count]
     risks = dot(residual, weigh(residual)) + 2 * noise**2 / delta * dot(weigh(probe), response)

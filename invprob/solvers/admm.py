@@ -12,6 +12,8 @@ from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior
 from invprob.solvers.loop import Callback, Result, Run
 
+_RELAXATION = 1.8
+
 
 def admm(
     fidelity: Fidelity,
@@ -42,3 +44,32 @@ def admm(
             yield x
 
     return run.finish(iterates(), tol, callback)
+
+
+def relaxed_admm(
+    fidelity: Fidelity,
+    prior: Prior,
+    beta: Schedule,
+    x0: Tensor,
+    iterations: int,
+    step: Schedule,
+    callback: Callback | None = None,
+) -> Tensor:
+    """`admm` for a convex prior and a few iterations in which step·β falls.
+
+    It is over-relaxed (Eckstein and Bertsekas, 1992), and the part of z that the prior removed,
+    which is step·β times a subgradient, shrinks as step·β does.
+    """
+    run = Run(fidelity, prior, beta, x0, iterations, differentiable=False)
+
+    def iterates() -> Iterator[Tensor]:
+        t = run.step_size(step, 0)
+        z = run.fidelity.prox(run.x0, t)
+        for k in itertools.count(1):
+            x, before = run.denoise(z, t), run.variance(t)
+            yield x
+            t = run.step_size(step, k)
+            reflected = torch.lerp(x, z, -run.variance(t) / before)
+            z = torch.lerp(x, run.fidelity.prox(reflected, t), _RELAXATION).add_(x).sub_(reflected)
+
+    return run.finish(iterates(), None, callback, measure=False).x

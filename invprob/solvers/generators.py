@@ -23,7 +23,7 @@ def fold_batch_norms(generator: nn.Module) -> nn.Module:
         for index, (layer, norm) in enumerate(itertools.pairwise(list(layers))):
             is_plain = type(layer) in (nn.Conv2d, nn.ConvTranspose2d) and layer.groups == 1
             has_statistics = type(norm) is nn.BatchNorm2d and norm.track_running_stats
-            if is_plain and has_statistics and not layer._forward_pre_hooks:
+            if is_plain and has_statistics and not layer._forward_pre_hooks:  # noqa: SLF001
                 transposed = isinstance(layer, nn.ConvTranspose2d)
                 layers[index] = fuse_conv_bn_eval(layer, norm, transposed)  # type: ignore[type-var, arg-type]
                 layers[index + 1] = nn.Identity()

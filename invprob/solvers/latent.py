@@ -101,7 +101,7 @@ def recover_latent(
         )
         if adapt:
             items = torch.arange(len(y), device=y.device).split(1)
-            parts = [_adapt(fidelity._select(i), original, z[i], adapt, adapt_lr) for i in items]
+            parts = [_adapt(fidelity.for_items(i), original, z[i], adapt, adapt_lr) for i in items]
         else:
             parts = [network(part) for part in z.split(size)]
     x = torch.cat(parts).contiguous()
@@ -130,7 +130,7 @@ def _search(
     reviewed = best.clone()
     for k in range(1, iterations + 1):
         pairs = zip(live.z.split(chunk), (live.row // restarts).split(chunk), strict=True)
-        results = [_evaluate(fidelity._select(items), network, z) for z, items in pairs]
+        results = [_evaluate(fidelity.for_items(items), network, z) for z, items in pairs]
         value, gradient = (torch.cat(parts) for parts in zip(*results, strict=True))
         improved = value < best[live.row]
         best_z.index_copy_(0, live.row, torch.where(improved[:, None], live.z, best_z[live.row]))

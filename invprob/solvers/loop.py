@@ -13,10 +13,10 @@ from invprob._schedules import Schedule, value_at
 from invprob._tensors import (
     PerItem,
     Scalar,
-    check_batch,
     check_count,
     check_finite,
     check_positive,
+    check_signals,
     has_data,
     match_batch,
     norms,
@@ -24,7 +24,7 @@ from invprob._tensors import (
     tracks_gradient,
 )
 from invprob.fidelity import Fidelity
-from invprob.priors.base import Prior, start
+from invprob.priors.base import Prior, for_run
 
 # Called as callback(k, x) after iteration k = 1, 2, …
 Callback: TypeAlias = Callable[[int, Tensor], object]
@@ -63,8 +63,8 @@ class Run:
         self.iterations = check_count(iterations, "iterations")
         recycle_large_blocks()
         self._is_ours = isinstance(fidelity, Fidelity)
-        self.fidelity = fidelity._start() if self._is_ours else fidelity
-        self._prior, self._schedule = start(prior), beta
+        self.fidelity = fidelity.for_run() if self._is_ours else fidelity
+        self._prior, self._schedule = for_run(prior), beta
         self._beta = value_at(beta, 0.0, "beta")
         self._advance(0)
         if differentiable is None:
@@ -72,7 +72,7 @@ class Run:
             differentiable = tracks_gradient(x0, self._beta, *given)
         self._differentiable = differentiable
         x0 = fidelity.A.adjoint(fidelity.y) if x0 is None else x0
-        check_batch(x0, "x0")
+        check_signals(x0, "x0", complex_ok=True)
         check_finite(x0, "x0")
         self.x0 = match_batch(x0, self._beta, getattr(fidelity, "y", 0.0))
 
@@ -82,9 +82,13 @@ class Run:
             given = 1 / self.fidelity.lipschitz
         return per_item(value_at(given, self._progress(k), "step"), self.x0, "step")
 
+    def variance(self, step: Scalar) -> Scalar:
+        """step·β, shaped to broadcast."""
+        return step * per_item(self._beta, self.x0, "beta")
+
     def denoise(self, z: Tensor, step: Scalar) -> Tensor:
         """The prox of step·β·prior."""
-        sigma = (step * per_item(self._beta, z, "beta")) ** 0.5
+        sigma = self.variance(step) ** 0.5
         if isinstance(sigma, Tensor):
             sigma = sigma.flatten().expand(len(z))
         x = self._prior(z, sigma)
@@ -94,17 +98,20 @@ class Run:
         return x.to(z.dtype)
 
     def finish(
-        self, iterates: Iterator[Tensor], tol: float | None, callback: Callback | None
+        self,
+        iterates: Iterator[Tensor],
+        tol: float | None,
+        callback: Callback | None,
+        measure: bool = True,
     ) -> Result:
-        """Draw the iterates until they stop changing or run out."""
+        """Draw the iterates until they stop changing or run out. A history needs `measure`."""
         tol = None if tol is None else check_positive(tol, "tol")
         x, changes, converged = self.x0, [], False
         for k in range(1, self.iterations + 1):
             self._advance(k - 1)
             with torch.set_grad_enabled(self._differentiable):
                 previous, x = x, next(iterates)
-            size = norms(x.detach()).clamp_min(torch.finfo(x.dtype).tiny)
-            changes.append(norms(x.detach() - previous.detach()) / size)
+            changes.append(_change(previous, x) if measure else x.real.new_zeros(len(x)))
             if callback:
                 callback(k, x)
             due = x.is_cpu or k % _CHECK_EVERY == 0 or k == self.iterations
@@ -121,4 +128,9 @@ class Run:
         if callable(self._schedule):
             self._beta = value_at(self._schedule, self._progress(k), "beta")
         if self._is_ours:
-            self.fidelity._advance(self._progress(k))
+            self.fidelity.set_progress(self._progress(k))
+
+
+def _change(previous: Tensor, x: Tensor) -> Tensor:
+    size = norms(x.detach()).clamp_min(torch.finfo(x.dtype).tiny)
+    return norms(x.detach() - previous.detach()) / size

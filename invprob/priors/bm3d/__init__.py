@@ -6,7 +6,7 @@ from types import ModuleType
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import Constant, PerItem, check_choice, check_count
+from invprob._tensors import Constant, PerItem, check_choice, check_count, without_autocast
 from invprob.priors.adapters import mirror_to
 from invprob.priors.base import Prior, checked, kernel_serves
 from invprob.priors.bm3d import reference, tensor
@@ -44,7 +44,7 @@ class BM3D(nn.Module):
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
         return self._denoise(z, sigma, {})
 
-    def _start(self) -> Prior:
+    def for_run(self) -> Prior:
         calls = itertools.count()
         matches: dict[Stage, Tensor] = {}
 
@@ -55,6 +55,7 @@ class BM3D(nn.Module):
 
         return reusing
 
+    @without_autocast
     def _denoise(self, z: Tensor, sigma: PerItem, matches: dict[Stage, Tensor]) -> Tensor:
         z, levels = checked(z, sigma)
         height, width = z.shape[2:]

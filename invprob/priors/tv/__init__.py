@@ -10,14 +10,15 @@ from invprob._errors import ConvergenceWarning
 from invprob._momentum import momenta
 from invprob._tensors import (
     PerItem,
-    check_batch,
+    as_channels,
     check_choice,
     check_count,
     check_positive,
+    check_signals,
     dot,
     has_data,
 )
-from invprob.priors.base import Prior, checked, kernel_serves
+from invprob.priors.base import Prior, kernel_serves, with_levels
 from invprob.priors.tv import tensor
 from invprob.priors.tv.bregman import split_bregman
 
@@ -40,6 +41,7 @@ class TV(nn.Module):
     `tol` (default 1e-3). That loose prox reproduces the paper's figures.
 
     With `coupled`, all channels share one gradient magnitude, which keeps colour edges aligned.
+    Signals and stacks work as images do, and complex values keep their phase.
     """
 
     def __init__(
@@ -58,9 +60,14 @@ class TV(nn.Module):
 
     def value(self, x: Tensor) -> Tensor:
         """25.5·TV(x), shape (B,)."""
-        check_batch(x, "x")
-        planes = x if self.coupled else x.flatten(0, 1).unsqueeze(1)
-        return WEIGHT * tensor.magnitude(tensor.gradient(planes)).view(len(x), -1).sum(1)
+        check_signals(x, "x", complex_ok=True)
+        slopes = tensor.gradient(self._as_real_images(x))
+        return WEIGHT * tensor.magnitude(slopes).view(len(x), -1).sum(1)
+
+    def _as_real_images(self, x: Tensor) -> Tensor:
+        """The channels that share a gradient magnitude, as one item. A signal is one row."""
+        x = x if self.coupled else x.flatten(0, 1).unsqueeze(1)
+        return as_channels(x if x.ndim > 3 else x.unsqueeze(2))
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
         solve = _solve_dual if self.method == "dual" else split_bregman
@@ -73,14 +80,14 @@ class TV(nn.Module):
         solve: Callable[[Tensor, Tensor], Tensor],
         scan: bool = True,
     ) -> Tensor:
-        z, levels = checked(z, sigma, scan)
-        weight = WEIGHT * levels.square()
-        if self.coupled:
-            return solve(z, weight)
-        weight = weight.expand(-1, z.shape[1], 1, 1).reshape(-1, 1, 1, 1)
-        return solve(z.flatten(0, 1).unsqueeze(1), weight).view(z.shape)
+        check_signals(z, "z", complex_ok=True)
+        z, levels = with_levels(z, sigma, scan)
+        images = self._as_real_images(z)
+        weight = (WEIGHT * levels.square()).repeat_interleave(len(images) // len(z), 0)
+        smooth = solve(images, weight.view(-1, *[1] * (images.ndim - 1)))
+        return (torch.complex(*smooth.chunk(2, 1)) if z.is_complex() else smooth).view(z.shape)
 
-    def _start(self) -> Prior:
+    def for_run(self) -> Prior:
         if self.method != "dual":
             return self
         # Ending on no momentum leaves `ahead` at the dual variable, ready for the next call.
@@ -90,7 +97,7 @@ class TV(nn.Module):
 
         def warm(z: Tensor, weight: Tensor) -> Tensor:
             nonlocal dual, ahead
-            dual = z.new_zeros(2, *z.shape) if dual is None else dual
+            dual = tensor.zero_field(z) if dual is None else dual
             image, dual, ahead = _ascend(z, weight, dual, ahead, schedule)
             return image
 
@@ -101,7 +108,7 @@ class TV(nn.Module):
 def _ascend(
     z: Tensor, weight: Tensor, dual: Tensor, ahead: Tensor | None, schedule: list[float]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    if kernel_serves(z, weight):
+    if z.ndim == 4 and kernel_serves(z, weight):
         from invprob.priors.tv import cpu
 
         return cpu.ascend(z, weight, dual, ahead, schedule)
@@ -110,7 +117,7 @@ def _ascend(
 
 def _solve_dual(z: Tensor, weight: Tensor, tol: float) -> Tensor:
     schedule = momenta(_MAX_STEPS)
-    result, dual, ahead = z, z.new_zeros(2, *z.shape), None
+    result, dual, ahead = z, tensor.zero_field(z), None
     done = torch.zeros_like(weight, dtype=torch.bool)
     for first in range(0, _MAX_STEPS, _CHECK_EVERY):
         image, dual, ahead = _ascend(z, weight, dual, ahead, schedule[first : first + _CHECK_EVERY])
@@ -127,6 +134,6 @@ def _solve_dual(z: Tensor, weight: Tensor, tol: float) -> Tensor:
 def _gap_is_closed(z: Tensor, weight: Tensor, image: Tensor, dual: Tensor, tol: float) -> Tensor:
     slopes = tensor.gradient(image)
     penalty = dot(weight, tensor.magnitude(slopes))
-    gap = penalty - dot(slopes[0], dual[0]) - dot(slopes[1], dual[1])
+    gap = penalty - sum(map(dot, slopes, dual))
     rounding = torch.finfo(z.dtype).eps * dot(weight, z.abs() + 1)
     return gap <= tol * (penalty + dot(image - z, image - z) / 2) + rounding

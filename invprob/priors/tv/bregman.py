@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from invprob._tensors import Constant, dot, has_data
-from invprob.operators.padded import fast_length
+from invprob._tensors import Constant, check_batch, dot, has_data
+from invprob.operators.transforms import fast_length
 from invprob.priors.tv.tensor import divergence, gradient, project
 
 _MAX_STEPS = 1000
@@ -18,6 +18,7 @@ _MARGIN = {torch.float32: 16, torch.float64: 38}
 
 def split_bregman(z: Tensor, weight: Tensor, tol: float) -> Tensor:
     """Start from u = z, and stop each item once a step changes it by less than `tol` of itself."""
+    check_batch(z, "z, for split Bregman,")
     u, pull = z, z.new_zeros(2, *z.shape)
     bregman, done = pull, torch.zeros_like(weight, dtype=torch.bool)
     for step in range(_MAX_STEPS):

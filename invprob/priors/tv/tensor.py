@@ -5,19 +5,30 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
+def zero_field(u: Tensor) -> Tensor:
+    return u.new_zeros(u.ndim - 2, *u.shape)
+
+
+def _padded(u: Tensor, dim: int, before: int, after: int) -> Tensor:
+    return pad(u, (0, 0) * (u.ndim - 1 - dim) + (before, after))
+
+
 def gradient(u: Tensor) -> Tensor:
-    """Forward differences down and across, zero at the far edges: (B, C, H, W) -> (2, B, …)."""
-    return torch.stack([pad(u.diff(dim=-2), (0, 0, 0, 1)), pad(u.diff(dim=-1), (0, 1))])
+    """Forward differences along each axis, zero at the far edges: (B, C, H, W) -> (2, B, …)."""
+    return torch.stack([_padded(u.diff(dim=dim), dim, 0, 1) for dim in range(2, u.ndim)])
 
 
 def divergence(field: Tensor) -> Tensor:
     """The negative adjoint of `gradient`."""
-    down, across = pad(field[0, ..., :-1, :], (0, 0, 1, 1)), pad(field[1, ..., :-1], (1, 1))
-    return down.diff(dim=-2) + across.diff(dim=-1)
+    first, *others = (
+        _padded(part.narrow(dim, 0, part.shape[dim] - 1), dim, 1, 1).diff(dim=dim)
+        for dim, part in enumerate(field, 2)
+    )
+    return sum(others, first)
 
 
 def magnitude(field: Tensor) -> Tensor:
-    """The length of the field at each pixel, over both directions and all channels."""
+    """The length of the field at each pixel, over all directions and all channels."""
     squares = field.square().sum(0).sum(1, keepdim=True)
     return squares.clamp_min(torch.finfo(field.dtype).tiny ** 0.5).sqrt()
 
@@ -35,6 +46,6 @@ def ascend(
     """
     ahead = dual if ahead is None else ahead
     for momentum in momenta:
-        moved = project(ahead + gradient(z + divergence(ahead)) / 8, weight)
+        moved = project(ahead + gradient(z + divergence(ahead)) / (4 * len(dual)), weight)
         dual, ahead = moved, moved + momentum * (moved - dual)
     return z + divergence(dual), dual, ahead

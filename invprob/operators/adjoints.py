@@ -1,0 +1,31 @@
+"""Testing that an operator's adjoint is its transpose."""
+
+import torch
+
+from invprob._errors import InputError
+from invprob._tensors import check_batch, without_autocast
+from invprob.operators.base import LinearOperator, random_batch
+
+
+@without_autocast
+def check_adjoint(operator: LinearOperator, tol: float | None = None, seed: int = 0) -> float:
+    """Test ⟨Ax, y⟩ = ⟨x, Aᵀy⟩ on random pairs, and return the largest relative mismatch.
+
+    Raises `ValueError` above `tol` (default 1e-3 in float32, 1e-9 in float64).
+    """
+    rng, worst = torch.Generator().manual_seed(seed), 0.0
+    with torch.no_grad():
+        for _ in range(4):
+            x, y = (random_batch(operator, s, rng) for s in (operator.in_shape, operator.out_shape))
+            image, back = operator(x), operator.adjoint(y)
+            check_batch(back, "the result of adjoint", operator.in_shape, complex_ok=True)
+            # Each inner product is a normal variable whose deviation is the norm of one factor.
+            size = (image.norm() + back.norm()).clamp_min(torch.finfo(x.dtype).tiny)
+            mismatch = ((image.conj() * y).sum() - (x * back).sum()).abs() / size
+            worst = max(worst, float(mismatch.nan_to_num(torch.inf)))
+    if worst > (tol if tol is not None else 1e-3 if x.dtype == torch.float32 else 1e-9):
+        raise InputError(
+            f"{type(operator).__name__} fails the adjoint test: ⟨Ax, y⟩ and ⟨x, Aᵀy⟩ differ by "
+            f"{worst:.1e}; check that forward is linear and that adjoint is its transpose"
+        )
+    return worst

@@ -1,0 +1,136 @@
+"""Solvers for the Gram system (AAᵀ + εΣ)u = r. An operator builds one for each ε."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from invprob._tensors import Map, Scalar, is_zero
+from invprob.operators.cg import MAX_ITERATIONS, WarmStart, conjugate_gradients
+from invprob.operators.covariance import Covariance
+from invprob.operators.transforms import Transform
+
+
+class Operator(Protocol):
+    def forward(self, x: Tensor) -> Tensor: ...
+    def adjoint(self, y: Tensor) -> Tensor: ...
+
+
+@dataclass
+class GramSolver:
+    """(AAᵀ + εΣ)⁻¹, with the Moore-Penrose inverse where the matrix is singular."""
+
+    A: Operator
+
+    def solve(self, r: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def pinv(self, y: Tensor) -> Tensor:
+        """A†ε y = Aᵀ(AAᵀ + εΣ)⁻¹y."""
+        return self.A.adjoint(self.solve(y))
+
+    def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
+        """x ↦ A†ε(Ax − y), for the iterations of one solver run.
+
+        An iterative solver starts from `warm`, and takes `steps` steps a call if that is given.
+        """
+        return lambda x: self.pinv(self.A.forward(x) - y)
+
+
+@dataclass
+class Diagonalised(GramSolver):
+    """For A = U·diag(`values`)·Vᵀ: `left` is U, and `inverse` holds 1 / (|values|² + εΣ).
+
+    `right` is V. It may be left out, with `values`, where Aᵀ is the cheaper way back.
+    """
+
+    left: Transform
+    inverse: Tensor
+    right: Transform | None = None
+    values: Tensor | None = None
+
+    def solve(self, r: Tensor) -> Tensor:
+        return self.left.filter(self.inverse)(r)
+
+    def pinv(self, y: Tensor) -> Tensor:
+        if self.right is None or self.values is None:
+            return super().pinv(y)
+        return self.right.synthesise(self.left.analyse(y) * self.inverse * self.values.conj())
+
+    def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
+        if self.right is None or self.values is None:
+            return super().back_projection(y, warm, steps)
+        project = self.right.filter((self.values * self.values.conj()).real * self.inverse)
+        return minus(project, self.pinv(y))
+
+
+@dataclass
+class Iterative(GramSolver):
+    """Conjugate gradients on `gram`, which applies AAᵀ + εΣ, over the samples that `noise` knows.
+
+    In a solver run it takes `steps` warm-started steps an iteration, or runs to `tol` without.
+    """
+
+    gram: Map
+    eps: Scalar
+    noise: Covariance
+    preconditioner: Map | None = None
+    tol: float | None = None
+    max_iterations: int = MAX_ITERATIONS
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.noise.known is not None:
+            self.gram = self._over_known(self.gram)
+            self.preconditioner = self.preconditioner and self._over_known(self.preconditioner)
+
+    def _over_known(self, linear: Map) -> Map:
+        return lambda r: self.noise.keep_known(linear(r))
+
+    def solve(self, r: Tensor, start: Tensor | None = None) -> Tensor:
+        solution = conjugate_gradients(
+            self.gram,
+            self.noise.keep_known(r),
+            preconditioner=self.preconditioner,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            maybe_singular=_may_be_zero(self.eps),
+            x0=start,
+        )
+        # Already zero elsewhere; this keeps the gradient's own solve to the known samples too.
+        return self.noise.keep_known(solution)
+
+    def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
+        count = steps or self.steps
+
+        @torch.no_grad()
+        def apply(x: Tensor) -> Tensor:
+            r = self.noise.keep_known(self.A.forward(x) - y)
+            if count is not None:
+                return self.A.adjoint(warm.refine(self.gram, r, count, self.preconditioner))
+            warm.solution = self.solve(r, warm.solution)
+            return self.A.adjoint(warm.solution)
+
+        return apply
+
+
+def gram_map(A: Operator, eps: Scalar, noise: Covariance) -> Map:
+    """r ↦ (AAᵀ + εΣ)r, for any operator."""
+    return lambda r: A.forward(A.adjoint(r)) + eps * noise.times(r)
+
+
+def minus(linear: Map, constant: Tensor) -> Map:
+    """x ↦ linear(x) − constant. `linear` must return a new tensor, which is then overwritten."""
+
+    def apply(x: Tensor) -> Tensor:
+        fresh = linear(x)
+        return fresh.sub_(constant) if fresh.shape == constant.shape else fresh - constant
+
+    return apply
+
+
+def _may_be_zero(eps: Scalar) -> bool:
+    if isinstance(eps, Tensor):
+        return not eps.is_cpu or bool((eps == 0).any())
+    return is_zero(eps)
