@@ -11,7 +11,7 @@ import pillow_heif
 import pytest
 import tifffile
 from astropy.io import fits
-from PIL import ExifTags, Image, ImageCms, ImageSequence, PngImagePlugin
+from PIL import ExifTags, Image, ImageCms, ImageSequence, IptcImagePlugin, PngImagePlugin
 
 import invprob as ip
 from invprob.cli.restoring import restore_files
@@ -75,8 +75,10 @@ def test_raw_is_restored_in_linear_light_as_a_deep_tiff(cli):
     half = Image.new("RGB", (1, 1), (128, 64, 0))
     shown = ImageCms.profileToProfile(half, profile, screen).getpixel((0, 0))
     assert shown == pytest.approx((188, 137, 0), abs=1)
-    cli(f"deblur card/b.tif -o b.jpg {BLUR}")
-    assert psnr(Image.open("b.jpg"), 255 * (1.055 * light ** (1 / 2.4) - 0.055)) > 40
+    Path("card/b.tif").rename("card/b.dng")
+    Image.fromarray(RGB).save("card/b.jpg")
+    cli(f"deblur card -o out --format jpg {BLUR}")
+    assert psnr(Image.open("out/b-dng.jpg"), 255 * (1.055 * light ** (1 / 2.4) - 0.055)) > 40
 
 
 @pytest.mark.parametrize("bits", [8, 10])
@@ -142,6 +144,29 @@ def test_png_text_of_any_size_and_gamma(cli, monkeypatch):
     monkeypatch.setattr(PngImagePlugin, "MAX_TEXT_CHUNK", 2**24)
     with Image.open("b.png") as result:
         assert (len(result.text["History"]), result.info["gamma"]) == (2_400_000, 0.55555)
+
+
+def test_jpeg_segments(cli):
+    iptc = b"Photoshop 3.0\0008BIM\4\4\0\0\0\0\0\x0a\x1c\2\x74\0\5CC BY"
+    extra = b"\xff\xed" + struct.pack(">H", len(iptc) + 2) + iptc
+    Image.fromarray(RGB).save("a.jpg", extra=extra, comment="Plate 7")
+    cli(f"deblur a.jpg -o b.jpg {BLUR}")
+    with Image.open("b.jpg") as result:
+        assert IptcImagePlugin.getiptcinfo(result) == {(2, 116): b"CC BY"}
+        assert result.info["comment"] == b"Plate 7"
+
+
+def test_each_plane_of_an_ome_stack_keeps_its_tags(cli):
+    stack = np.stack([GREY, ~GREY] * 2).reshape(2, 2, *GREY.shape)
+    (xml := tifffile.OmeXml()).addimage("u1", stack.shape, (4, 1, 1, *GREY.shape, 1), axes="TCYX")
+    with tifffile.TiffWriter("a.tif") as file:
+        for index, plane in enumerate(stack.reshape(4, *GREY.shape)):
+            options = {"description": None if index else xml.tostring(), "metadata": None}
+            file.write(plane, extratags=[(65000, "s", 0, f"at {index} s")], **options)
+    cli(f"deblur a.tif -o b.tif {BLUR}")
+    with tifffile.TiffFile("b.tif") as file:
+        assert [page.tags[65000].value for page in file.pages] == [f"at {n} s" for n in range(4)]
+        assert np.array_equal(file.asarray()[1, 1], restored(~GREY))
 
 
 def test_every_series_is_restored_and_a_preview_is_not(cli):

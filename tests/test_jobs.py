@@ -56,6 +56,10 @@ def test_a_stored_list_of_results_is_obeyed(cli):
     before = contents("old")
     assert "already" in cli(f"deblur old -o old --overwrite {BLUR}").err
     assert contents("old") == before
+    Path("old/steps.png").rename("old/renamed.png")
+    assert "already" in cli(line := f"deblur old -o old --overwrite {BLUR}").err
+    (listed := Path("old/.invprob-results")).write_text(listed.read_text().replace(":", "="))
+    assert "line 2" in cli(line, status=2).err
 
 
 def test_two_names_for_one_file_restore_it_once(cli):

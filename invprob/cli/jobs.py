@@ -1,14 +1,14 @@
 """Which input file goes to which output file, so that none is lost or restored twice."""
 
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from invprob._errors import InputError
 from invprob.cli.ledger import Ledger
 from invprob.io.folders import list_images
-from invprob.io.formats import REPLACED, SUFFIXES, WRITTEN, suffix_of
+from invprob.io.formats import RAW_SUFFIXES, REPLACED, SUFFIXES, WRITTEN, suffix_of
 
 
 @dataclass(frozen=True)
@@ -53,19 +53,33 @@ def plan_jobs(
         return [Job(inputs[0], output, Path(inputs[0].name), False)], []
     if output.is_file() or (suffix_of(output) in SUFFIXES and not output.is_dir()):
         raise InputError(f"{output}: is one file, and there are several inputs; give a folder")
-    jobs: dict[object, Job] = {}
-    left_out, helping = [], set(map(identity, helpers))
+    wanted, left_out, helping = [], [], set(map(identity, helpers))
     for source, name in (pair for given in inputs for pair in _sources(given, output, helping)):
         is_beside = not is_one_file and real(source).is_relative_to(real(output))
         earlier = ledger.find(source) if is_beside else None
         if not is_one_file and (identity(source) in helping or (earlier and not earlier.in_place)):
             left_out.append(source)
-            continue
-        target = output / _result_name(name, suffix)
-        other = jobs.setdefault(identity(target), Job(source, target, name, not is_one_file)).source
-        if identity(other) != identity(source):
-            raise InputError(f"{other} and {source} would both become {target}; run them apart")
+        else:
+            wanted.append(Job(source, output / _result_name(name, suffix), name, not is_one_file))
+    jobs: dict[object, Job] = {}
+    for job in _with_raw_twins_apart(wanted):
+        other = jobs.setdefault(identity(job.target), job).source
+        if identity(other) != identity(job.source):
+            clash = f"{other} and {job.source} would both become {job.target}"
+            raise InputError(f"{clash}; run them apart")
     return list(jobs.values()), left_out
+
+
+def _with_raw_twins_apart(jobs: list[Job]) -> Iterator[Job]:
+    """Cameras save a.jpg beside a.nef. If both would become a.png, the raw one is a-nef.png."""
+    taken = {job.target for job in jobs if suffix_of(job.source) not in RAW_SUFFIXES}
+    for job in jobs:
+        if (suffix := suffix_of(job.source)) in RAW_SUFFIXES and job.target in taken:
+            stem = job.source.stem
+            name = f"{stem}-{suffix[1:]}{job.target.name.removeprefix(stem)}"
+            yield replace(job, target=job.target.with_name(name))
+        else:
+            yield job
 
 
 def _sources(given: Path, output: Path, helping: set[object]) -> list[tuple[Path, Path]]:

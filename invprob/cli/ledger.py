@@ -7,6 +7,9 @@ either the original or a result that the list knows.
 import hashlib
 import json
 import os
+import re
+import unicodedata
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -39,10 +42,11 @@ class Ledger:
         real = Path(os.path.realpath(path))
         if real.parent not in self._folders:
             self._folders[real.parent] = _entries(real.parent / NAME)
-        listed = self._folders[real.parent].get(real.name, [])
-        ours = [entry for entry in listed if entry.command == self._command]
-        digest = _digest(real) if ours and real.is_file() else None
-        return next((entry for entry in reversed(ours) if entry.sha256 == digest), None)
+        listed = self._folders[real.parent]
+        same = listed.get(_digest(real), []) if listed and real.is_file() else []
+        # A picture that was left as it was has the content of its source, but not its name.
+        ours = (e for e in same if e.in_place or _composed(e.name) == _composed(real.name))
+        return next((entry for entry in ours if entry.command == self._command), None)
 
     def record(self, path: Path, in_place: bool, written: Path) -> None:
         """List `written`, which is about to become `path`."""
@@ -57,19 +61,32 @@ class Ledger:
 
 
 def _entries(path: Path) -> dict[str, list[Entry]]:
+    """By their digests."""
     entries: dict[str, list[Entry]] = {}
-    with naming(path):
-        for line in read_text(path, "latin-1").split("\n") if path.is_file() else ():
-            try:
-                fields = json.loads(line)
-                is_newer = fields["version"] > _VERSION
-                entry = None if is_newer else Entry(*map(fields.__getitem__, Entry.__match_args__))
-            except (ValueError, KeyError, TypeError):
-                continue  # Its result never took its place.
-            if entry is None:
-                raise InputError(f"has format version {fields['version']}; upgrade invprob")
-            entries.setdefault(entry.name, []).append(entry)
+    lines = read_text(path, "latin-1").split("\n") if path.is_file() else []
+    for number, line in enumerate(lines, 1):
+        # The result of a line that was cut off never took its place.
+        if "}" in line:
+            with naming(f"{path}: line {number}"):
+                entry = _parsed(line)
+            entries.setdefault(entry.sha256, []).append(entry)
     return entries
+
+
+def _parsed(line: str) -> Entry:
+    with suppress(json.JSONDecodeError, KeyError, TypeError):
+        fields = json.loads(line)
+        if (version := fields.pop("version", None) if isinstance(fields, dict) else 0) > _VERSION:
+            raise InputError(f"has format version {version}; upgrade invprob")
+        entry = Entry(**fields)
+        if isinstance(entry.name, str) and re.fullmatch("[a-z-]+", entry.command):
+            return entry
+    raise InputError("is not as invprob wrote it; restore the file, or delete it to start afresh")
+
+
+def _composed(name: str) -> str:
+    """macOS may hand a name back with its accents apart from their letters."""
+    return unicodedata.normalize("NFC", name)
 
 
 def _digest(path: Path) -> str:

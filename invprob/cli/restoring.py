@@ -200,7 +200,7 @@ def _mention_other_images(job: Job, restored: list[Picture], kind: formats.Forma
         part.name or index
         for index, part in enumerate(parts)
         if index not in done
-        and (isinstance(part, Picture) or (kind is formats.FITS and part.shape))
+        and (isinstance(part, Picture) or (kind is formats.FITS and part.is_picture))
     ]
     if others and kind.has_parts:
         names = listed([picture.name or picture.index for picture in restored])

@@ -194,6 +194,8 @@ def validated(model: type[_Model], values: dict[str, Any]) -> _Model:
         error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
     place = [str(part + 1) if isinstance(part, int) else part for part in error["loc"]]
     message = error["msg"].removeprefix("Value error, ")
+    if message.startswith("Input should") and isinstance(error["input"], str | int | float):
+        message = f"{error['input']!r}{message.removeprefix('Input')}"
     if error["type"] == "extra_forbidden":
         tables: dict[str, type[BaseModel]] = {"problem": Problem, "method": Method}
         owner = tables.get(place[0], model) if place[1:] else model

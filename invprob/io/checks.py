@@ -71,7 +71,8 @@ def check_memory(needed: int, subject: str) -> None:
 
 def listed(names: Sequence[object], most: int = 6) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + rest
+    words = [str(name) for name in names[:most]]
+    return ("; " if any("," in word for word in words) else ", ").join(words) + rest
 
 
 def truncated() -> InputError:

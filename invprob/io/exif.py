@@ -6,13 +6,14 @@ marks and moves a maker's notes away from their own offsets.
 
 import re
 import struct
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from PIL import Image
+from PIL import Image, TiffImagePlugin
 from PIL.ExifTags import IFD, Base
 
 from invprob.io.formats import Metadata
@@ -31,7 +32,8 @@ _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>))([1-8])"""
 def parsed(block: bytes | None) -> dict[int, Any]:
     """The tags, with the EXIF and GPS directories as dictionaries. What is broken is left out."""
     tags: dict[int, Any] = {}
-    with suppress(Exception):  # Pillow has many errors for broken EXIF, and none should matter.
+    # Pillow has many errors and warnings for broken EXIF, and none should matter.
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
         (exif := Image.Exif()).load(block or b"")
         tags = directories(exif)
     return tags
@@ -40,15 +42,19 @@ def parsed(block: bytes | None) -> dict[int, Any]:
 def directories(exif: Image.Exif) -> dict[int, Any]:
     """As `parsed`. Text is bytes, the one form that Pillow writes unchanged."""
 
-    def plain(tags: Any) -> dict[int, Any]:
-        return {
-            code: value.encode("latin-1") if isinstance(value, str) else value
-            for code, value in tags.items()
-            if code not in (IFD.Exif, IFD.GPSInfo, IFD.Interop)
-        }
+    def plain(tags: Any, group: int | None) -> dict[int, Any]:
+        found = {}
+        for code in set(tags) - {IFD.Exif, IFD.GPSInfo, IFD.Interop}:
+            with suppress(Exception):  # Cameras give some tags types that Pillow cannot write.
+                value = tags[code].encode("latin-1") if isinstance(tags[code], str) else tags[code]
+                (trial := TiffImagePlugin.ImageFileDirectory_v2(group=group))[code] = value
+                trial.tobytes()
+                found[code] = value
+        return found
 
-    inner = {code: plain(exif.get_ifd(code)) for code in (IFD.Exif, IFD.GPSInfo) if code in exif}
-    return plain(exif) | {int(code): tags for code, tags in inner.items() if tags}
+    groups = [code for code in (IFD.Exif, IFD.GPSInfo) if code in exif]
+    inner = {int(group): plain(exif.get_ifd(group), group) for group in groups}
+    return plain(exif, None) | {group: tags for group, tags in inner.items() if tags}
 
 
 def packed(tags: dict[int, Any]) -> bytes:

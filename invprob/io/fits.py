@@ -44,7 +44,7 @@ def _quietly() -> Iterator[None]:
 def read(path: Path, wanted: Wanted) -> list[Picture]:
     with _quietly():
         units = tuple(split_units(path, wanted))
-        names = {index: unit.name for index, unit in enumerate(units) if unit.shape}
+        names = {index: unit.name for index, unit in enumerate(units) if unit.is_picture}
         if not names:
             raise InputError("holds only tables or headers; give a FITS file with an image")
         # A camera of several chips has an extension of one name for each.

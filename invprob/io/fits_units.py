@@ -47,6 +47,11 @@ class Unit:
         shape = _lengths(self.header, "ZNAXIS" if self.is_compressed else "NAXIS")[::-1]
         return (*[1] * (len(shape) == 1), *shape) if shape and all(shape) else ()
 
+    @property
+    def is_picture(self) -> bool:
+        """Distortion tables are images in form only."""
+        return bool(self.shape) and self.header.get("EXTNAME") not in ("WCSDVARR", "D2IMARR")
+
     @contextmanager
     def opened(self) -> Iterator[Any]:
         """As astropy's object."""

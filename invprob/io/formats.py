@@ -18,7 +18,7 @@ class Metadata(StrEnum):
     XMP = "XMP"
     COMMENT = "comment"
     TIMING = "frame timing"
-    JPEG_SEGMENTS = "IPTC or extended XMP"
+    JPEG_SEGMENTS = "IPTC or other JPEG segments"
     PNG_TEXT = "PNG text"
     PNG_CHUNKS = "PNG gamma or other chunks"
     TIFF_TAGS = "TIFF tags"

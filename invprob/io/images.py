@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -136,11 +136,23 @@ def write_pictures(
         if kind is formats.TIFF and path.stem.lower().endswith(".ome"):
             suffix = f".ome{suffix}"
         with atomic_file(path, before_replacing) as file:
-            lost += kind.codec().write(file, parts, suffix)
+            lost += _encode(kind, file, parts, suffix)
     if lost:
         changes.append(f"written without the input's {', '.join(dict.fromkeys(lost))}")
     for change in dict.fromkeys(changes):
         warnings.warn(f"{path}: {change}", stacklevel=3)
+
+
+def _encode(kind: formats.Format, file: BinaryIO, parts: list[Any], suffix: str) -> list[str]:
+    try:
+        return list(kind.codec().write(file, parts, suffix))
+    except Exception as error:
+        if isinstance(error, InputError | MemoryError) or getattr(error, "errno", None):
+            raise
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(
+            f"cannot be written as {kind.name} ({cause}); try another format"
+        ) from error
 
 
 def _parts(pictures: Sequence[Picture], kind: formats.Format) -> tuple[list[Any], list[str]]:

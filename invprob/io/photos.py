@@ -42,6 +42,7 @@ _OPTIONS: dict[formats.Format, dict[str, Any]] = {
 _INFO = {"icc_profile": Metadata.PROFILE, "xmp": Metadata.XMP, "comment": Metadata.COMMENT}
 _LARGEST_DPI = {formats.JPEG: 65535, formats.BMP: 5e7}
 _LARGEST_JPEG_SEGMENT = 65504
+_CARRIED_SEGMENTS = {f"APP{number}" for number in (*range(3, 11), 12, 13, 15)}
 _EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/"
 
 
@@ -117,10 +118,14 @@ def _with_jpeg_segments(picture: Picture, image: Any) -> Picture:
     segments = b"".join(
         struct.pack(">BBH", 0xFF, 0xE0 + int(name[3:]), len(content) + 2) + content
         for name, content in image.applist
-        if name == "APP13" or (name == "APP1" and content.startswith(_EXTENDED_XMP))
+        if name in _CARRIED_SEGMENTS or (name == "APP1" and content.startswith(_EXTENDED_XMP))
     )
-    metadata = {**picture.metadata, **({Metadata.JPEG_SEGMENTS: segments} if segments else {})}
+    comments = b"\n".join(content for name, content in image.applist if name == "COM")
+    found = {Metadata.JPEG_SEGMENTS: segments, Metadata.COMMENT: comments}
+    metadata = {**picture.metadata, **{kind: value for kind, value in found.items() if value}}
     others = ("further pictures (a preview, gain map or second view)",) * ("mp" in image.info)
+    # They sign the old pixels.
+    others += ("content credentials",) * ("APP11" in image.app)
     return replace(picture, metadata=metadata, left_behind=picture.left_behind + others)
 
 

@@ -27,7 +27,9 @@ _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = 33
 _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"acTL", b"fcTL", b"fdAT")
 _TEXT = (b"tEXt", b"zTXt", b"iTXt")
-_INTERPRETED = (b"iCCP", b"eXIf", b"pHYs", b"cICP", b"bKGD")
+_INTERPRETED = (b"iCCP", b"eXIf", b"pHYs", b"cICP")
+# Hints for showing or decoding the old pixels, which say nothing of the picture.
+_OF_OLD_PIXELS = (b"sBIT", b"hIST", b"sPLT", b"iDOT")
 # These stay true of new pixels, although their names do not mark them as safe to copy.
 _STILL_TRUE = (b"gAMA", b"cHRM", b"sRGB", b"tIME", b"mDCV", b"cLLI")
 _XMP = b"XML:com.adobe.xmp\0"
@@ -51,7 +53,7 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         picture = photos.decoded(PngImagePlugin.PngImageFile(io.BytesIO(bare)), wanted)
     else:
         picture = from_samples(np.atleast_3d(imagecodecs.png_decode(bare)))
-    picture = _described(picture, [chunk for chunk in chunks if chunk[0] not in _PIXELS])
+    picture = _described(picture, chunks)
     return wanted.among([exif.upright(picture, exif.orientation_of(picture))])
 
 
@@ -89,10 +91,12 @@ def _described(picture: Picture, chunks: list[_Chunk]) -> Picture:
             metadata[Metadata.XMP] = xmp
         elif name in _TEXT:
             text.append((name, content))
-        elif name in _STILL_TRUE or (name not in _INTERPRETED and name[3:].islower()):
+        elif name in _STILL_TRUE or (name not in (*_INTERPRETED, *_PIXELS) and name[3:].islower()):
             others.append((name, content))
-    if b"bKGD" in single:
-        lost.append("background colour")
+        elif name == b"bKGD":
+            others += _background(content, single)
+        elif name not in (*_PIXELS, *_INTERPRETED, *_OF_OLD_PIXELS):
+            lost.append(f"{name.decode('latin-1')} chunk")
     found = {
         Metadata.PNG_TEXT: text,
         Metadata.PNG_CHUNKS: others,
@@ -110,6 +114,17 @@ def _described(picture: Picture, chunks: list[_Chunk]) -> Picture:
         # Left as text, it would turn the picture a second time.
         text[:] = [chunk for chunk in text if not _exif_in([chunk])]
     return replace(picture, metadata=metadata, left_behind=tuple(lost), **units.calibration(steps))
+
+
+def _background(content: bytes, chunks: dict[bytes, bytes]) -> list[_Chunk]:
+    """The bKGD chunk for pixels of 8 bits or more, with no palette."""
+    depth, colour_type = chunks[b"IHDR"][8:10]
+    if colour_type == 3:
+        rgb = chunks.get(b"PLTE", b"")[3 * int.from_bytes(content) :][:3]
+        return [(b"bKGD", struct.pack(">3H", *rgb))] if len(rgb) == 3 else []
+    if depth < 8:
+        content = min(int.from_bytes(content) * 255 // (2**depth - 1), 255).to_bytes(2)
+    return [(b"bKGD", content)]
 
 
 def _inflated(content: bytes) -> bytes:

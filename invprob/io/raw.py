@@ -24,10 +24,12 @@ _SRGB_PRIMARIES = (0.64, 0.33, 1.0, 0.30, 0.60, 1.0, 0.15, 0.06, 1.0)
 def read(path: Path, wanted: Wanted) -> list[Picture]:
     metadata = _from_tiff_structure(path, wanted)
     libraw: Any = rawpy
+    is_recognised = False
     try:
         with path.open("rb") as file, libraw.RawPy() as raw:
-            # `open_file` cannot take every name, and `sizes` unpacks the data in older releases.
+            # `open_file` cannot take every name.
             raw.open_buffer(file)
+            is_recognised = True
             wanted.check_size(1, raw.sizes.raw_height, raw.sizes.raw_width, 3)
             samples = raw.postprocess(
                 gamma=(1, 1),
@@ -45,7 +47,10 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         remedy = "upgrade rawpy, or develop it to a linear 16-bit TIFF"
         raise InputError(f"is not a kind of raw file that LibRaw supports; {remedy}") from None
     except (libraw.LibRawDataError, libraw.LibRawIOError) as error:
-        raise damaged(f"LibRaw gave {type(error).__name__}") from None
+        if is_recognised:
+            raise damaged(f"LibRaw gave {type(error).__name__}") from None
+        cause = "ends before LibRaw can tell its kind, so it is cut short or is not a camera's"
+        raise InputError(f"{cause}; copy it again, or convert it to TIFF") from None
     metadata[Metadata.PROFILE] = _linear_profile(is_grey=samples.shape[-1] == 1)
     picture = from_samples(
         samples, levels=Levels(is_linear=True, is_from_sensor=True), metadata=metadata

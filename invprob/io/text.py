@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 from invprob._errors import InputError
@@ -14,8 +15,14 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LARGEST_BYTES = 2**27
-# Brackets and comments. A spreadsheet's #DIV/0! or #N/A is neither.
-_DECORATION = re.compile(r"[\[\]]|(?<!\S)(%|#(?!N/A|[A-Z/0]+[!?])).*")
+# Brackets, comments and Markdown's fences. A spreadsheet's #DIV/0! or #N/A is neither.
+_DECORATION = re.compile(r"^\s*```.*|[\[\]]|(?<!\S)(%|#(?!N/A|[A-Z/0]+[!?])).*")
+_SPACE_IN_NUMBER = re.compile(r"(?<=\d)[\xa0\u202f](?=\d{3}(?!\d))")
+# Numbers whose comma, or whose point, may separate thousands.
+_GROUPED = {
+    ",": re.compile(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
+    ".": re.compile(r"-?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
+}
 _DECIMAL_COMMAS = re.compile(r"\s*-?\d+(,\d+)?([eE][-+]?\d+)?(\s+-?\d+(,\d+)?([eE][-+]?\d+)?)+\s*")
 
 
@@ -38,11 +45,13 @@ def read_text(path: Path, fallback: str | None = None) -> str:
 
 def parse_table(text: str) -> list[list[float]]:
     """Lines of words before the first row of numbers are titles."""
-    plain = (_DECORATION.sub("", line) for line in text.replace("−", "-").split("\n"))
-    lines = {number: line for number, line in enumerate(plain, 1) if line.strip(' \t\xa0,;"')}
+    text = _SPACE_IN_NUMBER.sub("", text) if re.search("[;\t]", text) else text
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    plain = (_DECORATION.sub("", line) for line in text.split("\n"))
+    lines = {number: line for number, line in enumerate(plain, 1) if line.strip(' \t,;"')}
     delimiter = _delimiter([x for x in lines.values() if not re.search("[a-df-zA-DF-Z]", x)])
     rows = _without_headings({number: _cells(line, delimiter) for number, line in lines.items()})
-    width = len(next(iter(rows.values())))
+    width, rows = len(next(iter(rows.values()))), _without_thousands(rows)
     for number, cells in rows.items():
         for cell in cells:
             if _number(cell) is None:
@@ -69,10 +78,32 @@ def _without_headings(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     for number, cells in rows.items():
         if len(cells) > 1 and cells == ["", *map(str, range(width - 1))]:
             return {n: row[1:] for n, row in rows.items() if n > number} or rows
-        words = [_number(cell) for cell in cells].count(None)
+        is_grouped = (any(form.fullmatch(cell) for form in _GROUPED.values()) for cell in cells)
+        words = [_number(cell) for cell, g in zip(cells, is_grouped, strict=True) if not g].count(
+            None
+        )
         if not words or (len(cells) == width and 2 * words <= width):
             return {n: row for n, row in rows.items() if n >= number}
     raise InputError("holds no table of numbers")
+
+
+def _without_thousands(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """1,250 is over a thousand if other cells have decimal points, and under 2 if commas."""
+    cells = [(number, cell) for number, row in rows.items() for cell in row]
+    decimal = {m for m in ",." for _, c in cells if m in c and not _GROUPED[m].fullmatch(c)}
+    unclear = [(number, cell) for number, cell in cells if "," in cell and not decimal]
+    if unclear and any(cell.isdecimal() and int(cell) for _, cell in cells):
+        number, cell = unclear[0]
+        raise InputError(
+            f"line {number}: {cell!r} may be thousands or a fraction; write it with no comma"
+        )
+    if len(decimal) != 1:
+        return rows
+    mark = "." if "," in decimal else ","
+    return {
+        number: [cell.replace(mark, "") if _GROUPED[mark].fullmatch(cell) else cell for cell in row]
+        for number, row in rows.items()
+    }
 
 
 def _delimiter(lines: list[str]) -> str:

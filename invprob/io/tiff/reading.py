@@ -91,8 +91,7 @@ def _picture(file: Any, series: Series, ome_pixels: Any, is_ome: bool) -> Pictur
     picture, stored = decoded(series.full, is_measurement=is_imagej or is_ome)
     structure = {page.shaped_description, page.imagej_description}
     structure |= {page.description} if ome_pixels is not None and page.index == 0 else set()
-    pages = [p.aspage() for p in series.full.pages] if kind in PLAIN else [page]
-    carried = [tags.carried(one, structure) for one in pages]
+    carried = _carried_tags(series.full, structure)
     metadata, lost = tags.shared_metadata(page, frozenset(structure)), list(picture.left_behind)
     if kind not in _CARRIED_KINDS:
         # A maker's own tags point into the file, and would make the result pass for the original.
@@ -105,14 +104,14 @@ def _picture(file: Any, series: Series, ome_pixels: Any, is_ome: bool) -> Pictur
         metadata[Metadata.OME] = file.ome_metadata
     elif is_imagej and (stored or not picture.stack_shape):
         metadata[Metadata.IMAGEJ] = imagej.settings_of(page)
-    elif is_ome or is_imagej:
-        lost.append(Metadata.OME if is_ome else Metadata.IMAGEJ)
+    conventions = {Metadata.OME: is_ome, Metadata.IMAGEJ: page.is_imagej}
+    lost += [name for name, is_there in conventions.items() if is_there and name not in metadata]
     # Programs that measure ignore the orientation, and their coordinates are the stored ones.
     is_turned = not (is_ome or is_imagej or page.is_geotiff)
     orientation = page.tags.valueof(tags.ORIENTATION, 1) if is_turned else 1
     if is_turned:
         carried = [[tag for tag in one if tag.code != tags.ORIENTATION] for one in carried]
-    shaped = _shaped(page, series.full, picture) if kind not in (*PLAIN, "imagej", "ome") else None
+    shaped = _shaped(page, series.full) if kind not in (*PLAIN, "imagej", "ome") else None
     is_shared = {*exif.TEXT_TAGS, tags.ORIENTATION}
     own = {tag.code for one in carried for tag in one} - is_shared
     if own := own | (set(shaped or ()) - {"axes"}):
@@ -141,7 +140,18 @@ def _picture(file: Any, series: Series, ome_pixels: Any, is_ome: bool) -> Pictur
     return exif.upright(picture, orientation) if is_turned else picture
 
 
-def _shaped(page: Any, series: Any, picture: Picture) -> dict[str, Any]:
+def _carried_tags(series: Any, structure: set[str]) -> list[list[tags.Tag]]:
+    """For each page; or for the first only, if the pages are written in one go."""
+    first = tags.carried(series.keyframe, structure)
+    if series.is_truncated or series.kind == "imagej" or None in (pages := list(series.pages)):
+        return [first]
+    last = tags.carried(pages[-1].aspage(), structure)
+    if series.kind in PLAIN or (series.kind == "ome" and last):
+        return [tags.carried(page.aspage(), structure) for page in pages]
+    return [[tags.Tag(*tag[:4], is_only_on_first_page=tag not in last) for tag in first]]
+
+
+def _shaped(page: Any, series: Any) -> dict[str, Any]:
     """The JSON to write again: all that the file had but its shape, or else just the axes."""
     if series.kind != "shaped":
         return {"axes": series.axes}

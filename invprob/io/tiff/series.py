@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,8 +32,9 @@ def all_pages(file: Any) -> Iterator[Any]:
     """The first pages, and those in their SubIFDs."""
     for _, page in zip(range(8), file.pages, strict=False):
         yield (page := page.aspage())
-        if page.subifds and min(page.subifds) >= 8:
-            yield from (child.aspage() for child in page.pages)
+        # A picture is no less readable for a SubIFD that is not.
+        with suppress(tifffile.TiffFileError, IndexError, struct.error):
+            yield from (child.aspage() for child in page.pages or ())
 
 
 def holds_sensor_data(path: Path) -> bool:

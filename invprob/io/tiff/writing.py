@@ -1,5 +1,6 @@
 """Writing pictures as the series of a TIFF, stored as their file had them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -112,16 +113,21 @@ def _write_series(
             options["tile"] = layout.tile
     metadata = None if layout.shaped is None else dict(layout.shaped)
     values = _interleaved(picture, stored)
-    if metadata and "axes" in metadata and (layout.samples is None or not metadata["axes"]):
+    order = np.argsort(stored.order).tolist()
+    if (
+        metadata
+        and "axes" in metadata
+        and (not layout.samples or len(metadata["axes"]) != len(order))
+    ):
         metadata["axes"] = picture.axes.ljust(values.ndim, "S")
     rows, (down, across) = picture.axes.index("Y"), picture.grid.factors
     levels = [] if is_imagej else layout.levels
     sides = [(max(round(h * down), 1), max(round(w * across), 1)) for h, w in levels]
-    order = np.argsort(stored.order).tolist()
-    # Pages that no convention binds are written one by one, each with its own tags.
-    is_paged = len(layout.pages) > 1 and len(layout.pages) == len(values) and rows == 1
+    # Pages with tags of their own are written one by one.
+    is_paged = 1 < len(layout.pages) == math.prod(picture.stack_shape)
     if is_paged:
-        rows, order = 0, [axis - 1 for axis in order[1:]]
+        values = values.reshape(-1, *values.shape[rows:])
+        rows, order = 0, [axis - rows for axis in order[rows:]]
     for index, one in enumerate(values if is_paged else [values]):
         extra = tags.regridded(layout.pages[index], picture.grid, layout.byteorder)
         if index == 0:
@@ -129,7 +135,7 @@ def _write_series(
         if stored.colormap is not None and "colormap" not in options:
             tint = stored.colormap.astype(f"{layout.byteorder}u2")
             extra = [*extra, tags.Tag(tags.COLOUR_MAP, tags.SHORT, tint.size, tint.tobytes())]
-        first, extra = _descriptions(description, extra)
+        first, extra = _descriptions(None if index else description, extra)
         writer.write(
             one.transpose(order),
             description=first,
