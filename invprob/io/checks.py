@@ -103,7 +103,7 @@ def explaining(kind: str) -> Iterator[None]:
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         if isinstance(error, NotImplementedError | ImportError) or _LACKS_FEATURE.search(detail):
             raise unsupported(f"uses a feature of {kind} ({detail})") from None
-        if isinstance(error, _BAD_DATA):
+        if isinstance(error, _BAD_DATA) or re.search("decompression error|Unparsable", detail):
             raise damaged(detail) from None
         raise InputError(
             f"could not be read as {kind} ({type(error).__name__}: {detail}); "

@@ -1,7 +1,6 @@
 """JPEG, BMP, WebP, GIF and AVIF, through Pillow."""
 
 import io
-import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,11 +18,11 @@ from PIL import (
     WebPImagePlugin,
 )
 
-from invprob.io import colour, exif, formats, units
+from invprob.io import boxes, colour, exif, formats, units
 from invprob.io.checks import Wanted, unsupported
 from invprob.io.formats import Metadata
 from invprob.io.identify import identify
-from invprob.io.picture import Array, Picture, from_samples, rescaled
+from invprob.io.picture import Array, Picture, from_samples
 
 # `Image.open` would apply a limit on size that can be lifted only for the whole process.
 _READERS: dict[formats.Format, Any] = {
@@ -60,13 +59,15 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         raise unsupported("is AVIF, and this Pillow was built without it", "install its wheel")
     with path.open("rb") as file:
         if kind is formats.AVIF:
-            _check_avif_size(file, wanted)
+            boxes.check_avif_size(file, wanted)
+        elif kind is formats.WEBP:
+            boxes.check_webp_size(file, wanted)
         image = _READERS[kind](file)
         picture = decoded(image, wanted)
     if kind is formats.JPEG:
         picture = _with_jpeg_segments(picture, image)
     elif kind is formats.AVIF:
-        picture = _with_avif_depth(picture, path.read_bytes())
+        picture = boxes.with_avif_depth(picture, path.read_bytes())
     return wanted.among([exif.upright(picture, exif.orientation_of(picture))])
 
 
@@ -127,34 +128,6 @@ def _with_jpeg_segments(picture: Picture, image: Any) -> Picture:
     # They sign the old pixels.
     others += ("content credentials",) * ("APP11" in image.app)
     return replace(picture, metadata=metadata, left_behind=picture.left_behind + others)
-
-
-def _check_avif_size(file: BinaryIO, wanted: Wanted) -> None:
-    """libavif has a limit of its own, and reports a picture beyond it as one it cannot parse."""
-    boxes = file.read(2**16).partition(b"mdat")[0]
-    file.seek(0)
-    for size in re.findall(rb"\0\0\0\x14ispe\0\0\0\0(.{8})", boxes, re.DOTALL):
-        width, height = struct.unpack(">II", size)
-        wanted.check_size(1, height, width)
-        if width * height > 16384**2 or max(width, height) > 32768:
-            raise unsupported(f"is {width}×{height}, beyond the limit of AVIF's decoder")
-
-
-def _with_avif_depth(picture: Picture, content: bytes) -> Picture:
-    """Pillow decodes to 8 bits, and tells neither the file's depth nor its colour space."""
-    import imagecodecs
-
-    boxes = content.partition(b"mdat")[0]
-    if codes := re.search(rb"colrnclx(.{4})", boxes, re.DOTALL):
-        space = colour.colour_codes(*struct.unpack(">HH", codes[1]))
-        picture = replace(picture, metadata={**picture.metadata, **space})
-    settings = re.search(rb"av1C..(.)", boxes, re.DOTALL)
-    if not settings or not settings[1][0] & 0x40:
-        return picture
-    deep = imagecodecs.avif_decode(content).reshape(*picture.stack_shape, *picture.sides, -1)
-    white = 4095 if settings[1][0] & 0x20 else 1023
-    deeper = from_samples(rescaled(deep, white, np.uint16), "T" * len(picture.stack_shape))
-    return replace(picture, data=deeper.data, axes=deeper.axes, alpha=deeper.alpha)
 
 
 def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:

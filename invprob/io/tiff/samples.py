@@ -69,7 +69,7 @@ def decoded(series: Any, is_measurement: bool) -> tuple[Picture, Samples | None]
         data, axes = palette[indices.astype(np.intp)], axes.removesuffix("S") + "S"
         return replace(picture, data=data, axes=axes, levels=Levels()), None
     bits = page.bitspersample if picture.levels.white else None
-    planarconfig = int(page.planarconfig) if page.samplesperpixel > 1 else None
+    planarconfig = (2 if page.planarconfig == 2 else 1) if page.samplesperpixel > 1 else None
     tint = colormap if is_tint else None
     return picture, Samples(
         order, is_rgb, planarconfig, extras, alpha_at, is_premultiplied, bits, tint

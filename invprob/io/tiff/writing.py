@@ -16,6 +16,7 @@ from invprob.io.tiff import imagej, ome, tags
 from invprob.io.tiff.reading import Layout
 from invprob.io.tiff.samples import Samples
 
+_LARGEST_FRACTION = 2**32 - 1
 _LARGEST_CLASSIC = 2**32 - 2**27
 
 
@@ -96,7 +97,10 @@ def _under(picture: Picture, convention: dict[Metadata, Any]) -> Picture:
 
 
 def _plain_tags_hold_spacing(picture: Picture) -> bool:
-    is_plain = set(picture.spacing) == {"X", "Y"} and picture.layout.resolution is not None
+    down, across = picture.grid.factors
+    is_plain = set(picture.spacing) == {"X", "Y"} and bool(
+        _resolution(picture.layout, across, down)
+    )
     return not picture.spacing or is_plain
 
 
@@ -211,7 +215,8 @@ def _resolution(layout: Layout, across: float, down: float) -> dict[str, Any]:
     if layout.resolution is None:
         return {}
     resolution = (layout.resolution[0] * across, layout.resolution[1] * down)
-    return {"resolution": resolution, "resolutionunit": layout.resolution_unit}
+    is_held = max(resolution) < _LARGEST_FRACTION
+    return {"resolution": resolution, "resolutionunit": layout.resolution_unit} if is_held else {}
 
 
 def _reduced(values: Array, rows: int, sides: tuple[int, int]) -> Array:
