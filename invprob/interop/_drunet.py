@@ -20,6 +20,10 @@ try:
 except ImportError as error:
     raise ImportError(f"this needs deepinv ({error}); install the extra [deepinv]") from error
 
+# From this side up, deepinv cuts an image whose sides are not multiples of 8 into four quadrants,
+# which leaves seams. It pads smaller ones itself.
+_SPLIT_FROM = 64
+
 
 class _Drunet(nn.Module):
     def __init__(self, weights: Path | None) -> None:
@@ -38,8 +42,8 @@ class _Drunet(nn.Module):
         z, levels = checked(z, sigma)
         network = self._network(3 if z.shape[1] == 3 else 1).to(z.device, z.dtype)
         height, width = z.shape[2:]
-        # deepinv cuts an image of any other size into four quadrants, which leaves seams.
-        z = mirror_to(z, *(max(side + -side % 8, 32) for side in (height, width)))
+        if min(height, width) >= _SPLIT_FROM:
+            z = mirror_to(z, height + -height % 8, width + -width % 8)
         if network.m_tail.out_channels == z.shape[1]:
             result: Tensor = network(z, levels)
         else:
