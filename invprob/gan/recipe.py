@@ -1,8 +1,8 @@
 """The settings that decide what a training run computes."""
 
-from typing import Literal
-
 from pydantic import BaseModel, ConfigDict, Field
+
+from invprob.training.trainer import Precision
 
 
 class Recipe(BaseModel):
@@ -22,5 +22,5 @@ class Recipe(BaseModel):
     learning_rate: float = Field(default=2e-4, gt=0)
     averaging: float = Field(default=0.998, ge=0, lt=1)
     reconstruction: float = Field(default=0.0, ge=0)
-    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    precision: Precision = "auto"
     seed: int = Field(default=0, ge=0)

@@ -1,0 +1,36 @@
+"""Files of tensors: safetensors, with a format name, a version and notes in the header."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from invprob._errors import InputError
+from invprob._files import atomic_file
+
+_VERSION = 1
+
+
+def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
+    header = {"format": kind, "version": str(_VERSION), "notes": json.dumps(notes)}
+    plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    with atomic_file(path) as file:
+        file.write(save(plain, header))
+
+
+def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    try:
+        with safe_open(path, "pt") as file:
+            header = file.metadata() or {}
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise InputError(f"{path}: is damaged or not a safetensors file ({error})") from None
+    written_as = header.get("format", "")
+    if written_as.startswith("invprob") and written_as != kind:
+        raise InputError(f"{path}: is an {written_as} file; an {kind} file is needed")
+    if written_as == kind and int(header["version"]) > _VERSION:
+        raise InputError(f"{path}: has format version {header['version']}; upgrade invprob")
+    return tensors, json.loads(header.get("notes", "{}"))
