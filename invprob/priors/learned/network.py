@@ -1,0 +1,138 @@
+"""A small U-Net that estimates the noise in a grey or colour image."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from invprob._tensors import tracks_gradient
+from invprob.priors.adapters import OPPONENT
+
+# Twelve channels of folded pixels and two of noise levels, filled up to one vector of the kernels.
+_PORT = 16
+# No pixel is changed by more than this many σ, however bright its neighbours are.
+_LARGEST_CHANGE = 8
+
+
+class Network(nn.Module):
+    """Each level has half the resolution of the last, `widths` channels and `blocks` each way.
+
+    There are no biases and the local mean is taken out, so f(az + b, aσ) = a·f(z, σ) + b for any
+    a > 0: the range of an image does not matter (Mohan et al., arXiv:1906.05478). Inside, tensors
+    are (B, H, W, C).
+    """
+
+    def __init__(self, widths: Sequence[int], blocks: Sequence[int]) -> None:
+        super().__init__()
+        self.widths, self.blocks = tuple(widths), tuple(blocks)
+        # The sides of an image must be multiples of this.
+        self.multiple: int = max(2 ** len(widths), 8)
+        levels = list(zip(widths, blocks, strict=True))
+        self.head, self.tail = _filters(_PORT, widths[0]), _filters(widths[0], _PORT)
+        self.encoders = nn.ModuleList(_stage(*level) for level in levels[:-1])
+        self.middle = _stage(*levels[-1])
+        self.decoders = nn.ModuleList(_stage(*level) for level in levels[:-1])
+        self.downs = nn.ModuleList(nn.Linear(4 * a, b, bias=False) for a, b in pairwise(widths))
+        self.ups = nn.ModuleList(nn.Linear(b, 4 * a, bias=False) for a, b in pairwise(widths))
+
+    def forward(self, z: Tensor, sigma: Tensor, is_grey: Tensor) -> Tensor:
+        """Denoise z (B, 3, H, W). The others are (B, 1, 1, 1); a grey item has equal channels."""
+        detail = _fold(_mixed((z - _local_mean(z)).permute(0, 2, 3, 1), OPPONENT.like(z).T))
+        levels = torch.cat([sigma * is_grey, sigma * ~is_grey], 3)
+        levels = pad(levels, (0, _PORT - 14)).expand(*detail.shape[:3], -1)
+        found = self._u_net(torch.cat([detail, levels], 3).to(self.head.weight.dtype)).to(z.dtype)
+        noise = _mixed(_unfold(found[..., :12]), OPPONENT.like(z)).permute(0, 3, 1, 2)
+        noise = torch.where(is_grey, noise.mean(1, keepdim=True), noise)
+        limit = _LARGEST_CHANGE * sigma
+        return z - limit * (noise / limit.clamp_min(torch.finfo(z.dtype).tiny)).tanh()
+
+    def runs_on_kernels(self) -> bool:
+        """Whether a call that needs no gradient would go through the CPU's own convolutions."""
+        weight = self.head.weight
+        return not tracks_gradient(weight) and _winograd_serves(weight.detach(), self.head)
+
+    def _u_net(self, x: Tensor) -> Tensor:
+        x, skipped = _convolve(x, self.head), []
+        for encoder, down in zip(self.encoders, self.downs, strict=True):
+            skipped.append(encoder(x))
+            x = down(_fold(skipped[-1]))
+        x = self.middle(x)
+        for decoder, up in zip(reversed(self.decoders), reversed(self.ups), strict=True):
+            x = decoder(skipped.pop() + _unfold(up(x)))
+        return _convolve(x, self.tail)
+
+    @torch.no_grad()
+    def initialise(self, rng: torch.Generator) -> None:
+        """Random weights with which the network, and each of its blocks, is nearly the identity."""
+        for name, weight in self.named_parameters():
+            gain = 0.1 if name.endswith(("second.weight", "tail.weight")) else 1.0
+            weight.normal_(0, gain / weight[0].numel() ** 0.5, generator=rng)
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = _filters(width, width), _filters(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not _winograd_serves(x, self.first):
+            return x + _convolve(_convolve(x, self.first).relu_(), self.second)
+        from invprob.priors.learned.winograd import Residual
+
+        result: Tensor = Residual.apply(x, self.first.weight, self.second.weight)
+        return result
+
+
+def _stage(width: int, blocks: int) -> nn.Module:
+    return nn.Sequential(*(_Block(width) for _ in range(blocks)))
+
+
+def _filters(inputs: int, outputs: int) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
+
+
+def _convolve(x: Tensor, layer: nn.Conv2d) -> Tensor:
+    if _winograd_serves(x, layer):
+        from invprob.priors.learned.winograd import Convolution
+
+        result: Tensor = Convolution.apply(x, layer.weight)
+    else:
+        result = layer(x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+    return result
+
+
+def _winograd_serves(x: Tensor, layer: nn.Conv2d) -> bool:
+    """The kernels have first derivatives only, so outside training gradients are left to torch."""
+    is_plain = x.is_cpu and type(x) is Tensor and x.dtype == torch.float32
+    if not is_plain or torch.is_autocast_enabled("cpu"):
+        return False
+    return layer.training or not tracks_gradient(x, layer.weight)
+
+
+def _mixed(pixels: Tensor, matrix: Tensor) -> Tensor:
+    """pixels @ matrix, in full precision even under autocast."""
+    if not torch.amp.is_autocast_available(pixels.device.type):
+        return pixels @ matrix
+    with torch.autocast(pixels.device.type, enabled=False):
+        return pixels @ matrix
+
+
+def _local_mean(z: Tensor) -> Tensor:
+    """A smooth mean over about 40×40 pixels."""
+    coarse = avg_pool2d(avg_pool2d(z, 8), 5, stride=1, padding=2, count_include_pad=False)
+    return interpolate(coarse, scale_factor=8, mode="bilinear")
+
+
+def _fold(x: Tensor) -> Tensor:
+    """Each 2×2 square of pixels as one pixel with four times the channels."""
+    items, height, width, channels = x.shape
+    squares = x.reshape(items, height // 2, 2, width // 2, 2 * channels).transpose(2, 3)
+    return squares.flatten(3)
+
+
+def _unfold(x: Tensor) -> Tensor:
+    items, height, width, channels = x.shape
+    squares = x.reshape(items, height, width, 2, channels // 2).transpose(2, 3)
+    return squares.reshape(items, 2 * height, 2 * width, channels // 4)

@@ -1,0 +1,39 @@
+"""The back-projection steps that the network is trained for: z = x + A†ε(y − Ax), x = f(z, σ)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+CALLS = 5
+
+
+class Step(NamedTuple):
+    sigma: float
+    eps: float
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """σ falls in equal ratios from `first` to `last`, and ε = `loading`·(noise / σ)².
+
+    So σ is the error that is left in x, and ε weighs it against the noise as a Wiener filter
+    would. `first` and `last` are (floor, slope): σ = floor + slope·noise on the 0–255 scale.
+    Noise below `least_noise` counts as that much. It is all for a kernel that sums to 1.
+    """
+
+    first: tuple[float, float]
+    last: tuple[float, float]
+    loading: float
+    least_noise: float
+
+    def steps(self, noise: float, contrast: float = 1.0, calls: int = CALLS) -> list[Step]:
+        """For noise of this deviation in an image whose values span about `contrast`."""
+        level = max(255 * noise / contrast, self.least_noise)
+        first, last = (floor + slope * level for floor, slope in (self.first, self.last))
+        sigmas = [last * (first / last) ** (k / max(calls - 1, 1)) for k in reversed(range(calls))]
+        return [Step(s * contrast / 255, self.loading * (level / s) ** 2) for s in sigmas]
+
+
+# Fitted on patches of the training pictures, with a network that had only learned to denoise.
+DEBLUR = Schedule(first=(50, 3), last=(2, 0.65), loading=0.48, least_noise=0.15)
+UPSCALE = Schedule(first=(65, 4), last=(2.5, 0.7), loading=0.4, least_noise=0.15)
+INPAINT = Schedule(first=(40, 0.7), last=(2.5, 0.6), loading=0.07, least_noise=0.1)

@@ -1,0 +1,101 @@
+"""The clean pictures of a training run, and random patches of them."""
+
+import hashlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from invprob.training.sources import ImageFile, Sources, image_files
+
+_LUMA = (0.299, 0.587, 0.114)
+
+
+def load_pictures(sources: Sources, least_side: int) -> tuple[list[Tensor], list[str]]:
+    """Pictures (1 or 3, H, W), and the names of the files that are damaged or too small."""
+    with image_files(sources) as files, ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        decoded = list(pool.map(_decode, files))
+    pictures, skipped = [], []
+    for file, picture in zip(files, decoded, strict=True):
+        if picture is None or min(picture.shape[1:]) < least_side:
+            skipped.append(file.name)
+        else:
+            pictures.append(picture)
+    return pictures, skipped
+
+
+def _decode(file: ImageFile) -> Tensor | None:
+    """uint8, or for deeper grey pictures float32, stretched to [0, 1]."""
+    image = file.decode()
+    if image is None:
+        return None
+    if image.mode.startswith(("I", "F")):
+        values = torch.from_numpy(np.array(image, np.float32))[None]
+        values = (values - values.min()) / (values.max() - values.min())
+        return values if values.isfinite().all() else None
+    pixels = np.array(image.convert("L" if image.mode in ("1", "L", "LA") else "RGB"))
+    return torch.from_numpy(np.atleast_3d(pixels)).permute(2, 0, 1)
+
+
+def fingerprint(pictures: Sequence[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for picture in pictures:
+        digest.update(picture.contiguous().numpy().data)
+    return f"{len(pictures)} images, sha256 {digest.hexdigest()[:16]}"
+
+
+def unit_range(picture: Tensor) -> Tensor:
+    return picture if picture.is_floating_point() else picture / 255
+
+
+def to_grey(picture: Tensor) -> Tensor:
+    if len(picture) == 1:
+        return picture
+    return (picture * picture.new_tensor(_LUMA).view(3, 1, 1)).sum(0, keepdim=True)
+
+
+def uniform(rng: torch.Generator, low: float = 0.0, high: float = 1.0) -> float:
+    return low + (high - low) * torch.rand((), generator=rng).item()
+
+
+def below(rng: torch.Generator, count: int) -> int:
+    return int(torch.randint(count, (), generator=rng))
+
+
+def random_patch(
+    pictures: Sequence[Tensor], side: int, grey: float, rng: torch.Generator
+) -> Tensor:
+    """A patch (1 or 3, side, side) in [0, 1], turned at random. `grey` is the chance of 1."""
+    # Flat patches teach little, so half of the time the busier of two is taken.
+    crops = [
+        _crop(pictures[below(rng, len(pictures))], side, rng) for _ in range(1 + below(rng, 2))
+    ]
+    patch = max(crops, key=lambda crop: float(crop.diff().abs().mean()))
+    patch = patch.rot90(below(rng, 4), (1, 2))
+    patch = patch.flip(2) if below(rng, 2) else patch
+    return to_grey(patch) if uniform(rng) < grey or len(patch) == 1 else _recoloured(patch, rng)
+
+
+def _crop(picture: Tensor, side: int, rng: torch.Generator) -> Tensor:
+    """One crop in three is resized, for pictures that are sharper or softer than these."""
+    height, width = picture.shape[1:]
+    span = side if below(rng, 3) else min(round(side * 2 ** uniform(rng, -0.6, 0.8)), height, width)
+    top, left = below(rng, height - span + 1), below(rng, width - span + 1)
+    crop = unit_range(picture[:, top : top + span, left : left + span])
+    if span == side:
+        return crop
+    return interpolate(crop[None], (side, side), mode="bicubic", antialias=True)[0]
+
+
+def _recoloured(patch: Tensor, rng: torch.Generator) -> Tensor:
+    """Vary the saturation and hue. Most cameras and codecs keep colour at half the resolution."""
+    if uniform(rng) < 0.15:
+        patch = patch[torch.randperm(3, generator=rng)]
+    luma = to_grey(patch)
+    chroma = (patch - luma) * uniform(rng, 0.6, 1.1)
+    if below(rng, 2):
+        chroma = interpolate(avg_pool2d(chroma[None], 2), scale_factor=2, mode="bicubic")[0]
+    return luma + chroma

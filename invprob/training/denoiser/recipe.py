@@ -1,0 +1,48 @@
+"""The settings that decide what a denoiser's training computes."""
+
+from typing import Annotated, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from invprob.training.trainer import Precision
+
+_Share = Annotated[float, Field(ge=0, le=1)]
+_Width = Annotated[int, Field(ge=16, multiple_of=16)]
+_Side = Annotated[int, Field(ge=32, multiple_of=16)]
+
+
+class DenoiserRecipe(BaseModel):
+    """docs/learned.md explains each setting."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    widths: tuple[_Width, ...] = Field(default=(48, 80, 112), min_length=1, max_length=4)
+    blocks: tuple[Annotated[int, Field(ge=1)], ...] = (2, 2, 2)
+    steps: int = Field(default=20_000, ge=1)
+    batch_size: int = Field(default=12, ge=1)
+    unrolled: int = Field(default=0, ge=0)
+    unrolled_weight: float = Field(default=2.0, gt=0)
+    patch: _Side = 64
+    holdout: int = Field(default=8, ge=1)
+    grey: _Share = 0.35
+    coloured_noise: _Share = 0.08
+    learning_rate: float = Field(default=5e-3, gt=0)
+    final_learning_rate: float = Field(default=0.0, ge=0)
+    warm_up: int = Field(default=100, ge=1)
+    decay: float = Field(default=0.7, gt=0, le=1)
+    weight_decay: float = Field(default=0.04, ge=0)
+    averaging: float = Field(default=0.998, ge=0, lt=1)
+    precision: Precision = "auto"
+    seed: int = Field(default=0, ge=0)
+
+    @model_validator(mode="after")
+    def _levels_agree(self) -> Self:
+        if len(self.widths) != len(self.blocks):
+            raise ValueError("widths and blocks must have one number each for every level")
+        return self
+
+    def rate(self, step: int) -> float:
+        """The learning rate: a warm-up, a constant, then a straight line to the final rate."""
+        height = min((1 - step / self.steps) / self.decay, 1)
+        rate = self.final_learning_rate + height * (self.learning_rate - self.final_learning_rate)
+        return rate * min((step + 1) / self.warm_up, 1)

@@ -1,0 +1,131 @@
+"""The network and optimisers of a denoiser's run, and one step of their training."""
+
+import copy
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from invprob._devices import rank, world_size
+from invprob._threads import torch_threads
+from invprob.priors.learned.files import save_network
+from invprob.priors.learned.network import Network
+from invprob.training.denoiser.degradations import degraded
+from invprob.training.denoiser.muon import Muon
+from invprob.training.denoiser.noisy import NoisyBatch, denoising_loss, noisy_batch
+from invprob.training.denoiser.pictures import random_patch
+from invprob.training.denoiser.recipe import DenoiserRecipe
+from invprob.training.denoiser.unrolled import restoration_loss, restore, rough_steps
+from invprob.training.denoiser.validation import validate
+from invprob.training.trainer import Trainer, load_moments, moments
+
+_WEIGHTS, _BATCH = range(2)
+# The first and last layers are trained by Adam, at this share of Muon's rate.
+_ADAM_RATE = 0.15
+
+
+class DenoiserTrainer(Trainer):
+    loss_names = ("denoising", "restoration")
+    product = "denoiser.safetensors"
+
+    def __init__(
+        self,
+        recipe: DenoiserRecipe,
+        pictures: Sequence[Tensor],
+        start: Network | None,
+        device: torch.device,
+    ) -> None:
+        super().__init__(recipe.seed, recipe.precision, device)
+        self.recipe = recipe
+        # Evenly spaced and not drawn, so that a run with another seed holds out the same ones.
+        held = {index * len(pictures) // recipe.holdout for index in range(recipe.holdout)}
+        self.held_out = [pictures[index] for index in sorted(held)]
+        self.pictures = [picture for index, picture in enumerate(pictures) if index not in held]
+        if start is None:
+            with torch.random.fork_rng(devices=[]):
+                start = Network(recipe.widths, recipe.blocks)
+            start.initialise(self.rng(_WEIGHTS))
+        self.network = start.to(device)
+        self.average = copy.deepcopy(self.network).requires_grad_(False).eval()
+        outer = [self.network.head.weight, self.network.tail.weight]
+        inner = [w for w in self.network.parameters() if not any(w is other for other in outer)]
+        self._optimisers: dict[str, torch.optim.Optimizer] = {
+            "muon": Muon(inner, recipe.learning_rate, recipe.weight_decay),
+            "adam": torch.optim.Adam(outer, betas=(0.9, 0.99)),
+        }
+
+    def advance(self) -> Tensor:
+        rng = self.rng(_BATCH, self.step, rank())
+        # The convolution kernels have threads of their own, beside which torch's would only spin.
+        with self.autocast():
+            uses_kernels = self.average.runs_on_kernels()
+        with torch_threads(1) if uses_kernels else nullcontext():
+            denoising, restoration = self._denoising_loss(rng), self._restoration_loss(rng)
+            self._descend(denoising + self.recipe.unrolled_weight * restoration)
+        self.step += 1
+        self.update_average(self.average, self.network, self.recipe.averaging)
+        return torch.stack([denoising, restoration]).detach()
+
+    def state(self) -> dict[str, Tensor]:
+        state = self._modules().state_dict()
+        for name, optimiser in self._optimisers.items():
+            state |= moments(optimiser, name)
+        return state
+
+    def load(self, state: dict[str, Tensor]) -> None:
+        modules = self._modules()
+        modules.load_state_dict({name: state[name] for name in modules.state_dict()})
+        for name, optimiser in self._optimisers.items():
+            load_moments(optimiser, name, state)
+
+    def publish(self, folder: Path, identity: dict[str, Any]) -> None:
+        save_network(folder / self.product, self.average, {"run": identity, "step": self.step})
+        validate(self.average, self.held_out, self.step, folder)
+
+    def _modules(self) -> nn.ModuleDict:
+        return nn.ModuleDict({"network": self.network, "average": self.average})
+
+    def _patches(self, count: int, rng: torch.Generator) -> list[Tensor]:
+        """This rank's share of `count` patches."""
+        recipe, share = self.recipe, range(rank(), count, world_size())
+        return [random_patch(self.pictures, recipe.patch, recipe.grey, rng) for _ in share]
+
+    def _denoising_loss(self, rng: torch.Generator) -> Tensor:
+        patches = self._patches(self.recipe.batch_size, rng)
+        batch = noisy_batch(patches, self.recipe.coloured_noise, rng)
+        batch = NoisyBatch(*(part.to(self.device) for part in batch))
+        return denoising_loss(self._denoise(batch.noisy, batch.sigma, batch.is_grey), batch)
+
+    def _restoration_loss(self, rng: torch.Generator) -> Tensor:
+        cases = [
+            degraded(patch.to(self.device), self.recipe.coloured_noise, rng)
+            for patch in self._patches(self.recipe.unrolled, rng)
+        ]
+        if not cases:
+            return torch.zeros((), device=self.device)
+        steps = [rough_steps(case, rng) for case in cases]
+        return restoration_loss(restore(self._denoise, cases, steps, self.recipe.patch), cases)
+
+    def _denoise(self, z: Tensor, sigma: Tensor, is_grey: Tensor) -> Tensor:
+        with self.autocast():
+            estimate: Tensor = self.network(z, sigma, is_grey)
+        return estimate
+
+    def _descend(self, loss: Tensor) -> None:
+        torch.autograd.backward(self.scaler.scale(loss / world_size()))
+        if world_size() > 1:
+            for weight in self.network.parameters():
+                dist.all_reduce(cast(Tensor, weight.grad))
+        for name, optimiser in self._optimisers.items():
+            self.scaler.unscale_(optimiser)
+            share = _ADAM_RATE if name == "adam" else 1
+            optimiser.param_groups[0]["lr"] = share * self.recipe.rate(self.step)
+        nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
+        for optimiser in self._optimisers.values():
+            self.scaler.step(optimiser)
+            optimiser.zero_grad()
+        self.scaler.update()

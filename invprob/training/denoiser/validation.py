@@ -1,0 +1,83 @@
+"""How well the network does on the pictures held out: a table and a figure in the run's folder."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from invprob._files import write_text
+from invprob._metrics import psnr
+from invprob.priors.learned.network import Network
+from invprob.training.denoiser.degradations import Degraded, degraded
+from invprob.training.denoiser.noisy import as_colour, grey_flags
+from invprob.training.denoiser.pictures import to_grey, unit_range
+from invprob.training.denoiser.unrolled import restore
+
+_COLUMNS = ("step", "grey", "as stored", "restoration")
+_SIGMA, _SIDE = 25 / 255, 256
+
+
+@torch.no_grad()
+def validate(network: Network, pictures: Sequence[Tensor], step: int, folder: Path) -> None:
+    """Add this step's mean PSNRs to validation.csv, and draw validation.png.
+
+    The centre of each picture is denoised at σ = 25/255, in grey and as it is stored, and restored
+    from one degradation. The noise and the degradations are the same at every step.
+    """
+    rng, device = torch.Generator().manual_seed(0), network.head.weight.device
+    side = min(_SIDE, *(min(picture.shape[1:]) for picture in pictures)) // 16 * 16
+    stored = [_centre(picture, side).to(device) for picture in pictures]
+    scores = []
+    for patches in ([to_grey(patch) for patch in stored], stored):
+        noises = [torch.randn(patch.shape, generator=rng) for patch in patches]
+        clean, is_grey = as_colour(patches), grey_flags(patches).to(device)
+        noisy = clean + _SIGMA * as_colour(noises).to(device)
+        denoised = network(noisy, torch.full_like(is_grey, _SIGMA, dtype=clean.dtype), is_grey)
+        scores.append(float(psnr(denoised, clean).mean()))
+    half = max(side // 32 * 16, 32)
+    cases = [degraded(_centre(patch, half), 0.0, rng) for patch in stored]
+    scores.append(_restoration_score(network, cases, half))
+    rows = _logged(folder / "validation.csv", step, scores)
+    _draw(rows, {"noisy": noisy[0], "denoised": denoised[0], "clean": clean[0]}, folder)
+
+
+def _centre(picture: Tensor, side: int) -> Tensor:
+    top, left = ((length - side) // 2 for length in picture.shape[1:])
+    return unit_range(picture[:, top : top + side, left : left + side])
+
+
+def _restoration_score(network: Network, cases: list[Degraded], side: int) -> float:
+    estimates = restore(network, cases, [case.schedule.steps(case.noise) for case in cases], side)
+    pairs = zip(estimates, cases, strict=True)
+    return float(torch.cat([psnr(x, case.truth) for x, case in pairs]).mean())
+
+
+def _logged(path: Path, step: int, scores: list[float]) -> list[list[str]]:
+    """The table's rows before this step, and this step's."""
+    lines = path.read_text(encoding="utf-8").splitlines()[1:] if path.exists() else []
+    rows = [row for row in csv.reader(lines) if int(row[0]) < step]
+    rows.append([str(step), *(f"{score:.3f}" for score in scores)])
+    write_text(path, "".join(",".join(row) + "\n" for row in [_COLUMNS, *rows]))
+    return rows
+
+
+def _draw(rows: list[list[str]], images: dict[str, Tensor], folder: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from invprob._figures import save_figure, show
+
+    figure = Figure((9, 6.5), layout="constrained")
+    places = figure.subplot_mosaic([["curves"] * len(images), list(images)])
+    steps, *columns = ([float(value) for value in column] for column in zip(*rows, strict=True))
+    labels = ("denoising, grey", "denoising, as stored", "restoration")
+    for label, values in zip(labels, columns, strict=True):
+        places["curves"].plot(steps, values, marker=".", label=label)
+    places["curves"].set(xlabel="step", ylabel="PSNR on held-out pictures, dB")
+    places["curves"].legend()
+    places["curves"].grid(alpha=0.3)
+    for title, image in images.items():
+        show(places[title], title, image.permute(1, 2, 0).cpu().numpy())
+        places[title].set_axis_off()
+    save_figure(figure, folder / "validation.png")
