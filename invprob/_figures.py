@@ -14,6 +14,8 @@ from invprob._files import atomic_file
 
 Panel: TypeAlias = tuple[str, NDArray[Any]]
 
+_KERNEL_INCHES = 2.0
+
 
 def literal(text: str) -> str:
     """Text that Matplotlib will not read as a formula, nor hide from a legend."""
@@ -53,6 +55,18 @@ def picture_grid(rows: Sequence[Sequence[Panel]], inches: float = 2.6) -> Figure
         for panel, axes in zip(row, places, strict=False):
             show(axes, *panel)
     return figure
+
+
+def add_kernel(figure: Figure, kernel: NDArray[Any]) -> None:
+    """Widen a row of pictures, to show the kernel at its right with each tap as a square."""
+    width, height = figure.get_size_inches()
+    share = width / (width + _KERNEL_INCHES)
+    figure.set_size_inches(width + _KERNEL_INCHES, height)
+    figure.set_layout_engine("constrained", rect=(0, 0, share, 1))
+    axes = figure.add_axes((share + 0.05 * (1 - share), 0.1, 0.9 * (1 - share), 0.75))
+    axes.imshow(np.pad(kernel, 2), "gray", vmin=min(kernel.min(), 0), interpolation="nearest")
+    axes.set_title(f"kernel, {kernel.shape[1]}×{kernel.shape[0]}", fontsize=9)
+    axes.set_axis_off()
 
 
 def save_figure(

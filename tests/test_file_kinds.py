@@ -28,9 +28,9 @@ def _in_an_empty_folder(cli):
     pass
 
 
-def restored(values, **keywords):
+def restored(values):
     settings = {"noise": 2 / 255, "beta": 20 / 255**2, "iterations": 3}
-    return ip.deblur(values, ip.kernels.disk(1), **settings | keywords).x
+    return ip.deblur(values, ip.kernels.disk(1), **settings).x
 
 
 def png(header, *chunks):
@@ -192,7 +192,7 @@ def test_a_pyramid_is_rebuilt_from_the_result(cli):
     assert np.abs(tifffile.imread("b.tif", level=1) - means).max() <= 0.5
 
 
-@pytest.mark.parametrize("bits", [1, 2, 4, 7, 10, 12, 14, 24])
+@pytest.mark.parametrize("bits", [1, 2, 4, 7, 10, 12, 14, 20])
 @pytest.mark.parametrize("photometric", ["minisblack", "miniswhite"])
 def test_tiff_of_any_depth_looks_the_same(cli, bits, photometric):
     values = np.rint(GREY / 255 * (2**bits - 1)).astype(np.min_scalar_type(2**bits - 1))
@@ -206,6 +206,27 @@ def test_tiff_of_any_depth_looks_the_same(cli, bits, photometric):
     assert np.abs(found - values / (2**bits - 1)).max() < 0.003
     shown = imagecodecs.imread("b.png") / (255 if bits < 8 else 65535)
     assert np.abs((shown if "black" in photometric else 1 - shown) - found).max() < 0.003
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("bits", [12, 24])
+def test_packed_samples_in_either_byte_order(order, bits):
+    """As libtiff stores them: 24 bits in the file's byte order, and 12 as a stream of bits."""
+    values = (np.arange(8) * 0.113 * 2**bits).astype(int).tolist()
+    data = int("".join(f"{value:0{bits}b}" for value in values), 2).to_bytes(bits)
+    if (order, bits) == ("<", 24):
+        data = b"".join(value.to_bytes(3, "little") for value in values)
+    tags = {256: 8, 257: 1, 258: bits, 259: 1, 262: 1, 273: 8, 277: 1, 278: 1, 279: bits}
+    start = (b"II" if order == "<" else b"MM") + struct.pack(f"{order}HI", 42, 8 + bits)
+    entries = [struct.pack(f"{order}HHIHxx", tag, 3, 1, value) for tag, value in tags.items()]
+    Path("a.tif").write_bytes(
+        b"".join([start, data, struct.pack(f"{order}H", len(tags)), *entries, bytes(4)])
+    )
+    picture = ip.read("a.tif")
+    ip.write("b.tif", picture.data, like=picture)
+    with tifffile.TiffFile("b.tif") as file:
+        shares = file.asarray()[0] / (2 ** file.pages[0].bitspersample - 1)
+    assert shares * (2**bits - 1) == pytest.approx(values, abs=0.01)
 
 
 def test_imagej_tint_is_not_a_palette(cli):
@@ -250,7 +271,7 @@ def test_spacing_crosses_formats():
         ip.write("d.tif", stack[:, :10], like=picture)
 
 
-def test_one_file_of_an_ome_set_does_not_draw_in_the_others():
+def test_an_ome_set_is_restored_file_by_file(cli):
     xml = (
         '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}"><Image>'
         '<Pixels DimensionOrder="XYCZT" Type="uint8" SizeX="32" SizeY="24" SizeC="2" SizeZ="1" '
@@ -266,6 +287,11 @@ def test_one_file_of_an_ome_set_does_not_draw_in_the_others():
     with pytest.warns(UserWarning, match="OME metadata"):
         ip.write("b.tif", picture.data, like=picture)
     assert np.array_equal(tifffile.imread("b.tif"), ~GREY)
+    cli(f"upscale 0.tif 1.tif -o out --scale 2 {QUICK}")
+    whole = tifffile.imread("out/0.tif")
+    assert whole.shape == (2, 48, 64)
+    assert psnr(whole[1, ::2, ::2], ~GREY) > 20
+    assert 'PhysicalSizeX="0.25"' in tifffile.tiffcomment("out/1.tif")
 
 
 def test_fits_extensions_are_picked_and_kept(cli):

@@ -263,7 +263,13 @@ def test_photographs(tmp_path, suffix, rng, factor, word, data):
     mode = data.draw(st.sampled_from(["L", "RGB"] + ["RGBA"] * (suffix != "jpg")))
     image = Image.fromarray(noise(rng, (2, 2, 4), "u1")).resize((32, 24)).convert(mode)
     exif, orientation = Image.Exif(), data.draw(st.integers(1, 8))
-    exif.update({0x112: orientation, 0x13B: word.encode(), ExifTags.IFD.Exif: {0x829A: 0.125}})
+    exif.update(
+        {
+            0x112: orientation,
+            0x13B: word.encode(),
+            ExifTags.IFD.Exif: {0x829A: 0.125, 0xA434: "Lens"},
+        }
+    )
     xmp = f'<x:xmpmeta xmlns:x="adobe:ns:meta/"><r>{word.encode().hex()}</r></x:xmpmeta>'.encode()
     (text := PngImagePlugin.PngInfo()).add_text("Title", word, zip=data.draw(st.booleans()))
     text.add_itxt("XML:com.adobe.xmp", xmp.decode(), zip=data.draw(st.booleans()))
@@ -275,7 +281,7 @@ def test_photographs(tmp_path, suffix, rng, factor, word, data):
     with Image.open(io.BytesIO(source.read_bytes())) as old, Image.open(target) as new:
         assert new.getexif().get(0x112, 1) == 1
         assert new.getexif()[0x13B] == old.getexif()[0x13B]
-        assert new.getexif().get_ifd(ExifTags.IFD.Exif)[0x829A] == 0.125
+        assert new.getexif().get_ifd(ExifTags.IFD.Exif) == {0x829A: 0.125, 0xA434: "Lens"}
         assert (new.info["icc_profile"], new.info["xmp"]) == (PROFILE, xmp)
         assert new.info.get("Title") == old.info.get("Title")
         if "dpi" in old.info:

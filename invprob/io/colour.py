@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
 
-from invprob.io import exif
+from invprob.io.directories import from_block
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Picture, full_scale
 
@@ -74,11 +74,11 @@ def light_of(picture: Picture) -> str | float:
     is_linear = picture.levels.is_linear or (gamma is not None and abs(gamma - 1) < 0.1)
     if is_linear or is_measured or picture.levels.is_white_at_zero:
         return "stored"
-    tags = exif.parsed(picture.metadata.get(Metadata.EXIF))
+    _, tags = from_block(picture.metadata.get(Metadata.EXIF))
     if not (_CAMERA_TAGS & {*tags, *tags.get(IFD.Exif, ())}):
         return "auto"
     if gamma is not None:
-        return "camera" if abs(gamma - 2.2) < 0.15 else round(gamma, 2)
+        return "camera" if abs(gamma - 2.2) < 0.15 else min(max(round(gamma, 2), 0.2), 5.0)
     curve = picture.metadata.get(Metadata.COLOUR_CODES, (1, 13))[1]
     return "camera" if curve in _SRGB_LIKE_CURVES and picture.data.dtype.kind == "u" else "auto"
 

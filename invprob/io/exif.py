@@ -1,21 +1,17 @@
 """EXIF and XMP: turning a picture upright, and keeping their facts true of the new pixels.
 
-EXIF is changed in place. Pillow would write it anew, which turns letters beyond ASCII into question
-marks and moves a maker's notes away from their own offsets.
+EXIF is changed in place, as writing it anew would move a maker's notes away from their own offsets.
 """
 
 import re
 import struct
-import warnings
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
-from PIL import Image, TiffImagePlugin
 from PIL.ExifTags import IFD, Base
 
+from invprob.io.directories import LONG, RATIONAL, SHORT, from_block
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Picture
 
@@ -25,48 +21,20 @@ TEXT_TAGS = (
     *(Base.ImageDescription, Base.Make, Base.Model, Base.Software, Base.DateTime, Base.Artist),
     Base.Copyright,
 )
-_SHORT, _LONG, _RATIONAL = 3, 4, 5
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>))([1-8])""")
-
-
-def parsed(block: bytes | None) -> dict[int, Any]:
-    """The tags, with the EXIF and GPS directories as dictionaries. What is broken is left out."""
-    tags: dict[int, Any] = {}
-    # Pillow has many errors and warnings for broken EXIF, and none should matter.
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        (exif := Image.Exif()).load(block or b"")
-        tags = directories(exif)
-    return tags
-
-
-def directories(exif: Image.Exif) -> dict[int, Any]:
-    """As `parsed`. Text is bytes, the one form that Pillow writes unchanged."""
-
-    def plain(tags: Any, group: int | None) -> dict[int, Any]:
-        found = {}
-        for code in set(tags) - {IFD.Exif, IFD.GPSInfo, IFD.Interop}:
-            with suppress(Exception):  # Cameras give some tags types that Pillow cannot write.
-                value = tags[code].encode("latin-1") if isinstance(tags[code], str) else tags[code]
-                (trial := TiffImagePlugin.ImageFileDirectory_v2(group=group))[code] = value
-                trial.tobytes()
-                found[code] = value
-        return found
-
-    groups = [code for code in (IFD.Exif, IFD.GPSInfo) if code in exif]
-    inner = {int(group): plain(exif.get_ifd(group), group) for group in groups}
-    return plain(exif, None) | {group: tags for group, tags in inner.items() if tags}
-
-
-def packed(tags: dict[int, Any]) -> bytes:
-    (exif := Image.Exif()).update(tags)
-    return exif.tobytes().removeprefix(PREFIX)
 
 
 def orientation_of(picture: Picture) -> int:
     in_xmp = _XMP_ORIENTATION.search(picture.metadata.get(Metadata.XMP, b""))
-    tags = parsed(picture.metadata.get(Metadata.EXIF))
-    value = tags.get(Base.Orientation, int(in_xmp[2]) if in_xmp else 1)
-    return value if isinstance(value, int) and 1 <= value <= 8 else 1
+    form, tags = from_block(picture.metadata.get(Metadata.EXIF))
+    value = form.number(tags.get(Base.Orientation)) or (int(in_xmp[2]) if in_xmp else 1)
+    return value if value <= 8 else 1
+
+
+def without(block: bytes, *codes: int) -> bytes:
+    form, tags = from_block(block)
+    removed = [one.pop(code, None) for one in (tags, tags.get(IFD.Exif, {})) for code in codes]
+    return form.as_block(tags) if any(removed) else block
 
 
 def upright(picture: Picture, orientation: int) -> Picture:
@@ -124,56 +92,40 @@ class _Block:
     """EXIF whose numbers can be changed where they lie. Absent or broken tags are passed over."""
 
     def __init__(self, content: bytes) -> None:
-        self.content = bytearray(content)
-        self._order = "<" if content.startswith(b"II") else ">"
-        self._entries: dict[int, int] = {}
-        with suppress(struct.error):
-            self._entries.update(self._directory(self._get("I", 4)[0]))
-            if IFD.Exif in self._entries:
-                self._entries.update(
-                    self._directory(self._get("I", self._entries[IFD.Exif] + 8)[0])
-                )
+        form, tags = from_block(content)
+        self.content, self._order = bytearray(content), form.order
+        self._entries = tags | tags.get(IFD.Exif, {})
 
     def set_number(self, code: int, value: int) -> None:
-        if (entry := self._entries.get(code)) is None:
-            return
-        if self._get("H", entry + 2)[0] == _SHORT and value < 2**16:
-            self._put("HIHH", entry + 2, _SHORT, 1, value, 0)
-        else:
-            self._put("HII", entry + 2, _LONG, 1, value)
+        entry = self._entries.get(code)
+        if entry and entry.dtype in (SHORT, LONG) and len(entry.content) <= 4:
+            # The type and the count lie just before a value that is this small.
+            is_short = entry.dtype == SHORT and value < 2**16
+            fields, dtype = ("HIHxx", SHORT) if is_short else ("HII", LONG)
+            self._put(fields, entry.at - 6, dtype, 1, value)
 
     def scale_ratio(self, code: int, factor: float) -> None:
-        with suppress(struct.error, ZeroDivisionError, KeyError):
-            if factor != 1:
-                ratio = Fraction(*self._get("II", at := self._ratio_at(code))) * Fraction(factor)
-                self._put("II", at, *ratio.limit_denominator(10000).as_integer_ratio())
+        entry = self._entries.get(code)
+        if entry and entry.dtype == RATIONAL and factor != 1:
+            with suppress(struct.error, ZeroDivisionError):
+                ratio = Fraction(*self._get("II", entry.at)) * Fraction(factor)
+                self._put("II", entry.at, *ratio.limit_denominator(10000).as_integer_ratio())
 
-    def swap_ratios(self, first: int, second: int) -> None:
-        with suppress(struct.error, KeyError):
-            places = self._ratio_at(first), self._ratio_at(second)
-            ratios = [self._get("II", at) for at in places]
-            for at, ratio in zip(places, reversed(ratios), strict=True):
-                self._put("II", at, *ratio)
+    def swap_ratios(self, *codes: int) -> None:
+        first, second = map(self._entries.get, codes)
+        if first and second and first.dtype == second.dtype == RATIONAL:
+            self._put("8s", first.at, second.content)
+            self._put("8s", second.at, first.content)
 
     def unlink_thumbnail(self) -> None:
         with suppress(struct.error):
             (first,) = self._get("I", 4)
             self._put("I", first + 2 + 12 * self._get("H", first)[0], 0)
 
-    def _ratio_at(self, code: int) -> int:
-        kind, _, at = self._get("HII", self._entries[code] + 2)
-        if kind != _RATIONAL:
-            raise KeyError(code)
-        return at
-
-    def _directory(self, start: int) -> Iterator[tuple[int, int]]:
-        for entry in range(start + 2, start + 2 + 12 * self._get("H", start)[0], 12):
-            yield self._get("HHII", entry)[0], entry
-
     def _get(self, fields: str, at: int) -> tuple[int, ...]:
         return struct.unpack_from(self._order + fields, self.content, at)
 
-    def _put(self, fields: str, at: int, *values: int) -> None:
+    def _put(self, fields: str, at: int, *values: int | bytes) -> None:
+        # A value that does not fit must leave the old one whole.
         packed = struct.pack(self._order + fields, *values)
-        self._get(fields, at)
-        self.content[at : at + len(packed)] = packed
+        struct.pack_into(f"{len(packed)}s", self.content, at, packed)

@@ -82,18 +82,18 @@ def _picture(unit: Unit, wanted: Wanted, is_named_compressed: bool) -> Picture:
     )
 
 
-def write(file: BinaryIO, parts: Sequence[Picture | Unit], suffix: str) -> list[str]:
-    lost: list[str] = []
+def write(file: BinaryIO, parts: Sequence[Picture | Unit], path: Path) -> list[str]:
+    suffix = path.suffix.lower()
     with _quietly():
         parts, lost = wcs.regridded(parts)
         # Without a name and a time, the same picture gives the same bytes.
-        packing = gzip.GzipFile("", "wb", 6, file, 0) if suffix.endswith(".gz") else None
+        packing = gzip.GzipFile("", "wb", 6, file, 0) if suffix == ".gz" else None
         with packing or nullcontext(file) as stream:
             for index, part in enumerate(parts):
                 if isinstance(part, Unit):
                     stream.write(part.content)
                 else:
-                    stream.write(_encoded(part, index == 0, len(parts) > 1, suffix.endswith(".fz")))
+                    stream.write(_encoded(part, index == 0, len(parts) > 1, suffix == ".fz"))
     return lost
 
 
@@ -110,9 +110,10 @@ def _encoded(picture: Picture, is_first: bool, has_others: bool, is_compressed: 
     for keyword in _OF_STORED_VALUES:
         header.remove(keyword, ignore_missing=True, remove_all=True)
     if (finite := np.isfinite(data)).any():
+        # Some viewers scale by these, so they are only ever widened.
         for keyword, extreme in (("DATAMIN", np.min), ("DATAMAX", np.max)):
-            if keyword in header:
-                header[keyword] = extreme(data[finite]).item()
+            if isinstance(header.get(keyword), int | float):
+                header[keyword] = extreme([header[keyword], extreme(data[finite])]).item()
     data, scaling = _as_integers(data, picture.levels, layout) or (data, {})
     if is_compressed or layout.stays_compressed:
         # The defaults would round floats to a sixteenth of their noise.

@@ -29,7 +29,7 @@ class Metadata(StrEnum):
 
 @dataclass(frozen=True)
 class Format:
-    """`module` has `read(path, wanted)`, and `write(file, parts, suffix)` if it has `suffixes`.
+    """`module` has `read(path, wanted)`, and `write(file, parts, path)` if it has `suffixes`.
 
     A format with `dtypes` is for pictures to look at: one plane, or frames if it holds timing, in
     grey or RGB. One without takes any array. `extra` is (module, package, name of our extra).

@@ -63,7 +63,7 @@ def _picture(image: Any) -> Picture:
     return exif.marked_upright(picture)
 
 
-def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
+def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
     container, lost = pillow_heif.HeifFile(), []
     options: dict[str, Any] = {"quality": 95}
     for index, picture in enumerate(parts):

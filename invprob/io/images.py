@@ -133,19 +133,17 @@ def write_pictures(
                 )
                 lost += [*gone, *part.left_behind]
                 changes += [change] * bool(change)
-        if kind is formats.TIFF and path.stem.lower().endswith(".ome"):
-            suffix = f".ome{suffix}"
         with atomic_file(path, before_replacing) as file:
-            lost += _encode(kind, file, parts, suffix)
+            lost += _encode(kind, file, parts, path)
     if lost:
         changes.append(f"written without the input's {', '.join(dict.fromkeys(lost))}")
     for change in dict.fromkeys(changes):
         warnings.warn(f"{path}: {change}", stacklevel=3)
 
 
-def _encode(kind: formats.Format, file: BinaryIO, parts: list[Any], suffix: str) -> list[str]:
+def _encode(kind: formats.Format, file: BinaryIO, parts: list[Any], path: Path) -> list[str]:
     try:
-        return list(kind.codec().write(file, parts, suffix))
+        return list(kind.codec().write(file, parts, path))
     except Exception as error:
         if isinstance(error, InputError | MemoryError) or getattr(error, "errno", None):
             raise

@@ -1,4 +1,4 @@
-"""Kernels by name, or from pictures, arrays, MATLAB files and text."""
+"""Kernels by name, or in pictures, arrays, MATLAB files and text."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -9,14 +9,16 @@ import numpy as np
 from torch import Tensor
 
 from invprob._errors import InputError, naming
-from invprob._files import with_home
+from invprob._files import atomic_file, check_creatable, with_home
 from invprob.io.checks import Wanted
-from invprob.io.formats import SUFFIXES, suffix_of
-from invprob.io.images import read_plane
+from invprob.io.formats import SUFFIXES, WRITTEN, suffix_of
+from invprob.io.images import read_plane, write_pictures
+from invprob.io.picture import Array, Picture, rescaled
 from invprob.io.text import parse_table, read_text
 from invprob.operators import kernels
 from invprob.operators.convolution import unit_kernel
 
+_WRITTEN = (".npy", ".png", ".tif", ".tiff", ".fits", ".mat", ".csv", ".txt")
 _LIMIT = Wanted(largest_side=kernels.MAX_SIDE)
 _NAMED: dict[str, tuple[Callable[..., Tensor], tuple[type, ...], str]] = {
     "uniform": (kernels.uniform, (int,), "uniform:9"),
@@ -35,8 +37,9 @@ def kernel_file(spec: str | None, folder: Path = Path()) -> tuple[Path, ...]:
 def _located(spec: str, folder: Path) -> tuple[Path, str]:
     """The path, and the choice after its colon."""
     file, _, choice = spec.rpartition(":")
-    if not (whole := folder / with_home(spec)).exists() and (folder / with_home(file)).is_file():
-        return folder / with_home(file), choice
+    whole, container = folder / with_home(spec), folder / with_home(file)
+    if not whole.exists() and suffix_of(container) in (*SUFFIXES, ".mat"):
+        return container, choice
     return whole, ""
 
 
@@ -58,6 +61,36 @@ def load_kernel(spec: str, folder: Path = Path()) -> Tensor:
             values = np.array(parse_table(read_text(path, fallback="latin-1")))
             _LIMIT.check_size(1, *values.shape)
         return _centred(unit_kernel(values), spec)
+
+
+def check_kernel_name(path: Path) -> None:
+    with naming(path):
+        if suffix_of(path) not in _WRITTEN:
+            raise InputError(f"a kernel is saved as one of {' '.join(_WRITTEN)}")
+        if suffix_of(path) in WRITTEN:
+            WRITTEN[suffix_of(path)].codec()
+    check_creatable(path)
+
+
+def write_kernel(
+    path: Path, kernel: Array, before_replacing: Callable[[Path], None] | None = None
+) -> None:
+    """In a form that `load_kernel` reads back. A PNG has 16 bits, with the largest tap as white."""
+    suffix = suffix_of(path)
+    if suffix == ".png":
+        if kernel.min() < 0:
+            warnings.warn(f"{path}: PNG cannot hold the negative taps; use .npy", stacklevel=2)
+        kernel = rescaled(kernel, kernel.max(), np.uint16)
+    if suffix in WRITTEN:
+        write_pictures(path, [Picture(kernel, "YX")], None, before_replacing)
+        return
+    from scipy.io import savemat
+
+    with atomic_file(path, before_replacing) as file:
+        if suffix == ".mat":
+            savemat(file, {"kernel": kernel})
+        else:
+            np.savetxt(file, kernel, "%.9e", "," if suffix == ".csv" else " ")
 
 
 def _named(name: str, arguments: str) -> Tensor:

@@ -36,7 +36,7 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
     return wanted.among([Picture(data, axes, layout=_ONE_ROW if shape != stored_shape else None)])
 
 
-def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
+def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
     (picture,) = parts
     samples = picture.with_alpha()
     np.save(file, samples[0] if picture.layout == _ONE_ROW and len(samples) == 1 else samples)

@@ -130,14 +130,13 @@ def _with_jpeg_segments(picture: Picture, image: Any) -> Picture:
     return replace(picture, metadata=metadata, left_behind=picture.left_behind + others)
 
 
-def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
-    (picture,), kind, lost = parts, formats.WRITTEN[suffix], []
+def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
+    (picture,), kind, lost = parts, formats.output_format(path), []
     options = {key: picture.metadata[m] for key, m in _INFO.items() if m in picture.metadata}
     if block := exif.current(picture):
         if kind is formats.AVIF:
             # Pillow would take the orientation out itself, and lose letters beyond ASCII doing so.
-            tags = exif.parsed(block)
-            block = exif.packed(tags) if tags.pop(ExifTags.Base.Orientation, None) else block
+            block = exif.without(block, ExifTags.Base.Orientation)
         options["exif"] = exif.PREFIX + block
     if kind is formats.JPEG:
         options["extra"] = picture.metadata.get(Metadata.JPEG_SEGMENTS, b"")

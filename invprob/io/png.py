@@ -152,7 +152,7 @@ def _exif_in(text: list[_Chunk]) -> bytes:
     return b""
 
 
-def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
+def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
     (picture,), lost = parts, []
     if len(picture.planes()) > 1:
         if picture.data.dtype != np.uint8:

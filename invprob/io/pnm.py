@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from invprob.io.checks import Wanted, damaged, truncated
-from invprob.io.formats import Metadata
+from invprob.io.formats import Metadata, suffix_of
 from invprob.io.picture import Array, Levels, Picture, from_samples, rescaled
 
 _COMMENT = rb"#[^\r\n]*+"
@@ -72,8 +72,8 @@ def _text(body: bytes, is_bits: bool, shape: tuple[int, ...]) -> Array:
     return np.fromiter(map(int, words), np.int64, count).reshape(shape)
 
 
-def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
-    (picture,) = parts
+def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
+    (picture,), suffix = parts, suffix_of(path)
     (samples,), (height, width) = picture.planes(), picture.sides
     if suffix == ".ppm":
         samples = np.broadcast_to(samples, (height, width, 3))

@@ -1,13 +1,12 @@
 """Camera raw files and DNG, developed by LibRaw into linear light with sRGB's primaries."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import imagecodecs
 import rawpy
 import tifffile
-from PIL.ExifTags import IFD, Base
+from PIL.ExifTags import Base
 
 from invprob._errors import InputError
 from invprob.io import exif
@@ -73,12 +72,10 @@ def _from_tiff_structure(path: Path, wanted: Wanted) -> dict[Metadata, Any]:
         raise
     except Exception:  # Whether the file is sound is for LibRaw to say.
         return {}
-    with suppress(KeyError):
-        found = exif.parsed(metadata[Metadata.EXIF])
-        # These describe the mosaic, or point into the raw file.
-        for code in (Base.MakerNote, Base.CFAPattern):
-            found.get(IFD.Exif, {}).pop(code, None)
-        metadata[Metadata.EXIF] = exif.packed(found)
+    if Metadata.EXIF in metadata:
+        # These point into the raw file, or describe its mosaic.
+        stale = (Base.MakerNote, Base.CFAPattern)
+        metadata[Metadata.EXIF] = exif.without(metadata[Metadata.EXIF], *stale)
     return metadata
 
 

@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 from xml.dom import minidom
 
@@ -20,6 +21,14 @@ _STEPS = {
     "Z": ("PhysicalSizeZ", "µm"),
     "T": ("TimeIncrement", "s"),
 }
+
+
+@dataclass(frozen=True)
+class Member:
+    """One file of a set, which all share this description."""
+
+    name: str
+    xml: str
 
 
 def parsed(xml: str) -> Any:
@@ -106,6 +115,17 @@ def description(xml: str, pictures: Sequence[Picture], order: str) -> tuple[byte
     for element in [*_elements(document, "ROI"), *_elements(document, "ROIRef")] * bool(lost):
         element.parentNode.removeChild(element)
     return document.toxml("UTF-8"), lost
+
+
+def description_of_set(xml: str, picture: Picture, order: str) -> bytes:
+    """The XML for a set whose files all change as this one did, and keep their pages in place."""
+    document = parsed(xml)
+    sides = [(int(p.getAttribute("SizeY")), int(p.getAttribute("SizeX"))) for p in images(document)]
+    if len(set(sides)) > 1 and picture.grid != Grid():
+        raise InputError("is of an OME set with images of several sizes; give it another name")
+    for pixels in images(document) if len(set(sides)) == 1 else ():
+        _describe(pixels, picture, order)
+    return bytes(document.toxml("UTF-8"))
 
 
 def _describe(pixels: Any, picture: Picture, order: str) -> None:

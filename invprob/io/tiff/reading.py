@@ -26,7 +26,8 @@ class Layout:
     """How a series was stored.
 
     `pages` has the tags of each page, or of the first only. `shaped` is tifffile's own JSON, for a
-    file that had it. `samples` is None where the colours were converted.
+    file that had it. `samples` is None where the colours were converted. `member` is for one
+    file of an OME set.
     """
 
     byteorder: Any = "<"
@@ -38,6 +39,7 @@ class Layout:
     resolution_unit: int | None = None
     tile: tuple[int, int] | None = None
     levels: tuple[tuple[int, int], ...] = ()
+    member: ome.Member | None = None
 
 
 def read(path: Path, wanted: Wanted) -> list[Picture]:
@@ -66,13 +68,16 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
             warnings.warn(f"{path}: lacks {pages.count(None)} planes; they are black", stacklevel=2)
         described = ome.images(document) if document is not None else []
         is_ome = found[0].full.kind == "ome" and len(described) == len(found)
-        if document is not None and not is_ome:
-            others.append("OME metadata (it describes planes that are not in this file)")
+        if is_whole_ome and not is_ome:
+            others.append("OME metadata (it does not match the file's pages)")
         described = described if is_ome else [described[0] if described else None] * len(found)
         pictures = [
             _picture(file, series, pixels, is_ome)
             for series, pixels in zip(found, described, strict=True)
         ]
+        if document is not None and not is_whole_ome:
+            member = ome.Member(path.name, file.pages.first.description)
+            pictures = [replace(p, layout=replace(p.layout, member=member)) for p in pictures]
     pictures = [replace(p, left_behind=(*p.left_behind, *others)) for p in pictures]
     full = [index for index, series in enumerate(found) if not series.full.keyframe.is_reduced]
     return wanted.among(pictures, full)
@@ -90,7 +95,7 @@ def _picture(file: Any, series: Series, ome_pixels: Any, is_ome: bool) -> Pictur
     is_imagej = kind == "imagej"
     picture, stored = decoded(series.full, is_measurement=is_imagej or is_ome)
     structure = {page.shaped_description, page.imagej_description}
-    structure |= {page.description} if ome_pixels is not None and page.index == 0 else set()
+    structure |= {page.description} if page.is_ome else set()
     carried = _carried_tags(series.full, structure)
     metadata, lost = tags.shared_metadata(page, frozenset(structure)), list(picture.left_behind)
     if kind not in _CARRIED_KINDS:

@@ -13,7 +13,7 @@ from invprob.io.picture import Array, Levels, Picture, from_samples, rescaled
 
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
 _ALPHA = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-_JPEG = (6, 7, 33007, 34892)
+_JPEG, _OLD_JPEG = (7, 33007, 34892), 6
 _INK_SET, _CMYK = 332, 1
 
 
@@ -43,7 +43,10 @@ def decoded(series: Any, is_measurement: bool) -> tuple[Picture, Samples | None]
     is_known = is_rgb or page.photometric in (*_GREY, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED)
     if series.dtype.kind == "c":
         raise unsupported("holds complex numbers", "save their magnitude")
-    if not is_known or page.compression not in TIFF.DECOMPRESSORS or page.compression == 6:
+    is_odd_jpeg = page.compression == _OLD_JPEG or (
+        page.compression in _JPEG and page.shaped[0] > 1
+    )
+    if not is_known or page.compression not in TIFF.DECOMPRESSORS or is_odd_jpeg:
         return _through_libtiff(series), None
     values, axes, order = _in_our_order(series, is_rgb)
     picture = _with_levels(values, axes, page)
@@ -97,13 +100,17 @@ def _in_our_order(series: Any, is_rgb: bool) -> tuple[Array, str, tuple[int, ...
 
 
 def _with_levels(values: Array, axes: str, page: Any) -> Picture:
-    """Fewer than 8 bits become 8, to make room for the result. More keep their own units."""
+    """Fewer than 8 bits become 8, to make room for the result. Most others keep their units."""
     bits, white, blank = page.bitspersample, None, None
     # tifffile scales samples of unequal depths, such as 5-6-5, by itself.
     if values.dtype.kind in "bu" and isinstance(bits, int) and bits < 8:
         values = rescaled(values, 2**bits - 1, np.uint8)
     elif values.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * values.dtype.itemsize:
         white = 2.0**bits - 1
+        if bits == 24:
+            # No way of writing 24 bits is read alike by all programs.
+            values = rescaled(_in_true_byte_order(values, axes.index("X")), white, np.uint32)
+            white = None
     if "GDAL_NODATA" in page.tags and values.dtype == page.dtype:
         blank = page.nodata
     levels = Levels(
@@ -113,6 +120,17 @@ def _with_levels(values: Array, axes: str, page: Any) -> Picture:
         is_linear=values.dtype.kind != "u",
     )
     return Picture(values, axes, levels=levels)
+
+
+def _in_true_byte_order(values: Array, across: int) -> Array:
+    """libtiff and tifffile disagree on the order of a 24-bit sample's bytes, so files have both.
+
+    In the wrong order a picture is noise.
+    """
+    swapped = values.byteswap()
+    # From a big-endian file, tifffile returns the three bytes reversed and shifted.
+    readings = (values, swapped >> 8) if values.max() < 2**24 else (swapped, values >> 8)
+    return min(readings, key=lambda v: np.abs(np.diff(v.astype(np.int32), axis=across)).sum())
 
 
 def _extra_samples(page: Any, colours: int) -> tuple[int, ...]:

@@ -1,18 +1,17 @@
 """The TIFF tags that say something about a picture, rather than how its pixels are stored."""
 
 import re
-from contextlib import suppress
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from PIL import Image, TiffImagePlugin
 from PIL.ExifTags import IFD
 
 from invprob.io import exif
+from invprob.io.directories import ASCII, LONG, Entry, Form, from_block
 from invprob.io.formats import Metadata
 from invprob.io.picture import Grid, Picture
 
-BYTE, ASCII, SHORT, LONG, DOUBLE = 1, 2, 3, 4, 12
+BYTE, DOUBLE = 1, 12
 DESCRIPTION, ORIENTATION, COLOUR_MAP, XMP, PROFILE = 270, 274, 320, 700, 34675
 PHOTOSHOP_LAYERS, GEO_SCALE, GEO_TIEPOINTS, GEO_MATRIX = 37724, 33550, 33922, 34264
 GEO_KEYS = 34735
@@ -73,40 +72,34 @@ def shared_metadata(page: Any, structure: frozenset[str] = frozenset()) -> dict[
         for code, kind in ((PROFILE, Metadata.PROFILE), (XMP, Metadata.XMP))
         if code in page.tags
     }
-    entries: dict[int, Any] = {
-        int(tag.code): tag.value.rstrip(b"\0")
+    form = Form(page.parent.byteorder, page.parent.is_bigtiff)
+    entries = {
+        int(tag.code): Entry(ASCII, tag.value)
         for tag in carried(page, set(structure))
         if tag.code in exif.TEXT_TAGS and tag.dtype == ASCII and tag.value != b"tifffile.py\0"
     }
-    with suppress(Exception):  # Pillow has many errors for broken EXIF, and none should matter.
-        found[Metadata.EXIF] = exif.packed(entries) if entries else b""
-        if any(code in page.tags for code in _DIRECTORIES):
-            reader = Image.Exif()
-            reader.bigtiff, reader.endian = page.parent.is_bigtiff, page.parent.byteorder
-            reader.load_from_fp(page.parent.filehandle, page.offset)
-            entries |= {c: v for c, v in exif.directories(reader).items() if c in _DIRECTORIES}
-            found[Metadata.EXIF] = exif.packed(entries)
+    if any(code in page.tags for code in _DIRECTORIES):
+        whole = form.read(page.parent.filehandle, page.offset)
+        entries |= {code: inner for code, inner in whole.items() if code in _DIRECTORIES}
+    found[Metadata.EXIF] = form.as_block(entries) if entries else b""
     return {kind: value for kind, value in found.items() if value}
 
 
 def write_shared(file: BinaryIO, writer: Any, picture: Picture, own: list[Tag]) -> list[Tag]:
     """Tags for the XMP and EXIF that `own` lacks. EXIF's directories go into the file now."""
-    added, entries = [], exif.parsed(exif.current(picture))
+    added, (_, entries) = [], from_block(exif.current(picture))
     if xmp := picture.metadata.get(Metadata.XMP):
         added.append(Tag(XMP, BYTE, len(xmp), xmp))
     for code in set(exif.TEXT_TAGS) - {tag.code for tag in own}:
-        if isinstance(text := entries.get(code), bytes):
-            added.append(Tag(int(code), ASCII, 0, text + b"\0"))
-    # tifffile writes no such directory itself. Pillow takes their form from a file's first bytes.
-    start = b"II+\0" + bytes(12) if writer.tiff.is_bigtiff else b"II*\0" + bytes(4)
-    order = b"II" if writer.tiff.byteorder == "<" else b"MM"
+        if code in entries and entries[code].dtype == ASCII:
+            added.append(Tag(int(code), ASCII, 0, entries[code].content))
+    form = Form(writer.tiff.byteorder, writer.tiff.is_bigtiff)
     for group, name in _DIRECTORIES.items():
         if group in entries:
-            directory = TiffImagePlugin.ImageFileDirectory_v2(start, prefix=order, group=group)
-            directory.update(entries[group])
             offset = file.seek(0, 2)
             offset += file.write(bytes(offset % 2))
-            file.write(directory.tobytes(offset))
+            file.write(form.packed(entries[group], offset))
+            # By name, since tifffile drops this tag if it is given by number.
             added.append(Tag(name, LONG, 1, offset))
     return added
 

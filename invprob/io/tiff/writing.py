@@ -1,31 +1,41 @@
 """Writing pictures as the series of a TIFF, stored as their file had them."""
 
+import functools
+import io
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, RESUNIT
+from tifffile import EXTRASAMPLE
 
-from invprob.io import colour, units
+from invprob.io import colour
+from invprob.io.directories import ASCII, SHORT
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Picture
 from invprob.io.tiff import imagej, ome, tags
+from invprob.io.tiff.conventions import resolution_of, with_conventions
 from invprob.io.tiff.reading import Layout
 from invprob.io.tiff.samples import Samples
 
-_LARGEST_FRACTION = 2**32 - 1
 _LARGEST_CLASSIC = 2**32 - 2**27
 
 
-def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
-    pictures, lost = _with_conventions(parts, is_named_ome=suffix.startswith(".ome"))
+def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
+    member = parts[0].layout.member if isinstance(parts[0].layout, Layout) else None
+    # The other files of a set know this one by its name.
+    stays_in_set = member is not None and member.name == path.name
+    is_named_ome = path.stem.lower().endswith(".ome")
+    pictures, lost = (list(parts), []) if stays_in_set else with_conventions(parts, is_named_ome)
     first = pictures[0]
     order, description = first.layout.byteorder, None
     own: list[tags.Tag] = []
-    if Metadata.OME in first.metadata:
+    if member and stays_in_set:
+        description = ome.description_of_set(member.xml, first, order)
+    elif Metadata.OME in first.metadata:
         description, stale = ome.description(first.metadata[Metadata.OME], pictures, order)
         lost += stale
     elif Metadata.IMAGEJ in first.metadata:
@@ -33,6 +43,7 @@ def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
             first.metadata[Metadata.IMAGEJ], first.grid, order
         )
         lost += stale
+    lost += ["OME metadata (its set of files knows it by name)"] * bool(member and not stays_in_set)
     size = sum(p.data.nbytes + (0 if p.alpha is None else p.alpha.nbytes) for p in pictures)
     is_big = first.layout.is_big or size * (1.4 if first.layout.levels else 1) > _LARGEST_CLASSIC
     with tifffile.TiffWriter(file, bigtiff=is_big, byteorder=order, ome=False) as writer:
@@ -40,68 +51,6 @@ def write(file: BinaryIO, parts: Sequence[Picture], suffix: str) -> list[str]:
             _write_series(file, writer, picture, description, own)
             description, own = None, []
     return lost
-
-
-def _with_conventions(
-    parts: Sequence[Picture], is_named_ome: bool
-) -> tuple[list[Picture], list[str]]:
-    """Give each picture a layout, and a convention that can hold its axes and spacing."""
-    pictures = [p if isinstance(p.layout, Layout) else _with_layout(p) for p in parts]
-    first, lost = pictures[0], []
-    if Metadata.OME in first.metadata:
-        return pictures, []
-    if is_named_ome:
-        lost = [str(Metadata.IMAGEJ)] * (Metadata.IMAGEJ in first.metadata)
-        lost += ["spacing"] * any(set(p.units.values()) - {"um", "s"} for p in pictures)
-        xml = {Metadata.OME: ome.new_xml([replace(p, spacing=_before_regrid(p)) for p in pictures])}
-        return [_under(picture, xml) for picture in pictures], lost
-    if Metadata.IMAGEJ in first.metadata:
-        if first.data.dtype == np.float64:
-            first = replace(first, data=first.data.astype(np.float32))
-            lost.append("precision beyond float32 (ImageJ has none)")
-        return [first], lost
-    if all(map(_plain_tags_hold_spacing, pictures)):
-        return pictures, []
-    if len(pictures) > 1 or not imagej.can_hold(first):
-        return pictures, ["spacing"]
-    across, down = (1 / first.spacing.get(axis, 1) for axis in "XY")
-    factors = first.grid.factors
-    resolution = (across / factors[1], down / factors[0])
-    layout = replace(first.layout, resolution=resolution, resolution_unit=RESUNIT.NONE, levels=())
-    settings = {Metadata.IMAGEJ: imagej.new_settings(first)}
-    return [_under(replace(first, layout=layout), settings)], []
-
-
-def _before_regrid(picture: Picture) -> dict[str, float]:
-    """The spacing as the metadata has it, which is scaled by the grid when it is written."""
-    factors = dict(zip("YX", picture.grid.factors, strict=True))
-    return {axis: step * factors.get(axis, 1) for axis, step in picture.spacing.items()}
-
-
-def _with_layout(picture: Picture) -> Picture:
-    before = replace(picture, spacing=_before_regrid(picture))
-    resolution, unit = units.dots_per_inch(before), RESUNIT.INCH
-    if before.units.get("X") == before.units.get("Y") == "":
-        resolution, unit = (1 / before.spacing["X"], 1 / before.spacing["Y"]), RESUNIT.NONE
-    is_plain = not picture.stack_shape and not picture.parts
-    shaped = None if is_plain else {"axes": ""} | ({"name": picture.name} if picture.name else {})
-    layout = Layout(shaped=shaped, resolution=resolution, resolution_unit=resolution and unit)
-    return replace(picture, layout=layout)
-
-
-def _under(picture: Picture, convention: dict[Metadata, Any]) -> Picture:
-    """The picture in its own order of axes, with a new description in place of any other."""
-    metadata = {kind: value for kind, value in picture.metadata.items() if kind != Metadata.IMAGEJ}
-    layout = replace(picture.layout, samples=None, shaped=None, pages=picture.layout.pages[:1])
-    return replace(picture, metadata=metadata | convention, layout=layout)
-
-
-def _plain_tags_hold_spacing(picture: Picture) -> bool:
-    down, across = picture.grid.factors
-    is_plain = set(picture.spacing) == {"X", "Y"} and bool(
-        _resolution(picture.layout, across, down)
-    )
-    return not picture.spacing or is_plain
 
 
 def _write_series(
@@ -117,6 +66,8 @@ def _write_series(
             options["tile"] = layout.tile
     metadata = None if layout.shaped is None else dict(layout.shaped)
     values = _interleaved(picture, stored)
+    if "bitspersample" in options and _packs_swapped(layout.byteorder):
+        values, layout = values.byteswap(), replace(layout, levels=())
     order = np.argsort(stored.order).tolist()
     if (
         metadata
@@ -138,7 +89,7 @@ def _write_series(
             extra = [*own, *extra, *tags.write_shared(file, writer, picture, extra)]
         if stored.colormap is not None and "colormap" not in options:
             tint = stored.colormap.astype(f"{layout.byteorder}u2")
-            extra = [*extra, tags.Tag(tags.COLOUR_MAP, tags.SHORT, tint.size, tint.tobytes())]
+            extra = [*extra, tags.Tag(tags.COLOUR_MAP, SHORT, tint.size, tint.tobytes())]
         first, extra = _descriptions(None if index else description, extra)
         writer.write(
             one.transpose(order),
@@ -148,7 +99,7 @@ def _write_series(
             extratags=extra,
             iccprofile=picture.metadata.get(Metadata.PROFILE),
             subifds=len(sides) or None,
-            **options | _resolution(layout, across, down),
+            **options | resolution_of(layout, across, down),
         )
         for height, width in sides:
             shrink = across * width / picture.sides[1], down * height / picture.sides[0]
@@ -157,7 +108,7 @@ def _write_series(
                 metadata=None if metadata is None else {},
                 software=False,
                 subfiletype=1,
-                **options | _resolution(layout, *shrink),
+                **options | resolution_of(layout, *shrink),
             )
 
 
@@ -165,7 +116,7 @@ def _descriptions(
     convention: bytes | None, extra: list[tags.Tag]
 ) -> tuple[bytes | None, list[tags.Tag]]:
     """Readers look for a convention in the first two descriptions only."""
-    texts = [tag for tag in extra if tag.code == tags.DESCRIPTION and tag.dtype == tags.ASCII]
+    texts = [tag for tag in extra if tag.code == tags.DESCRIPTION and tag.dtype == ASCII]
     if convention is None and texts:
         convention = texts.pop(0).value.rstrip(b"\0")
     others = [tag for tag in extra if tag.code != tags.DESCRIPTION]
@@ -211,12 +162,13 @@ def _sample_options(picture: Picture, stored: Samples) -> dict[str, Any]:
     return options
 
 
-def _resolution(layout: Layout, across: float, down: float) -> dict[str, Any]:
-    if layout.resolution is None:
-        return {}
-    resolution = (layout.resolution[0] * across, layout.resolution[1] * down)
-    is_held = max(resolution) < _LARGEST_FRACTION
-    return {"resolution": resolution, "resolutionunit": layout.resolution_unit} if is_held else {}
+@functools.cache
+def _packs_swapped(byteorder: Any) -> bool:
+    """tifffile 2026.3 swaps a big-endian file's bytes before it packs them, which ruins them."""
+    probe, stream = np.array([[1, 2]], np.uint16), io.BytesIO()
+    tifffile.imwrite(stream, probe, bitspersample=12, byteorder=byteorder)
+    stream.seek(0)
+    return not np.array_equal(tifffile.imread(stream), probe)
 
 
 def _reduced(values: Array, rows: int, sides: tuple[int, int]) -> Array:
