@@ -13,7 +13,18 @@ import click
 import invprob
 from invprob._errors import InputError
 from invprob._memory import memory_errors
-from invprob.cli import advise, deblur, degrade, demo, inpaint, recover, run, train_gan, upscale
+from invprob.cli import (
+    advise,
+    deblur,
+    degrade,
+    demo,
+    inpaint,
+    recover,
+    run,
+    train_denoiser,
+    train_gan,
+    upscale,
+)
 from invprob.cli.terminal import BAD_INPUT, complain, show_warning
 
 _INTERRUPTED = 130
@@ -25,7 +36,10 @@ def _commands() -> None:
     """Restore blurred, small or incomplete images, with the back-projection fidelity."""
 
 
-for _module in (demo, deblur, upscale, inpaint, degrade, advise, train_gan, recover, run):
+for _module in (
+    *(demo, deblur, upscale, inpaint, degrade, advise),
+    *(train_gan, train_denoiser, recover, run),
+):
     _commands.add_command(_module.command)
 
 
