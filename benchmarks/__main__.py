@@ -7,6 +7,7 @@ import torch
 
 NAMES = (
     "captured",
+    "learned",
     "tv",
     "operators",
     "bm3d_speed",

@@ -1,12 +1,15 @@
-"""Fit the constants of invprob/restoration/rules.py on the tuning images, and print them.
+"""Fit the free constants of invprob/restoration/rules.py on the tuning images, and print them.
 
-Arguments such as `deblur,tv,bp` choose rules; the default is all of them.
+Arguments such as `deblur,tv` or `upscale,denoiser` choose rules; the default is all of them.
 """
 
 import dataclasses
 import itertools
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,62 +19,82 @@ from torch import Tensor
 
 import invprob as ip
 from benchmarks.common import blurred_crop, images, levin, noisy, psnr, reduced
-from invprob.restoration.pipeline import PRIORS
-from invprob.restoration.plans import contrast_of, plan_by_rule
-from invprob.restoration.problems import Convolved, General, Masked, Problem
-from invprob.restoration.rules import RULES, Rule
+from invprob.restoration.noise.model import Noise
+from invprob.restoration.observation import Observation
+from invprob.restoration.plans import contrast_of, plan_by_rule, sample_of
+from invprob.restoration.requests import PRIORS
+from invprob.restoration.tasks.base import Setup, Task
+from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.restoration.tasks.general import General
+from invprob.restoration.tasks.inpainting import Inpainting
+from invprob.restoration.tasks.upscaling import Upscaling
 
-_PRIORS = {"tv": "tv", "denoiser": "bm3d-fast", "quadratic": "tikhonov"}
+_PRIORS = {"tv": "tv", "quadratic": "tikhonov", "denoiser": "bm3d-fast"}
 
 
-def cases(task: str) -> Iterator[tuple[Problem, Tensor, Tensor, float]]:
-    """The problem, its observation, the truth and σ, each on another image."""
+@dataclass(frozen=True)
+class Case:
+    task: Task
+    setup: Setup
+    contrast: float
+    noise: float
+    truth: Tensor
+
+    def score(self, prior: str, fidelity: str = "bp") -> float:
+        plan = plan_by_rule(self.task, PRIORS[prior](), fidelity, self.noise, self.contrast)
+        return psnr(self.setup.picture(plan.solve(self.setup)), self.truth)
+
+
+def _case(task: Task, y: Tensor, truth: Tensor, sigma: float, known: Tensor | None = None) -> Case:
+    seen = task.prepare(Observation(noisy(y, sigma), known))
+    contrast = contrast_of(sample_of(task.sketch(seen.y)))
+    return Case(task, task.setup(seen, Noise(sigma / 255)), contrast, sigma / 255, truth)
+
+
+def cases(name: str) -> Iterator[Case]:
+    """Each is on another image."""
     tuning = (x[..., 18:162, 18:162] for x in list(images("tuning").values())[::4])
-    if task == "deblur":
+    if name == "deblur":
         blurs = (ip.kernels.uniform(9), ip.kernels.gaussian(1.6), ip.kernels.disk(3.5), levin(5))
         for kernel, sigma in itertools.product(blurs, (0.5, 2.55, 7.65)):
-            y, truth = blurred_crop(next(tuning), kernel)
-            yield Convolved(kernel, 1, "valid"), noisy(y, sigma), truth, sigma
-    elif task == "upscale":
+            yield _case(Deblurring(kernel, "valid"), *blurred_crop(next(tuning), kernel), sigma)
+    elif name == "upscale":
         for scale, sigma in itertools.product((2, 3, 4), (0, 0, 3, 10)):
-            y, truth = reduced(next(tuning), scale)
-            problem = Convolved(ip.kernels.bicubic(scale), scale, "valid")
-            yield problem, noisy(y, sigma), truth, sigma
-    elif task == "inpaint":
+            task = Upscaling(ip.kernels.bicubic(scale), scale, "valid")
+            yield _case(task, *reduced(next(tuning), scale), sigma)
+    elif name == "inpaint":
         for share, sigma in itertools.product((0.2, 0.5), (0, 0, 4, 12)):
-            known = torch.from_numpy(np.random.default_rng(0).random((144, 144)) < share)
-            yield Masked(known), noisy(truth := next(tuning), sigma), truth, sigma
+            known = torch.from_numpy(np.random.default_rng(0).random((1, 1, 144, 144)) < share)
+            yield _case(Inpainting(), truth := next(tuning), truth, sigma, known)
     else:
         for ratio in (0.2, 0.5):
             A = ip.CompressedSensing((48, 48), ratio)
             for sigma in (0, 0, 5, 20):
                 truth = next(tuning)[..., 48:96, 48:96]
-                yield General(A), noisy(A(truth), sigma), truth, sigma
+                yield _case(General(A), A(truth), truth, sigma)
 
 
-def fit(key: tuple[str, str, str], evaluations: int = 60) -> None:
-    task, family, fidelity = key
-    prior, prepared = PRIORS[_PRIORS[family]](), []
-    for problem, y, truth, sigma in cases(task):
-        y = problem.prepare(y)
-        prepared.append((problem, problem.setup(y), contrast_of(problem.sketch(y)), truth, sigma))
+def fit(name: str, family: str, evaluations: int = 24) -> None:
+    prepared = list(cases(name))
+    rule = getattr(prepared[0].task.rules, family)
+    free = ("start",) if family == "denoiser" else ("start", "step")
 
     def loss(logarithms: NDArray[np.float64]) -> float:
-        RULES[key], scores = Rule(*np.exp(logarithms).tolist()), []
-        for problem, setup, contrast, truth, sigma in prepared:
-            plan = plan_by_rule(problem, prior, fidelity, sigma / 255, contrast)
-            scores.append(psnr(plan.solve(setup).x[(..., *setup.frame)], truth))
-        return -float(np.mean(scores))
+        constants = dict(zip(free, np.exp(logarithms).tolist(), strict=True))
+        change: Any = {family: dataclasses.replace(rule, **constants)}
+        for case in prepared:
+            case.task.rules = dataclasses.replace(case.task.rules, **change)
+        return -fmean(case.score(_PRIORS[family]) for case in prepared)
 
-    start = np.log(dataclasses.astuple(RULES[key]))
-    before, simplex = -loss(start), start + np.vstack([np.zeros(5), np.diag([0.7] * 4 + [-0.2])])
+    start = np.log([max(getattr(rule, constant), 0.1) for constant in free])
+    before, simplex = -loss(start), start + np.vstack([np.zeros(len(free)), np.eye(len(free))])
     options = {"initial_simplex": simplex, "maxfev": evaluations}
     found = minimize(loss, start, method="Nelder-Mead", options=options)
-    values = ", ".join(f"{float(f'{value:.3g}'):g}" for value in np.exp(found.x))
-    print(f"    {key}: Rule({values}),  # {before:.2f} -> {-found.fun:.2f} dB", flush=True)
+    values = ", ".join(f"{k}={v:.2g}" for k, v in zip(free, np.exp(found.x), strict=True))
+    print(f"{name}, {family}: {values}; {before:.2f} -> {-found.fun:.2f} dB", flush=True)
 
 
 if __name__ == "__main__":
-    for rule in list(RULES):
-        if ",".join(rule) in sys.argv[1:] or not sys.argv[1:]:
-            fit(rule)
+    for key in itertools.product(("deblur", "upscale", "inpaint", "general"), _PRIORS):
+        if ",".join(key) in sys.argv[1:] or not sys.argv[1:]:
+            fit(*key)

@@ -9,6 +9,7 @@ from .gan.data import load_faces
 from .gan.networks import Generator
 from .gan.recipe import Recipe
 from .gan.training import train_gan
+from .io.images import read, write
 from .operators import kernels
 from .operators.adjoints import check_adjoint
 from .operators.base import LinearOperator
@@ -18,15 +19,18 @@ from .operators.matrices import CompressedSensing, Matrix
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
 from .priors.adapters import FixedNoise, PadToMultiple
 from .priors.bm3d import BM3D
+from .priors.learned import Learned
 from .priors.tikhonov import Tikhonov
 from .priors.tv import TV
-from .restoration.api import Restoration, deblur, inpaint, restore, upscale
+from .restoration.api import deblur, denoise, estimate_kernel, inpaint, restore, upscale
+from .restoration.batches import Restoration
 from .restoration.noise import estimate_noise
 from .solvers.admm import admm
 from .solvers.idbp import idbp
 from .solvers.latent import LatentResult, recover_latent
 from .solvers.loop import Result
 from .solvers.proximal import fista, ista
+from .training.denoiser.api import train_denoiser
 
 __version__: str
 __all__ = [
@@ -46,6 +50,7 @@ __all__ = [
     "Inpainting",
     "InputError",
     "LatentResult",
+    "Learned",
     "LeastSquares",
     "LinearOperator",
     "Matrix",
@@ -59,6 +64,8 @@ __all__ = [
     "advise",
     "check_adjoint",
     "deblur",
+    "denoise",
+    "estimate_kernel",
     "estimate_noise",
     "fista",
     "geometric",
@@ -70,9 +77,12 @@ __all__ = [
     "load_faces",
     "load_generator",
     "psnr",
+    "read",
     "recover_latent",
     "restore",
     "theory",
+    "train_denoiser",
     "train_gan",
     "upscale",
+    "write",
 ]

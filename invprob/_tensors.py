@@ -191,6 +191,8 @@ def descend(x: Tensor, step: Scalar, gradient: Tensor) -> Tensor:
 def white_probe(like: Tensor) -> Tensor:
     """Fixed unit noise. A common seed might repeat the noise that a caller has simulated."""
     rng = torch.Generator().manual_seed(0x1B9C_47E3)
+    if like.is_complex():
+        return torch.randn(like.shape, generator=rng, dtype=torch.complex64).to(like) * 2**0.5
     return torch.randn(like.shape, generator=rng, dtype=torch.float32).to(like)
 
 

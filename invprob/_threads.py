@@ -1,15 +1,17 @@
 """Threads that each take a whole job, and so never spin while they wait for one another."""
 
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, nullcontext
+from typing import ParamSpec, TypeVar
 
 import torch
 
+_Arguments = ParamSpec("_Arguments")
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
@@ -38,6 +40,17 @@ def torch_threads(count: int) -> Iterator[None]:
     finally:
         _set_own_count(before)
         _allowed.reset(token)
+
+
+def fork_safe(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """In a forked child, run `function` without OpenMP's threads."""
+
+    @functools.wraps(function)
+    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        with torch_threads(1) if is_forked() else nullcontext():
+            return function(*args, **kwargs)
+
+    return run
 
 
 def _set_own_count(count: int) -> None:

@@ -171,7 +171,13 @@ def test_tiny_and_flat_images(shape):
         (lambda: ip.deblur(BLURRED, [[1, -1]]), "sums to zero"),
         (lambda: ip.deblur(BLURRED, KERNEL, prior="tvv"), "one of tv"),
         (lambda: ip.inpaint(BLURRED, np.ones((5, 5))), "mask is 5×5"),
-        (lambda: ip.upscale(BLURRED, 1.5), "whole number"),
+        (lambda: ip.upscale(BLURRED, 1.5, KERNEL), "whole number"),
+        (lambda: ip.upscale(BLURRED, 1), "above 1"),
+        (lambda: ip.deblur(BLURRED, KERNEL, light="gamma"), "srgb"),
+        (lambda: ip.deblur(BLURRED, KERNEL, kernel_size=9), "kernel_size"),
+        (lambda: ip.deblur(BLURRED, np.ones((2, 3, 3))), "does not suit"),
+        (lambda: ip.deblur(BLURRED, KERNEL, iterations=10**9), "iterations"),
+        (lambda: ip.inpaint(BLURRED[:9], np.ones((96, 9))), "transpose"),
     ],
 )
 def test_bad_input(call, cause):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from invprob.operators.base import LinearOperator
-from invprob.operators.kernels import _cubic
+from invprob.operators.kernels import cubic
 
 
 def baseline(
@@ -17,17 +17,17 @@ def baseline(
         start = y.new_full((1, y.shape[1], *A.in_shape), 0.5 * signed)
         return start + A.pinv(y - A(start), eps)
     down, across = (
-        _cubic_weights(few, many, scale if name == "aligned-bicubic" else None).to(y)
+        cubic_weights(few, many, scale if name == "aligned-bicubic" else None).to(y)
         for few, many in zip(y.shape[2:], A.in_shape, strict=True)
     )
     return down @ y @ across.T
 
 
-def _cubic_weights(few: int, many: int, scale: int | None) -> Tensor:
+def cubic_weights(few: int, many: int, scale: int | None) -> Tensor:
     """Keys's interpolation with mirrored edges: as MATLAB resizes, or with sample i on scale·i."""
     pixels = torch.arange(many, dtype=torch.float64)
     positions = pixels / scale if scale else (pixels + 0.5) * few / many - 0.5
     nodes = positions.floor()[:, None] + torch.arange(-1, 3)
     folded = nodes.long() % (2 * few)
     sources = torch.minimum(folded, 2 * few - 1 - folded)
-    return pixels.new_zeros(many, few).scatter_add(1, sources, _cubic(positions[:, None] - nodes))
+    return pixels.new_zeros(many, few).scatter_add(1, sources, cubic(positions[:, None] - nodes))

@@ -20,7 +20,7 @@ from invprob.experiments.cells import Cell, Stored, digest
 from invprob.experiments.config import Method
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.operators.base import LinearOperator
-from invprob.restoration.problems import General
+from invprob.restoration.tasks.general import General
 from invprob.solvers.admm import admm
 from invprob.solvers.proximal import fista, ista
 

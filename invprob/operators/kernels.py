@@ -61,12 +61,13 @@ def bicubic(scale: int) -> Tensor:
     `Downsample(bicubic(s), shape, s, offset=(s - 1) // 2)` aligns pixel centres as they do.
     """
     scale = check_count(scale, "scale")
-    profile = _cubic(_offsets(4 * scale - scale % 2) / scale)
+    profile = cubic(_offsets(4 * scale - scale % 2) / scale)
     return _normalised(profile.outer(profile))
 
 
-def _cubic(distance: Tensor) -> Tensor:
-    t = distance.abs()
+def cubic(distance: Tensor) -> Tensor:
+    """Keys's interpolation kernel."""
+    t = distance.abs().clamp_max(2)
     return torch.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
 
 

@@ -1,84 +1,97 @@
 """One call from an observed image to a restored one."""
 
-from dataclasses import dataclass
-from typing import Any, TypedDict, Unpack
+import math
+from numbers import Real
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from invprob._devices import choose_device
 from invprob._errors import InputError
-from invprob._memory import MAX_PIXELS
-from invprob._tensors import Array, PerItem, check_batch, check_count, check_finite
+from invprob._tensors import Array, PerItem, check_batch, check_choice, check_finite
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
-from invprob.operators.sampling import as_mask
 from invprob.priors.base import Prior
-from invprob.restoration.arrays import Units, take
-from invprob.restoration.pipeline import (
-    Progress,
-    Request,
-    for_each_item,
-    named_prior,
-    restore_one,
-    share,
-)
-from invprob.restoration.problems import Convolved, General, Masked, Problem
+from invprob.restoration.arrays import Taken, Units, take
+from invprob.restoration.batches import Options, Restoration, Settings, find_kernels, restore_batch
+from invprob.restoration.tasks.base import Task
+from invprob.restoration.tasks.blind import BlindDeblurring
+from invprob.restoration.tasks.convolved import kernel_for
+from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.restoration.tasks.denoising import Denoising
+from invprob.restoration.tasks.general import General, warn_of_wrong_adjoints
+from invprob.restoration.tasks.inpainting import Inpainting
+from invprob.restoration.tasks.upscaling import Resampling, Upscaling
 
-
-@dataclass(frozen=True)
-class Restoration:
-    """The image `x` and what was used. For a batch of several, each number is a tensor (B,).
-
-    `noise` and `beta` refer to the image divided by `peak`. With least squares, 1/`eps` is the
-    final step of ADMM.
-    """
-
-    x: Any
-    noise: Any
-    beta: Any
-    eps: Any
-    iterations: int
-    peak: float
-
-
-class Options(TypedDict, total=False):
-    """The keywords that all four functions take. What is left out is chosen from the data."""
-
-    eps: PerItem | None
-    iterations: int | None
-    peak: float | None
-    tile: int | None
-    device: str | torch.device | None
-    progress: Progress | None
+__all__ = ["Restoration", "deblur", "denoise", "estimate_kernel", "inpaint", "restore", "upscale"]
 
 
 def deblur(
     image: Array,
-    kernel: Array,
+    kernel: Array | None = None,
     noise: PerItem | None = None,
     prior: str | Prior = "tv",
     fidelity: str = "bp",
     beta: PerItem | None = None,
     boundary: str = "valid",
+    *,
+    mask: Array | None = None,
+    light: str | float = "auto",
+    kernel_size: int | None = None,
     **options: Unpack[Options],
 ) -> Restoration:
-    """Undo a blur by `kernel`, which is first scaled to sum to 1.
+    """Undo a blur, by minimising fidelity(x) + β·prior(x). The data decide what is left out.
 
-    `image` is a tensor (B, C, H, W), or an array (H, W) or (H, W, C); `x` is of the same kind.
-    `noise` is a deviation as a share of white. `prior` is "tv", "bm3d", "bm3d-fast", "tikhonov"
-    or any prior(z, sigma), and `fidelity` is "bp" or "ls".
+    Args:
+        image: A tensor (B, C, H, W); an array (N,), (H, W) or (H, W, C) in any units; or a Pillow
+            image. Values that are NaN or masked are left out of the fit, and come back filled.
+        kernel: The blur, which is first scaled to sum to 1. It may be (C, h, w), for one a channel,
+            or (B, C or 1, h, w). Without one it is estimated, and a sharp picture is left as it is.
+        noise: The noise's deviation, as a share of white.
+        prior: "tv", "learned", "bm3d", "bm3d-fast", "tikhonov", or any denoiser prior(z, sigma).
+        fidelity: "bp" for back-projection, or "ls" for least squares.
+        beta: The prior's weight.
+        boundary: What lies beyond the frame; see `Blur`. "valid" assumes nothing.
+        mask: True where a pixel is known. The others are left out of the fit.
+        light: How the values relate to the light that was blurred: "stored" (in proportion),
+            "srgb", or a gamma. "auto" tries the first two and leans to "stored"; "camera" leans to
+            "srgb".
+        kernel_size: An upper bound on the side of an estimated kernel.
+        **options: `eps`, the loading of BP's inverse; `iterations`; `peak`, the value of white;
+            `tile`, the largest side of a tile, or 0 for none; the `device` to compute on; and
+            `progress(done, total)`.
 
-    Keywords: `eps` and `iterations`; `peak`, the value of white; `tile`, the largest side of a
-    tile, or 0 for none; the `device` to compute on; and `progress(done, total)`.
+    Returns:
+        A `Restoration`, whose `x` is of the image's kind.
     """
-    problem = Convolved(kernel, 1, boundary)
-    return _run(problem, *take(image, options.get("peak")), noise, prior, fidelity, beta, options)
+    taken = take(image, options.get("peak"), mask)
+    task: Task
+    if kernel is None:
+        task = BlindDeblurring(kernel_size, boundary)
+    elif kernel_size is not None:
+        raise InputError("kernel_size bounds an estimated kernel; leave out one of the two")
+    else:
+        task = Deblurring(kernel_for(taken.y, kernel), boundary)
+    return restore_batch(task, taken, Settings(prior, fidelity, noise, beta, light), options)
+
+
+def estimate_kernel(image: Array, size: int | None = None) -> Tensor:
+    """The blur of a shaken or defocused photograph, as `deblur` takes it.
+
+    Args:
+        image: As for `deblur`.
+        size: An upper bound on the kernel's side.
+
+    Returns:
+        A float64 kernel that sums to 1: 2-D, or (B, 1, h, w) for a batch of several. For a picture
+        that is sharp, or that tells too little, it is a single 1.
+    """
+    return find_kernels(BlindDeblurring(size), take(image))
 
 
 def upscale(
     image: Array,
-    scale: int,
+    scale: float,
     kernel: Array | None = None,
     noise: PerItem | None = None,
     prior: str | Prior = "bm3d",
@@ -89,16 +102,27 @@ def upscale(
     align: str = "centre",
     **options: Unpack[Options],
 ) -> Restoration:
-    """Enlarge by a whole `scale`. The other arguments are `deblur`'s.
+    """Enlarge to round(scale × side) pixels a side. The other arguments are `deblur`'s.
 
-    The default kernel is the antialiased bicubic with which Pillow and MATLAB reduce. Each given
-    pixel lies at the centre of its block, or with align="corner" on the block's first pixel.
+    Args:
+        scale: Any factor above 1.
+        kernel: The blur before the reduction, for a whole `scale` only. The default is the
+            antialiased bicubic with which Pillow and MATLAB reduce.
+        align: Each given pixel lies at the "centre" of its block, or on its first "corner".
     """
-    check_count(scale, "scale", least=2)
-    problem = Convolved(
-        kernels.bicubic(scale) if kernel is None else kernel, scale, boundary, align
-    )
-    return _run(problem, *take(image, options.get("peak")), noise, prior, fidelity, beta, options)
+    if not isinstance(scale, Real) or not 1 < scale < math.inf:
+        raise InputError(f"scale must be a number above 1, not {scale!r}")
+    task: Task
+    if scale == int(scale):
+        weights = kernels.bicubic(int(scale)) if kernel is None else kernel
+        task = Upscaling(weights, int(scale), boundary, align)
+    elif kernel is None:
+        check_choice(boundary, "with a scale that is not whole, boundary", ("valid",))
+        task = Resampling(float(scale), align)
+    else:
+        raise InputError(f"a kernel needs a scale that is a whole number, not {scale}")
+    taken = take(image, options.get("peak"))
+    return restore_batch(task, taken, Settings(prior, fidelity, noise, beta), options)
 
 
 def inpaint(
@@ -114,9 +138,19 @@ def inpaint(
 
     Known pixels come back unchanged unless the image is noisy.
     """
-    known = as_mask(mask)
-    y, units = take(image, options.get("peak"), known)
-    return _run(Masked(known), y, units, noise, prior, fidelity, beta, options)
+    taken = take(image, options.get("peak"), mask)
+    return restore_batch(Inpainting(), taken, Settings(prior, fidelity, noise, beta), options)
+
+
+def denoise(
+    image: Array,
+    noise: PerItem | None = None,
+    prior: str | Prior = "learned",
+    **options: Unpack[Options],
+) -> Restoration:
+    """Remove noise of deviation `noise`, by default estimated. The rest is as in `deblur`."""
+    taken = take(image, options.get("peak"))
+    return restore_batch(Denoising(), taken, Settings(prior, "bp", noise, None), options)
 
 
 def restore(
@@ -128,47 +162,16 @@ def restore(
     beta: PerItem | None = None,
     **options: Unpack[Options],
 ) -> Restoration:
-    """Recover x from the tensor y = Ax + e for any operator. The rest is as in `deblur`."""
+    """Recover x from the tensor y = Ax + e for any operator. The rest is as in `deblur`.
+
+    An `adjoint` of your own is tested once, with a warning if it is wrong.
+    """
     if not isinstance(A, LinearOperator):
         raise InputError(f"A must be a LinearOperator, not {type(A).__name__}")
-    check_batch(y, "y", A.out_shape)
+    check_batch(y, "y", A.out_shape, complex_ok=True)
     check_finite(y, "y")
+    warn_of_wrong_adjoints(A)
     units = Units(0.0, options.get("peak") or 1.0)
-    return _run(General(A), y.detach() / units.peak, units, noise, prior, fidelity, beta, options)
-
-
-def _run(
-    problem: Problem,
-    y: Tensor,
-    units: Units,
-    noise: PerItem | None,
-    prior: str | Prior,
-    fidelity: str,
-    beta: PerItem | None,
-    options: Options,
-) -> Restoration:
-    if unknown := options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    if (pixels := y[0, 0].numel() * problem.scale**2) > MAX_PIXELS:
-        raise InputError(f"the result would have {pixels:,} pixels; the limit is {MAX_PIXELS:,}")
-    given = {"noise": noise, "beta": beta, "eps": options.get("eps")}
-    columns = [for_each_item(value, len(y), name) for name, value in given.items()]
-    denoiser, fixed = named_prior(prior), (options.get("iterations"), options.get("tile"))
-    requests = [
-        Request(denoiser, fidelity, n, b, e, *fixed) for n, b, e in zip(*columns, strict=True)
-    ]
-    wanted, progress = options.get("device"), options.get("progress")
-    items = (y if wanted is None else y.to(choose_device(wanted))).split(1)
-    outcomes = [
-        restore_one(problem, item, request, units.rounding, share(progress, index, len(y)))
-        for index, (item, request) in enumerate(zip(items, requests, strict=True))
-    ]
-    x = outcomes[0].x if len(y) == 1 else torch.cat([outcome.x for outcome in outcomes])
-    used = [[getattr(outcome, name) for outcome in outcomes] for name in given]
-    noises, betas, loadings = (
-        v[0] if len(y) == 1 else torch.tensor(v, dtype=y.dtype) for v in used
-    )
-    longest = max(outcome.iterations for outcome in outcomes)
-    return Restoration(
-        units.give_back(x.to(y.device)), noises, betas, loadings, longest, units.peak
-    )
+    taken = Taken(y.detach() / units.peak, None, units)
+    with torch.no_grad():
+        return restore_batch(General(A), taken, Settings(prior, fidelity, noise, beta), options)

@@ -1,27 +1,33 @@
 """Between the arrays that callers hold and the tensors that solvers want."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from invprob._arrays import is_pillow, pillow_samples
 from invprob._errors import InputError
-from invprob._tensors import check_batch, check_positive
+from invprob._tensors import Array, check_batch, check_positive
+from invprob.restoration.masks import known_pixels
 
 _MOST_CHANNELS = 64
 
 
 @dataclass(frozen=True)
 class Units:
-    """value = black + peak·x for the solver's x. `dtype` is None for a tensor."""
+    """value = black + peak·x for the solver's x. `dtype` is None for a tensor.
+
+    `axes` is how many the caller's array had, and `alpha` is that of a Pillow image.
+    """
 
     black: float
     peak: float
     dtype: np.dtype[Any] | None = None
-    has_channels: bool = True
+    axes: int = 4
+    alpha: NDArray[Any] | None = None
 
     @property
     def rounding(self) -> float:
@@ -33,58 +39,83 @@ class Units:
         """`x` as the caller's kind of array. It is overwritten on the way."""
         if self.dtype is None:
             return x.mul_(self.peak).add_(self.black)
-        channels = x[0].cpu().numpy()
+        channels, is_whole = x[0].cpu().numpy(), self.dtype.kind in "iu"
         image = np.empty((*channels.shape[1:], len(channels)), self.dtype)
+        limits = np.iinfo(self.dtype) if is_whole else np.finfo(self.dtype)
         for index, channel in enumerate(channels):
-            values = channel.astype(np.float64) * self.peak + self.black
-            is_whole = self.dtype.kind in "iu"
-            limits = np.iinfo(self.dtype) if is_whole else np.finfo(self.dtype)
+            values = channel.astype(_working_type(self.dtype), copy=False)
+            values *= self.peak
+            values += self.black
             values = np.rint(values, out=values) if is_whole else values
             image[..., index] = np.clip(values, limits.min, limits.max, out=values)
-        return image if self.has_channels else image[..., 0]
+        if self.alpha is not None:
+            from PIL import Image
+
+            alpha = Image.fromarray(self.alpha).resize(image.shape[1::-1])
+            return np.dstack([image, np.asarray(alpha)])
+        return image if self.axes == 3 else image[..., 0] if self.axes == 2 else image[0, :, 0]
 
 
-def take(
-    image: Any, peak: float | None = None, known: Tensor | None = None
-) -> tuple[Tensor, Units]:
-    """A (B, C, H, W) copy of nominal range [0, 1]. Only the `known` pixels are looked at."""
-    is_tensor = isinstance(image, Tensor)
-    if is_tensor:
-        check_batch(image, "the image")
-    array = image.detach().cpu().numpy() if is_tensor else _as_batch(np.asarray(image))
+class Taken(NamedTuple):
+    """`y` is a (B, C, H, W) copy of nominal range [0, 1]; `known` is None if all of it is."""
+
+    y: Tensor
+    known: Tensor | None
+    units: Units
+
+
+def take(image: Any, peak: float | None = None, mask: Array | None = None) -> Taken:
+    """Values that are NaN or masked, or where `mask` is false, are not looked at."""
+    image, alpha = pillow_samples(image) if is_pillow(image) else (image, None)
+    array, hidden = _as_values(image), None
     if array.size == 0:
         raise InputError(f"the image is empty: its shape is {tuple(np.shape(image))}")
-    if known is not None and known.shape != array.shape[2:]:
-        sizes = ["×".join(map(str, shape)) for shape in (known.shape, array.shape[2:])]
-        raise InputError(f"the mask is {sizes[0]} and the image {sizes[1]}; they must match")
-    seen = array if known is None else array[..., known.numpy()]
+    if np.ma.is_masked(image):
+        hidden = _as_batch(np.ma.getmaskarray(image))
+    known = known_pixels(array, hidden, mask)
+    seen = array if known is None else array[np.broadcast_to(known, array.shape)]
     low, high = float(seen.min()), float(seen.max())
-    if not np.isfinite([low, high]).all():
-        count = np.count_nonzero(~np.isfinite(seen))
-        raise InputError(f"the image has {count} NaN or infinite values; inpaint them first")
     # A pedestal far above the detail would use up float32's digits.
     black = low if low > 16 * (high - low) else 0.0
-    white = (
-        white_level(np.array([low, high], array.dtype))
-        if peak is None
-        else check_positive(peak, "peak")
-    )
+    white = white_level(np.array([low, high], array.dtype))
+    white = white if peak is None else check_positive(peak, "peak")
+    is_tensor = isinstance(image, Tensor)
     x = np.empty(array.shape, array.dtype if is_tensor else np.float32)
     for plane in np.ndindex(array.shape[:2]):
-        values = array[plane] if known is None else np.where(known.numpy(), array[plane], low)
-        x[plane] = (values.astype(np.float64) - black) / white
-    if is_tensor:
-        return torch.from_numpy(x).to(image.device), Units(black, white)
-    return torch.from_numpy(x), Units(black, white, array.dtype, np.ndim(image) == 3)
+        values: NDArray[Any] = array[plane].astype(_working_type(array.dtype))
+        if known is not None:
+            values[~np.broadcast_to(known, array.shape)[plane]] = low
+        values -= black
+        np.divide(values, white, out=x[plane], casting="same_kind")
+    device = image.device if is_tensor else "cpu"
+    units = Units(black, white, None if is_tensor else array.dtype, np.ndim(image), alpha)
+    where = None if known is None else torch.from_numpy(known).to(device)
+    return Taken(torch.from_numpy(x).to(device), where, units)
+
+
+def _working_type(dtype: np.dtype[Any]) -> type:
+    """Float32 holds 8 and 16 bits exactly, and is quicker."""
+    return np.float32 if dtype.kind in "iu" and dtype.itemsize <= 2 else np.float64
+
+
+def _as_values(image: Any) -> NDArray[Any]:
+    """A view (B, C, H, W). A signal is one row."""
+    if isinstance(image, Tensor):
+        check_batch(image, "the image")
+        return image.detach().cpu().numpy()
+    array = np.asarray(image)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"the image has dtype {array.dtype}; give integers or floats")
+    return _as_batch(array)
 
 
 def _as_batch(array: NDArray[Any]) -> NDArray[Any]:
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"the image has dtype {array.dtype}; give integers or floats")
-    if array.ndim not in (2, 3):
-        raise InputError(f"the image has shape {array.shape}; an array must be (H, W) or (H, W, C)")
-    if array.ndim == 2:
-        return array[None, None]
+    if array.ndim not in (1, 2, 3):
+        raise InputError(
+            f"the image has shape {array.shape}; an array must be (N,), (H, W) or (H, W, C)"
+        )
+    if array.ndim < 3:
+        return array[(None,) * (4 - array.ndim)]
     if array.shape[2] > _MOST_CHANNELS or len(array) <= 4 < array.shape[2]:
         raise InputError(f"the image has shape {array.shape}; put the channels last, as (H, W, C)")
     return array.transpose(2, 0, 1)[None]

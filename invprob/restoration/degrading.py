@@ -9,7 +9,7 @@ from torch import Tensor
 
 from invprob.operators.convolution import Downsample
 from invprob.restoration.arrays import take
-from invprob.restoration.problems import sampling_offset
+from invprob.restoration.tasks.upscaling import sampling_offset
 
 
 def degrade(
@@ -22,7 +22,7 @@ def degrade(
     align: str = "centre",
     peak: float | None = None,
 ) -> Any:
-    x, units = take(image, peak)
+    x, _, units = take(image, peak)
     A = Downsample(kernel, x.shape[2:], scale, boundary, offset=sampling_offset(scale, align))
     y = torch.cat([A(channel) for channel in x.split(1, 1)], 1)
     return units.give_back(y + noise * torch.from_numpy(rng.standard_normal(y.shape, np.float32)))

@@ -1,20 +1,29 @@
 """A smooth first guess for missing pixels."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from invprob.operators.cg import iterate
+from invprob.restoration.observation import Observation
 
 _SMOOTHING_STEPS = 30
 # A little tension keeps a thin plate from overshooting beside edges.
 _TENSION = 0.3
 
 
+def with_gaps_filled(seen: Observation) -> Observation:
+    if seen.known is None:
+        return seen
+    return dataclasses.replace(seen, y=fill_coarsely(seen.y, seen.known))
+
+
 def fill_coarsely(y: Tensor, known: Tensor) -> Tensor:
     """Give each gap the local mean at the finest scale that has one."""
-    weights = known.to(y.dtype)[None, None]
-    return torch.cat([_pyramid(channel * weights, weights) for channel in y.split(1, 1)], 1)
+    planes = zip(y.split(1, 1), known.expand_as(y).split(1, 1), strict=True)
+    return torch.cat([_pyramid(plane * used, used.to(y.dtype)) for plane, used in planes], 1)
 
 
 def _pyramid(sums: Tensor, weights: Tensor) -> Tensor:

@@ -1,162 +1,142 @@
-"""The steps of a restoration: noise level, plan, search, tiles."""
+"""One restoration, as a straight line: observation, kernel, light, noise, plan, tiles."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._tensors import (
-    PerItem,
-    check_choice,
-    check_count,
-    check_positive,
-    non_negative,
-    without_autocast,
-)
-from invprob.priors.base import Prior
-from invprob.priors.bm3d import BM3D
-from invprob.priors.tikhonov import Tikhonov
-from invprob.priors.tv import TV
-from invprob.restoration.plans import Plan, contrast_of, plan_by_rule
-from invprob.restoration.problems import Problem
-from invprob.restoration.search import refine
-from invprob.restoration.tiles import assemble, choose_tiling
-from invprob.restoration.windows import Window
+from invprob._tensors import without_autocast
+from invprob._threads import allowed_threads, torch_threads
+from invprob.operators.base import solver_for
+from invprob.restoration.light import LEANINGS, SRGB, STORED, Light, named_light
+from invprob.restoration.noise.model import Noise
+from invprob.restoration.observation import Observation
+from invprob.restoration.plans import Plan, contrast_of, plan_for, sample_of
+from invprob.restoration.progress import Counter, Progress
+from invprob.restoration.requests import Request
+from invprob.restoration.search import cost_of_srgb, refine
+from invprob.restoration.tasks.base import GRAIN, Task
+from invprob.restoration.tiles import Tiling, assemble, choose_tiling
+from invprob.restoration.windows import WHOLE, Window
+from invprob.restoration.workers import run_jobs
 
-Progress: TypeAlias = Callable[[int, int], None]
-
-PRIORS: dict[str, Callable[[], Prior]] = {
-    "tv": TV,
-    "bm3d": BM3D,
-    "bm3d-fast": lambda: BM3D("fast", rematch_every=2),
-    "tikhonov": lambda: Tikhonov("differences", loading=0.0),
-}
-# Where the image is sharp, an estimate below this (at contrast 1) is its own grain, and is kept.
-_GRAIN = 3 / 255
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the caller fixed. None is chosen from the data."""
-
-    prior: Prior
-    fidelity: str
-    noise: float | None = None
-    beta: float | None = None
-    eps: float | None = None
-    iterations: int | None = None
-    tile: int | None = None
-
-    def __post_init__(self) -> None:
-        check_choice(self.fidelity, "fidelity", ("bp", "ls"))
-        if self.noise is not None and self.noise >= 1:
-            raise InputError(
-                f"noise {self.noise:g} is more than the whole range; it is a share of white, "
-                f"so did you mean {self.noise:g}/255?"
-            )
-        for name in ("beta", "eps"):
-            if getattr(self, name) is not None:
-                check_positive(getattr(self, name), name)
-        for name, least in (("iterations", 1), ("tile", 0)):
-            if getattr(self, name) is not None:
-                check_count(getattr(self, name), name, least)
+# Noise below this share of the contrast is no noise.
+_NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The picture, and what was used. `task` knows the kernel, and has the notes."""
+
     x: Tensor
-    noise: float
-    beta: float
-    eps: float
-    iterations: int
-
-
-def named_prior(prior: str | Prior) -> Prior:
-    if not isinstance(prior, str):
-        return prior
-    check_choice(prior, "prior", tuple(PRIORS))
-    return PRIORS[prior]()
-
-
-def for_each_item(value: PerItem | None, count: int, name: str) -> list[float | None]:
-    checked = None if value is None else non_negative(value, name)
-    if not isinstance(checked, Tensor):
-        return [checked] * count
-    if len(checked) not in (1, count):
-        raise InputError(f"{name} has {len(checked)} values for a batch of {count}")
-    return list(checked.expand(count).tolist())
-
-
-def share(progress: Progress | None, index: int, count: int) -> Progress | None:
-    """Report the progress of one of `count` equal parts as that of the whole."""
-    if progress is None:
-        return None
-    return lambda done, total: progress(index * total + done, count * total)
+    task: Task
+    light: Light = STORED
+    noise: float = 0.0
+    beta: float = 0.0
+    eps: float = 0.0
+    iterations: int = 0
 
 
 @torch.no_grad()
 @without_autocast
 def restore_one(
-    problem: Problem, y: Tensor, request: Request, rounding: float, progress: Progress | None
+    task: Task, given: Observation, request: Request, progress: Progress | None
 ) -> Outcome:
-    """Restore a batch of one. `rounding` is the noise that its storage is known to have added."""
-    if y.shape[1] > 1 and all(torch.equal(y[:, 0], channel) for channel in y[:, 1:].unbind(1)):
-        # Grey stored as colour has the same noise in every channel, which colour priors would keep.
-        grey = restore_one(problem, y[:, :1], request, rounding, progress)
-        return dataclasses.replace(grey, x=grey.x.repeat(1, y.shape[1], 1, 1))
-    y = problem.prepare(y)
-    tiling, contrast = choose_tiling(problem, y, request.tile), contrast_of(problem.sketch(y))
+    """Restore a batch of one. `given.y` may be overwritten."""
+    with torch_threads(1 if task.is_built_in else allowed_threads()):
+        if task.treats_channels_alike and _is_grey_as_colour(given):
+            # Its channels have the same noise, which colour priors would keep.
+            outcome = restore_one(task, _as_grey(given), request, progress)
+            return dataclasses.replace(outcome, x=outcome.x.repeat(1, given.y.shape[1], 1, 1))
+        frame = task.frame(given)
+        outcome = _restore(task, given.within(frame), request, progress)
+        if outcome.x.shape == given.y.shape or frame == WHOLE:
+            return outcome
+        given.y[(..., *frame)] = outcome.x
+        return dataclasses.replace(outcome, x=given.y)
+
+
+@torch.no_grad()
+@without_autocast
+def identify(task: Task, given: Observation) -> Task:
+    """The first steps of `restore_one` alone, up to the kernel."""
+    with torch_threads(1):
+        seen = _as_grey(given) if _is_grey_as_colour(given) else given
+        return task.identified(seen.within(task.frame(seen)))
+
+
+def _restore(task: Task, seen: Observation, request: Request, progress: Progress | None) -> Outcome:
+    task = task.identified(seen)
+    if task.is_idle:
+        return Outcome(seen.y, task)
+    seen = task.prepare(seen)
+    tiling, values = choose_tiling(task, seen.y, request.tile), sample_of(task.sketch(seen.y))
+    contrast = contrast_of(values)
+    seen, noise = _light_and_noise(task, seen, request, contrast)
+    # Where A leaves gaps, slight noise cannot be told from the picture's own grain.
+    grain = 0.0 if task.projection_eps is None else GRAIN * contrast * task.gain
+    if request.noise is None:
+        level = max(noise.level if noise.level > grain else 0.0, seen.rounding)
+        noise = dataclasses.replace(noise, level=level)
+    plan = plan_for(task, values, seen.light, request.prior, request.fidelity, noise.level)
+    plan = plan.overruled(request.beta, request.eps, request.iterations)
     # The search sees only what A measures, so it cannot judge noiseless gaps.
-    faint = _GRAIN * contrast * problem.gain if problem.task != "deblur" else 0.0
-    noise = request.noise
-    if noise is None:
-        noise = problem.estimate_noise(y)
-        noise = max(noise if noise > faint else 0.0, rounding)
-    plan = _honour(request, plan_by_rule(problem, request.prior, request.fidelity, noise, contrast))
-    searches = request.beta is None and noise > max(faint, 1e-4 * contrast)
-    done, total, longest = 0, (searches + len(tiling)) * plan.iterations, 0
+    is_noisy = noise.level > max(grain, _NEGLIGIBLE * contrast)
+    searches = is_noisy and request.beta is None and not plan.is_tuned
+    counter = Counter(progress, searches + len(tiling.windows), plan.iterations)
+    if searches:
+        plan = refine(plan, task, seen, noise, contrast)
+        counter.finish_run()
+    is_noiseless = noise.level <= max(seen.rounding, _NEGLIGIBLE * contrast)
+    x, iterations = _solve_in_tiles(task, seen, noise, plan, tiling, is_noiseless, counter)
+    return Outcome(x, task, seen.light, noise.level, float(plan.beta), plan.eps, iterations)
 
-    def tick() -> None:
-        nonlocal done
-        done += 1
-        if progress:
-            progress(done, total)
 
-    def skip_to_next_run() -> None:
-        nonlocal done
-        done += -done % plan.iterations
-        if progress:
-            progress(done, total)
+def _is_grey_as_colour(seen: Observation) -> bool:
+    batches = [seen.y] if seen.known is None else [seen.y, seen.known]
+    others = ((batch[:, 0], other) for batch in batches for other in batch[:, 1:].unbind(1))
+    return seen.y.shape[1] > 1 and all(torch.equal(*pair) for pair in others)
+
+
+def _as_grey(seen: Observation) -> Observation:
+    known = None if seen.known is None else seen.known[:, :1]
+    return dataclasses.replace(seen, y=seen.y[:, :1], known=known)
+
+
+def _light_and_noise(
+    task: Task, seen: Observation, request: Request, contrast: float
+) -> tuple[Observation, Noise]:
+    seen = dataclasses.replace(seen, light=named_light(request.light))
+    noise = task.estimate_noise(seen, request.noise)
+    is_open = request.light in LEANINGS and noise.level > _NEGLIGIBLE * contrast
+    if not is_open or cost_of_srgb(task, seen, noise) > LEANINGS[request.light]:
+        return seen, noise
+    seen = dataclasses.replace(seen, light=SRGB)
+    return seen, task.estimate_noise(seen, request.noise)
+
+
+def _solve_in_tiles(
+    task: Task,
+    seen: Observation,
+    noise: Noise,
+    plan: Plan,
+    tiling: Tiling,
+    is_noiseless: bool,
+    counter: Counter,
+) -> tuple[Tensor, int]:
+    """The picture, and the most iterations that a tile took."""
+    counts = []
 
     def restore(window: Window) -> Tensor:
-        nonlocal longest
-        setup = problem.setup(y, window)
-        result = plan.solve(setup, tick)
-        skip_to_next_run()
-        x, longest = result.x, max(longest, result.iterations)
-        if problem.task != "deblur" and noise <= max(rounding, 1e-4 * contrast):
+        setup = task.setup(seen, noise, window)
+        x = plan.solve(setup, counter.tick)
+        counts.append(plan.iterations_for(setup))
+        if is_noiseless and task.projection_eps is not None:
             # Noiseless samples are better than any denoised version of them.
-            x = x + setup.A.pinv(setup.y - setup.A(x), problem.projection_eps)
-        return (x if setup.ceiling is None else x.clamp_max(setup.ceiling))[(..., *setup.frame)]
+            solver = solver_for(setup.A, task.projection_eps, setup.seen.y, setup.covariance)
+            x = x + solver.pinv(setup.seen.y - setup.A(x))
+        return setup.picture(x)
 
-    if searches:
-        plan = refine(plan, problem, y, noise, contrast, tick)
-        skip_to_next_run()
-    x = assemble(tiling, problem.scale, restore)
-    return Outcome(x.contiguous(), noise, float(plan.beta), plan.eps, longest)
-
-
-def _honour(request: Request, plan: Plan) -> Plan:
-    eps = request.eps or plan.eps
-    level = plan.level if plan.fidelity == "bp" else plan.beta / eps
-    if request.beta is not None:
-        level = request.beta if plan.fidelity == "bp" else request.beta / eps
-    plan = dataclasses.replace(plan, eps=eps, level=level)
-    if request.iterations is None:
-        return plan
-    ramp = request.iterations if plan.settled is None else min(plan.ramp, request.iterations)
-    return dataclasses.replace(plan, ramp=ramp, iterations=request.iterations, settled=None)
+    parts = counter.counting(run_jobs(restore, tiling.windows, task, plan.prior, seen.y))
+    return assemble(tiling, task, parts).contiguous(), max(counts)

@@ -1,27 +1,28 @@
 """The parameters of one restoration, and the solver run that they describe."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from invprob._tensors import Scalar
+from invprob._tensors import Scalar, as_channels
 from invprob.fidelity import BackProjection, LeastSquares
 from invprob.priors.base import Prior
+from invprob.priors.learned import Learned
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
-from invprob.restoration.problems import Problem, Setup
-from invprob.restoration.rules import DEGREES, LENGTHS, RULES
-from invprob.solvers.admm import admm
-from invprob.solvers.loop import Result
-from invprob.solvers.proximal import fista, ista
+from invprob.restoration.light import Light
+from invprob.restoration.tasks.base import Setup, Task
+from invprob.solvers.admm import admm, relaxed_admm
+from invprob.solvers.proximal import ista
 
 # The least noise that is assumed, on 0–255: below it, float32 limits a deblurring.
-_FAINTEST = 0.1
-# A run ends when an iteration changes the image by less than this share of its contrast.
-_SETTLED = 1.5e-4
+_LEAST_NOISE = 0.1
+# Below this noise, finer detail can be had, and a convex prior gets half as many iterations again.
+_LOW_NOISE = 1.4
 
 
 @dataclass(frozen=True)
@@ -39,58 +40,108 @@ class Plan:
     head: float
     ramp: int
     iterations: int
-    settled: float | None
+    # ADMM's step on the BP term.
+    step: float = 1.0
+    # Whether the caller fixed the number of iterations.
+    is_exact: bool = False
 
     @property
     def beta(self) -> Scalar:
         return self.level if self.fidelity == "bp" else self.level * self.eps
 
-    def solve(self, setup: Setup, tick: Callable[[], None] = lambda: None) -> Result:
-        def surplus(progress: float) -> float:
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the prior was trained for these very parameters, which need no search."""
+        return isinstance(self.prior, Learned)
+
+    def iterations_for(self, setup: Setup) -> int:
+        return self.iterations if self.is_exact else round(setup.patience * self.iterations)
+
+    def solve(self, setup: Setup, tick: Callable[[], None] = lambda: None) -> Tensor:
+        def excess(progress: float) -> float:
+            """The variance at this point of the run, over its final value."""
             left = max(1 - progress * (self.iterations - 1) / max(self.ramp - 1, 1), 0)
             return float(self.head**left) if self.ramp > 1 else 1.0
 
-        size = max(float(setup.x0.square().mean().sqrt()), 1e-20)
-        tol = None if self.settled is None else self.settled / size
-        rest = (setup.x0, self.iterations, tol, lambda k, x: tick())
-        noise: Any = {"covariance": setup.covariance, "gram_steps": setup.gram_steps}
-        if self.fidelity == "ls":
-            squares = LeastSquares(setup.A, setup.y, **noise)
-            return admm(squares, self.prior, self.beta, *rest, step=lambda p: surplus(p) / self.eps)
-        bp = BackProjection(setup.A, setup.y, lambda p: self.eps / surplus(p), **noise)
-        # Momentum carries a denoiser's artefacts forward, and costs more than it gains.
-        solver = ista if family(self.prior) == "denoiser" else fista
-        # BP's Lipschitz constant is at most 1, so ‖A‖ need not be computed.
-        return solver(bp, self.prior, lambda p: self.level * surplus(p), *rest, step=1.0)
+        data, is_bp = setup.fidelity_arguments(), self.fidelity == "bp"
+        term = (
+            BackProjection(**data, eps=lambda p: self.eps / excess(p))
+            if is_bp
+            else LeastSquares(**data)
+        )
+        run = (
+            term,
+            self.prior,
+            lambda p: self.level * excess(p) if is_bp else self.beta,
+            setup.x0,
+            self.iterations_for(setup),
+        )
+
+        def step(progress: float) -> float:
+            return self.step if is_bp else excess(progress) / self.eps
+
+        if is_convex(self.prior):
+            return relaxed_admm(*run, step, lambda k, x: tick())
+        if not is_bp:
+            return admm(*run, None, lambda k, x: tick(), step=step).x
+        # Momentum carries a denoiser's artefacts forward, and costs more than it gains. BP's
+        # Lipschitz constant is at most 1, so ‖A‖ need not be computed.
+        return ista(*run, None, lambda k, x: tick(), step=1.0).x
+
+    def overruled(self, beta: float | None, eps: float | None, iterations: int | None) -> "Plan":
+        """The plan with whatever the caller fixed."""
+        eps, beta_used = eps or self.eps, self.beta if beta is None else beta
+        level = beta_used if self.fidelity == "bp" else beta_used / eps
+        plan = dataclasses.replace(self, eps=eps, level=level)
+        if iterations is None:
+            return plan
+        # A convex problem spends further iterations on converging, and a denoiser on its descent.
+        ramp = min(2 * self.ramp, iterations) if is_convex(self.prior) else iterations
+        return dataclasses.replace(plan, ramp=ramp, iterations=iterations, is_exact=True)
 
 
-def family(prior: Prior) -> str:
-    return (
-        "tv"
-        if isinstance(prior, TV)
-        else "quadratic"
-        if isinstance(prior, Tikhonov)
-        else "denoiser"
-    )
+def is_convex(prior: Prior) -> bool:
+    return isinstance(prior, TV | Tikhonov)
 
 
-def contrast_of(image: Tensor) -> float:
+def sample_of(image: Tensor) -> Tensor:
+    """Some tens of thousands of its values."""
+    stride = math.isqrt(image.numel() // 50_000) + 1
+    return as_channels(image)[..., ::stride, ::stride].flatten()
+
+
+def contrast_of(values: Tensor) -> float:
     """About 1 for a photograph that uses its range."""
-    values = image.flatten()[:: image.numel() // 200_000 | 1]
     low, high = values.quantile(values.new_tensor([0.001, 0.999])).tolist()
     # A few stars on an empty sky still set the scale.
     spread = max(float(high - low), float(values.max() - values.min()) / 20)
-    return spread / 0.85 if spread > 64 * torch.finfo(image.dtype).eps * abs(high) else 1.0
+    return spread / 0.85 if spread > 64 * torch.finfo(values.dtype).eps * abs(high) else 1.0
 
 
-def plan_by_rule(
-    problem: Problem, prior: Prior, fidelity: str, noise: float, contrast: float
+def plan_for(
+    task: Task, values: Tensor, light: Light, prior: Prior, fidelity: str, noise: float
 ) -> Plan:
-    kind = family(prior)
-    rule, (ramp, most) = RULES[problem.task, kind, fidelity], LENGTHS[problem.task, kind]
-    sigma = max(255 * noise / contrast / problem.gain, _FAINTEST)
+    """`plan_by_rule`, in the linear light in which the solver works. `values` sample the image."""
+    contrast = contrast_of(light.to_linear(values))
+    return plan_by_rule(task, prior, fidelity, noise * light.slope(values), contrast)
+
+
+def plan_by_rule(task: Task, prior: Prior, fidelity: str, noise: float, contrast: float) -> Plan:
+    rules, noise = task.rules, noise / task.gain
+    if isinstance(prior, Learned):
+        steps = rules.learned.steps(noise, contrast, rules.learned_calls)
+        head, (sigma, eps) = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1]
+        return Plan(prior, fidelity, sigma**2, eps * task.gain**2, head, len(steps), len(steps))
+    # β's unit depends on how the prior's value grows with the image's contrast.
+    rule, unit = rules.denoiser if fidelity == "bp" else rules.denoiser_ls, contrast**2
+    if is_convex(prior):
+        rule, unit = (rules.tv, contrast) if isinstance(prior, TV) else (rules.quadratic, 1.0)
+    sigma = max(255 * noise / contrast, _LEAST_NOISE)
     level = rule.floor + rule.slope * sigma
-    eps = rule.loading * sigma**rule.power / level**2 * problem.gain**2
-    variance = (level / 255) ** 2 * contrast ** (2 - DEGREES[kind])
-    settled = None if ramp == most else _SETTLED * contrast
-    return Plan(prior, fidelity, variance, eps, (1 + rule.start / level) ** 2, ramp, most, settled)
+    variance, head = (level / 255) ** 2 * unit, (1 + rule.start / level) ** 2
+    eps = rule.loading * sigma**rule.power / level**2 * task.gain**2
+    count = rule.iterations * 3 // 2 if is_convex(prior) and sigma < _LOW_NOISE else rule.iterations
+    if fidelity == "bp":
+        return Plan(prior, fidelity, variance, eps, head, count, count, rule.step)
+    # A step t on BP is nearly a step t/ε on least squares.
+    return Plan(prior, fidelity, variance * rule.step, eps / rule.step, head, count, count)

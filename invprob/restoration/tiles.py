@@ -2,19 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from invprob._errors import InputError
-from invprob.restoration.problems import Problem
-from invprob.restoration.windows import WHOLE, Window
+from invprob.restoration.tasks.base import Task
+from invprob.restoration.windows import Window
 
 # The side of a restored tile: on a CPU it should stay in the cache, and a GPU wants more work.
-_CPU_TILE, _GPU_TILE = 640, 2048
-_LEAST_MARGIN = 24
+_CPU_TILE, _GPU_TILE = 720, 2048
+_LEAST_MARGIN = 20
 
 
 @dataclass(frozen=True)
@@ -25,61 +25,58 @@ class Tiling:
     columns: list[slice]
     margin: int
 
-    def __len__(self) -> int:
-        return len(self.rows) * len(self.columns)
+    @property
+    def windows(self) -> list[Window]:
+        return list(itertools.product(self.rows, self.columns))
 
 
-def choose_tiling(problem: Problem, y: Tensor, tile: int | None) -> Tiling:
+def choose_tiling(task: Task, y: Tensor, tile: int | None) -> Tiling:
     """`tile` is the largest side of a restored tile: None chooses one, and 0 means no tiles."""
-    if problem.reach is None or tile == 0:
-        return Tiling([WHOLE[0]], [WHOLE[1]], 0)
-    margin = max(math.ceil(_LEAST_MARGIN / problem.scale), math.ceil(1.5 * problem.reach))
+    if task.reach is None or tile == 0:
+        return Tiling([slice(None)], [slice(None)], 0)
+    margin = max(math.ceil(_LEAST_MARGIN / task.scale), math.ceil(0.75 * task.reach))
     if tile is None:
-        side = max((_CPU_TILE if y.is_cpu else _GPU_TILE) // problem.scale, 10 * margin)
-    elif (side := tile // problem.scale) < 4 * margin:
-        least = 4 * margin * problem.scale
+        side = max(int((_CPU_TILE if y.is_cpu else _GPU_TILE) / task.scale), 14 * margin)
+    elif (side := int(tile / task.scale)) < 4 * margin:
+        least = math.ceil(4 * margin * task.scale)
         raise InputError(f"a tile of {tile} is too small for this kernel; give {least} or more")
-    return Tiling(_spans(y.shape[2], side, margin), _spans(y.shape[3], side, margin), margin)
+    rows, columns = (_spans(task, length, side, margin) for length in y.shape[2:])
+    return Tiling(rows, columns, margin)
 
 
-def _spans(length: int, side: int, margin: int) -> list[slice]:
-    if length <= side:
+def _spans(task: Task, length: int, largest: int, margin: int) -> list[slice]:
+    if length <= largest:
         return [slice(0, length)]
-    count = math.ceil((length - 2 * margin) / (side - 2 * margin))
-    side = math.ceil((length - 2 * margin) / count) + 2 * margin
+    count = math.ceil((length - 2 * margin) / (largest - 2 * margin))
+    side = min(task.quick_side(math.ceil((length - 2 * margin) / count) + 2 * margin), largest)
     starts = (round(i * (length - side) / (count - 1)) for i in range(count))
     return [slice(start, start + side) for start in starts]
 
 
-def assemble(tiling: Tiling, scale: int, restore: Callable[[Window], Tensor]) -> Tensor:
-    """Restore each tile, drop its outer rim, and fade it into its neighbours."""
-    if len(tiling) == 1:
-        return restore(WHOLE)
-    down, across = (_fades(s, tiling.margin, scale) for s in (tiling.rows, tiling.columns))
+def assemble(tiling: Tiling, task: Task, parts: Iterable[Tensor]) -> Tensor:
+    """Drop the outer rim of each restored tile, and fade it into its neighbours."""
+    if len(tiling.windows) == 1:
+        (only,) = parts
+        return only
+    down, across = (_fades(task, spans, tiling.margin) for spans in (tiling.rows, tiling.columns))
     whole = None
-    for (rows, vertical), (columns, horizontal) in itertools.product(down, across):
-        part = restore((rows, columns))
+    places = itertools.product(down, across)
+    for part, ((rows, vertical), (columns, horizontal)) in zip(parts, places, strict=True):
         if whole is None:
-            shape = (scale * tiling.rows[-1].stop, scale * tiling.columns[-1].stop)
-            whole = part.new_zeros(*part.shape[:2], *shape)
-        target = whole[..., _scaled(rows, scale), _scaled(columns, scale)]
-        target.addcmul_(part, vertical.outer(horizontal).to(part))
+            whole = part.new_zeros(*part.shape[:2], down[-1][0].stop, across[-1][0].stop)
+        whole[..., rows, columns].addcmul_(part, vertical.to(part).outer(horizontal.to(part)))
     assert whole is not None
     return whole
 
 
-def _scaled(span: slice, scale: int) -> slice:
-    return slice(scale * span.start, scale * span.stop)
-
-
-def _fades(spans: list[slice], margin: int, scale: int) -> list[tuple[slice, Tensor]]:
-    """Each span with its weights, which sum to 1 at every pixel."""
-    length, fades = spans[-1].stop, []
-    total = torch.zeros(scale * length, dtype=torch.float64)
+def _fades(task: Task, spans: list[slice], margin: int) -> list[tuple[slice, Tensor]]:
+    """Each span of the result with its weights, which sum to 1 at every pixel."""
+    spans = [task.result_span(span, spans[-1].stop) for span in spans]
+    total, fades = torch.zeros(spans[-1].stop), []
     for span in spans:
-        depth = (torch.arange(scale * (span.stop - span.start), dtype=total.dtype) + 0.5) / scale
-        rise = (2 * depth / margin - 1.5).clamp(0, 1)
-        weights = rise ** (span.start > 0) * rise.flip(0) ** (span.stop < length)
-        total[_scaled(span, scale)] += weights
+        depth = (torch.arange(span.stop - span.start) + 0.5) / (task.scale * margin)
+        rise = (2 * depth - 1.5).clamp(0, 1)
+        weights = rise ** (span.start > 0) * rise.flip(0) ** (span.stop < len(total))
+        total[span] += weights
         fades.append((span, weights))
-    return [(span, weights / total[_scaled(span, scale)]) for span, weights in fades]
+    return [(span, weights / total[span]) for span, weights in fades]

@@ -10,7 +10,7 @@ Window: TypeAlias = tuple[slice, slice]
 WHOLE: Window = (slice(None), slice(None))
 
 SEGMENT = 256
-_SEGMENTS_PER_SIDE = 4
+_SEGMENT_VALUES = 2**20
 
 
 def taper(like: Tensor, share: float) -> Tensor:
@@ -28,8 +28,15 @@ def taper(like: Tensor, share: float) -> Tensor:
 def segments(y: Tensor, side: int = SEGMENT) -> Tensor:
     """A few evenly spread squares of each channel, as (N, C, side, side) or smaller."""
     sides = [min(side, n) for n in y.shape[2:]]
+    most = max(2, round(math.sqrt(_SEGMENT_VALUES / y.shape[1] / side**2)))
     tops, lefts = (
-        torch.linspace(0, n - s, min(_SEGMENTS_PER_SIDE, math.ceil(2 * n / s) - 1)).long().tolist()
+        _evenly(n - s, min(most, math.ceil(2 * n / s) - 1), inset=n > most * s)
         for n, s in zip(y.shape[2:], sides, strict=True)
     )
     return torch.cat([y[..., t : t + sides[0], u : u + sides[1]] for t in tops for u in lefts])
+
+
+def _evenly(last: int, count: int, inset: bool) -> list[int]:
+    """`count` places from 0 to `last`. A picture's rim is seldom typical, so `inset` avoids it."""
+    steps = torch.linspace(0, last, count + 2)[1:-1] if inset else torch.linspace(0, last, count)
+    return [int(step) for step in steps]

@@ -23,6 +23,7 @@ from invprob._tensors import (
     per_item,
     tracks_gradient,
 )
+from invprob._threads import fork_safe
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior, for_run
 
@@ -49,6 +50,7 @@ class Result:
 class Run:
     """One solver run: its own fidelity and prior, with their warm starts and schedules."""
 
+    @fork_safe
     def __init__(
         self,
         fidelity: Fidelity,
@@ -97,6 +99,7 @@ class Run:
             raise InputError(f"the prior returned {found} for a tensor of {tuple(z.shape)}")
         return x.to(z.dtype)
 
+    @fork_safe
     def finish(
         self,
         iterates: Iterator[Tensor],

@@ -6,17 +6,13 @@ from types import ModuleType
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import Constant, PerItem, check_choice, check_count, without_autocast
-from invprob.priors.adapters import mirror_to
+from invprob._tensors import PerItem, check_choice, check_count, without_autocast
+from invprob._threads import fork_safe
+from invprob.priors.adapters import OPPONENT, mirror_to
 from invprob.priors.base import Prior, checked, kernel_serves
 from invprob.priors.bm3d import reference, tensor
 from invprob.priors.bm3d.stages import BLOCK, LARGEST_DISTANCE, PROFILES, Stage
 
-# Luminance and two colour differences. The rows are orthonormal, so each has the same noise.
-_OPPONENT = Constant(
-    torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
-    / torch.tensor([[3], [2], [6]], dtype=torch.float64).sqrt()
-)
 # Beside an image scaled into [−1, 1], noise beyond these is lost in rounding, or is all there is.
 _FAINTEST, _STRONGEST = 1e-7, 1e4
 
@@ -55,6 +51,7 @@ class BM3D(nn.Module):
 
         return reusing
 
+    @fork_safe
     @without_autocast
     def _denoise(self, z: Tensor, sigma: PerItem, matches: dict[Stage, Tensor]) -> Tensor:
         z, levels = checked(z, sigma)
@@ -64,13 +61,13 @@ class BM3D(nn.Module):
             return reference.denoise(mirror_to(z, 16, 16), levels)[..., :height, :width]
         shape, colour = planes.shape, z.shape[1] == 3
         if colour:
-            planes = (_OPPONENT.like(z) @ planes.flatten(2)).view(shape)
+            planes = (OPPONENT.like(z) @ planes.flatten(2)).view(shape)
         else:
             planes = planes.flatten(0, 1).unsqueeze(1)
         each = levels.expand(-1, len(planes) // len(z), 1, 1).reshape(-1, 1, 1, 1)
         planes = _two_stages(planes, each, PROFILES[self.profile], matches).view(shape)
         if colour:
-            planes = (_OPPONENT.like(z).T @ planes.flatten(2)).view(shape)
+            planes = (OPPONENT.like(z).T @ planes.flatten(2)).view(shape)
         return torch.where(levels > 0, planes[..., :height, :width], z)
 
 

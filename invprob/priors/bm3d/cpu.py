@@ -1,19 +1,15 @@
 """BM3D's two operations on the CPU: the kernels, run over bands of the image on a thread pool."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from invprob._threads import allowed_threads, in_parallel
 from invprob.priors.bm3d import kernels
 from invprob.priors.bm3d.stages import BLOCK, CODE_MASK, OUTSIDE, Stage
-
-_Job = TypeVar("_Job")
-_Result = TypeVar("_Result")
 
 # Rows of reference blocks in one job. It is fixed, so no result depends on the thread count.
 _BAND = 8
@@ -34,7 +30,8 @@ def match(guide: Tensor, limit: Tensor, stage: Stage) -> Tensor:
         item, band = job
         kernels.match(padded[item], rows[band], columns, codes, limits[item], out[item, band])
 
-    list(_threaded(work, [(item, band) for item in range(len(guide)) for band in _bands(rows)]))
+    jobs = [(item, band) for item in range(len(guide)) for band in _bands(rows)]
+    list(in_parallel(work, jobs, allowed_threads()))
     return torch.from_numpy(out)
 
 
@@ -64,7 +61,8 @@ def collaborate(
 
     sums, weights = np.zeros_like(image), np.zeros_like(image)
     planes = list(np.ndindex(batch, channels))
-    for reach, part in _threaded(work, [(b, c, band) for b, c in planes for band in _bands(rows)]):
+    jobs = [(item, channel, band) for item, channel in planes for band in _bands(rows)]
+    for reach, part in in_parallel(work, jobs, allowed_threads()):
         sums[reach] += part[0]
         weights[reach] += part[1]
     for plane in planes:
@@ -74,11 +72,3 @@ def collaborate(
 
 def _bands(rows: NDArray[np.int64]) -> list[slice]:
     return [slice(first, first + _BAND) for first in range(0, len(rows), _BAND)]
-
-
-def _threaded(work: Callable[[_Job], _Result], jobs: Sequence[_Job]) -> Iterator[_Result]:
-    if torch.get_num_threads() == 1:
-        yield from map(work, jobs)
-        return
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        yield from pool.map(work, jobs)

@@ -18,6 +18,7 @@ from invprob._tensors import (
     dot,
     has_data,
 )
+from invprob._threads import fork_safe
 from invprob.priors.base import Prior, kernel_serves, with_levels
 from invprob.priors.tv import tensor
 from invprob.priors.tv.bregman import split_bregman
@@ -73,6 +74,7 @@ class TV(nn.Module):
         solve = _solve_dual if self.method == "dual" else split_bregman
         return self._denoise(z, sigma, lambda planes, weight: solve(planes, weight, self.tol))
 
+    @fork_safe
     def _denoise(
         self,
         z: Tensor,

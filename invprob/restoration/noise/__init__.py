@@ -5,54 +5,50 @@ import math
 import torch
 from torch import Tensor
 
-from invprob._tensors import check_batch, check_finite, white_probe
+from invprob._errors import InputError
+from invprob._tensors import as_channels, check_batch, check_finite, white_probe, without_autocast
 from invprob.fidelity import BackProjection
 from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Downsample
 from invprob.operators.sampling import Inpainting
 from invprob.priors.tv import TV
+from invprob.restoration.noise.blurred import after_blur
 from invprob.restoration.noise.flat import flat_areas
-from invprob.restoration.noise.jpeg import quantiser_step
-from invprob.restoration.noise.spectral import spectral_floor
+from invprob.restoration.noise.jpeg import has_blocks, quantiser_step
+from invprob.restoration.observation import Observation
 from invprob.solvers.proximal import fista
 
 
 @torch.no_grad()
+@without_autocast
 def estimate_noise(y: Tensor, A: LinearOperator | None = None) -> Tensor:
     """The deviation of white noise in y = Ax + e for each batch item, shape (B,).
 
     A blur shows the noise at the frequencies that it suppresses. For any other operator the noise
-    is read in flat areas, so the image's own grain counts as noise.
+    is read in flat areas, so the image's own grain counts as noise. For complex y, it is the
+    deviation of each of the two parts.
     """
-    check_batch(y, "y", None if A is None else A.out_shape)
+    check_batch(y, "y", None if A is None else A.out_shape, complex_ok=True)
+    if A is not None and len(A.in_shape) != 2:
+        raise InputError(f"A must act on images, but its in_shape is {A.in_shape}")
     check_finite(y, "y")
 
-    def estimate(item: Tensor) -> float:
+    def estimate(item: Tensor, A: LinearOperator | None) -> float:
         if isinstance(A, Downsample) and A.scale == 1:
-            return after_blur(item, A.kernel)
+            seen = Observation(item, was_jpeg=has_blocks(item))
+            return after_blur(seen, A.kernel.detach()).level
         if isinstance(A, Inpainting):
-            return flat_areas(item, A.mask.to(y.device) > 0)
+            return flat_areas(as_channels(item), A.mask.to(y.device) > 0)
         if A is None or isinstance(A, Downsample):
-            return after_reduction(item)
+            return after_reduction(as_channels(item))
         return _through_operator(item, A)
 
-    return y.new_tensor([estimate(item) for item in y.split(1)])
-
-
-def after_blur(y: Tensor, kernel: Tensor) -> float:
-    floor, finest = spectral_floor(y, kernel), flat_areas(y, discount_texture=False)
-    if not math.isfinite(floor):
-        return finest
-    step = quantiser_step(y)
-    if not step and not 0 < 1.4 * finest < floor:
-        return min(floor, 1.15 * finest or floor)
-    # Compression empties the high frequencies, so the error that matters shows only in low ones.
-    floor, low = min(floor, 3 * finest or floor), spectral_floor(y, kernel, below=0.25)
-    return max(floor, step / 3, min(1.25 * low, step / 2 + 2 * floor))
+    items = torch.arange(len(y)).split(1)
+    return y.real.new_tensor([estimate(y[i], A and A.for_items(i)) for i in items])
 
 
 def after_reduction(y: Tensor) -> float:
-    return max(flat_areas(y), quantiser_step(y) / 2)
+    return max(flat_areas(y), quantiser_step(y) / 2 if has_blocks(y) else 0.0)
 
 
 def _through_operator(y: Tensor, A: LinearOperator) -> float:
@@ -62,7 +58,7 @@ def _through_operator(y: Tensor, A: LinearOperator) -> float:
     def reading(data: Tensor) -> float:
         fidelity = BackProjection(A, data, eps)
         x = fista(fidelity, TV(), 8 / 255**2, A.pinv(data, eps), 60, step=1.0).x
-        return flat_areas(x - fidelity.grad(x))
+        return flat_areas(as_channels(x - fidelity.grad(x)))
 
     before = reading(y)
     added = max(before, 2 / 255) * A.norm() / 2

@@ -4,11 +4,13 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d
+from torch.nn.functional import avg_pool2d
 
 from invprob.restoration.windows import segments
 
 _SAMPLES_PER_BLOCK = 100
+# In flat areas, noise whose variance grows this much from the finest scale to the next is coloured.
+_COLOURED = 1.6
 
 
 def flat_areas(y: Tensor, known: Tensor | None = None, discount_texture: bool = True) -> float:
@@ -18,25 +20,47 @@ def flat_areas(y: Tensor, known: Tensor | None = None, discount_texture: bool = 
     """
     if min(y.shape[2:]) < 4:
         return 0.0
-    planes = segments(y).flatten(0, 1).unsqueeze(1)
-    mask = torch.ones_like(planes)
-    if known is not None:
-        mask = segments(known.to(y.dtype).expand_as(y)).view_as(planes)
-    second = planes.new_tensor([1, -2, 1])
-    complete = conv2d(mask, mask.new_ones(1, 1, 3, 3), padding=1) == 9
-    if complete.sum() > 0.3 * mask.sum():
-        detail = conv2d(planes, second.outer(second)[None, None], padding=1) / 6
-        fine, wider, growth = _low_variance(detail, complete, 0.26), 5, 4.0
-    else:
-        fine, wider, growth = _low_variance(*_less_local_mean(planes, mask, 3), 0.6), 9, 1.5
+    planes, mask = _pieces(y, known)
+    fine, wider, growth = _finest_variance(planes, mask)
     if discount_texture:
         coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9)
         fine -= max(coarse - fine, 0) / (growth - 1)
     return math.sqrt(max(fine, 0))
 
 
-def _less_local_mean(planes: Tensor, mask: Tensor, side: int) -> tuple[Tensor, Tensor]:
+def visible_noise(y: Tensor, known: Tensor | None) -> float:
+    """As `flat_areas`; but smoothed noise is read at the coarser scale, where it shows."""
+    if min(y.shape[2:]) < 4:
+        return 0.0
+    planes, mask = _pieces(y, known)
+    fine, wider, growth = _finest_variance(planes, mask)
+    coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9)
+    if coarse > _COLOURED * fine:
+        # The smoother it is, the more of its strength lies at scales that are coarser still.
+        return math.sqrt(coarse) * math.pow(min(coarse / max(fine, 1e-30), 30), 0.2)
+    return math.sqrt(max(fine - max(coarse - fine, 0) / (growth - 1), 0))
+
+
+def _pieces(y: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    planes = segments(y).flatten(0, 1).unsqueeze(1)
+    if known is None:
+        return planes, None
+    return planes, segments(known.expand_as(y)).to(y.dtype).view_as(planes)
+
+
+def _finest_variance(planes: Tensor, mask: Tensor | None) -> tuple[float, int, float]:
+    """That variance, the side of the next scale's window, and how much texture grows up to it."""
+    complete = torch.ones_like(planes[..., 2:, 2:], dtype=torch.bool)
+    if mask is not None:
+        complete = avg_pool2d(mask, 3, 1) > 0.99
+        if complete.sum() <= 0.3 * mask.sum():
+            return _low_variance(*_less_local_mean(planes, mask, 3), 0.6), 9, 1.5
+    return _low_variance(planes.diff(2, -2).diff(2, -1) / 6, complete, 0.26), 5, 4.0
+
+
+def _less_local_mean(planes: Tensor, mask: Tensor | None, side: int) -> tuple[Tensor, Tensor]:
     """Each pixel less the mean of its known neighbours, at unit noise gain; and where it exists."""
+    mask = torch.ones_like(planes) if mask is None else mask
     sums, counts = (
         avg_pool2d(t, side, 1, side // 2, divisor_override=1) - t for t in (planes * mask, mask)
     )

@@ -9,6 +9,8 @@ from torch import Tensor
 _LARGEST_SIDE = 768
 _STEPS = range(2, 49)
 _LEAST_AGREEMENT = 0.15
+_BINS_PER_UNIT = 16
+_LEAST_BLOCKINESS = 1.12
 
 
 def quantiser_step(y: Tensor) -> float:
@@ -16,19 +18,18 @@ def quantiser_step(y: Tensor) -> float:
     channels = y.shape[1]
     if min(y.shape[2:]) < 32 or channels not in (1, 3):
         return 0.0
-    weights = y.new_tensor([0.299, 0.587, 0.114] if channels == 3 else [1.0]).view(-1, 1, 1)
     wave = (math.pi / 8 * (torch.arange(8).to(y) + 0.5)).cos() / math.sqrt(32)
     found = 0
     # After a rotation the grid of blocks may start from any corner.
     for spans in itertools.product(*map(_aligned_spans, y.shape[2:])):
-        luma = 255 * (y[0][(slice(None), *spans)] * weights).sum(0)
+        luma = 255 * _luma(y[..., spans[0], spans[1]])
         blocks = luma.unfold(0, 8, 8).unfold(1, 8, 8)
         # The standard table gives the vertical frequency a step of 12, and the horizontal 11.
         for coefficients in (blocks.sum(-1) @ wave, blocks.sum(-2) @ wave):
-            scores = {step: _agreement(coefficients, step) for step in _STEPS}
+            scores = _agreements(coefficients.flatten())
             # A step's divisors fit as well as it does.
-            least = max(0.9 * max(scores.values()), _LEAST_AGREEMENT)
-            found = max([found, *(step for step, score in scores.items() if score > least)])
+            fitting = scores > max(0.9 * float(scores.max()), _LEAST_AGREEMENT)
+            found = max([found, *(_STEPS[index] for index in fitting.nonzero())])
     return found / 255
 
 
@@ -37,10 +38,39 @@ def _aligned_spans(length: int) -> list[slice]:
     return [slice(skipped + s, skipped + s + _LARGEST_SIDE) for s in {0, length % 8}]
 
 
-def _agreement(coefficients: Tensor, step: int) -> float:
-    """Near 1 if they are multiples of `step`, less what chance could give."""
-    multiples = coefficients[coefficients.abs() > step / 2] / step
+def _agreements(coefficients: Tensor) -> Tensor:
+    """For each step, near 1 if they are multiples of it, less what chance could give."""
+    # Counting them in narrow bins first makes the cost independent of their number.
+    bins = (coefficients.abs().cpu() * _BINS_PER_UNIT).round().long()
+    values, counts = bins.unique(return_counts=True)
+    multiples = values / _BINS_PER_UNIT / torch.tensor(_STEPS)[:, None]
+    weights = counts * (multiples > 0.5)
+    total = weights.sum(1).clamp_min(1)
+    scores = ((2 * math.pi * multiples).cos() * weights).sum(1) / total - 2 / total.sqrt()
     # A drawing may repeat one value many times over.
-    if len(multiples.round().abs().unique()) <= 2:
-        return 0.0
-    return float((2 * math.pi * multiples).cos().mean()) - 2 / math.sqrt(len(multiples))
+    distinct = (multiples.round().diff(prepend=torch.zeros(len(_STEPS), 1)) > 0).sum(1)
+    return torch.where(distinct > 2, scores, 0)
+
+
+def has_blocks(y: Tensor) -> bool:
+    """Whether the finest detail is strongest on a grid of 8×8, as it is after any JPEG."""
+    if min(y.shape[2:]) < 32:
+        return False
+    top, left = (max(side - _LARGEST_SIDE, 0) // 2 for side in y.shape[2:])
+    luma = _luma(y[..., top : top + _LARGEST_SIDE, left : left + _LARGEST_SIDE])
+    ratios = []
+    for lines in (luma, luma.T):
+        # Edges are capped, so that a few strong ones cannot favour their own place in the grid.
+        steps = lines.diff(3).abs()
+        strength = steps.clamp_max(3 * steps.mean()).mean(0)
+        by_place = strength[: len(strength) // 8 * 8].view(-1, 8).median(0).values
+        # A JPEG that was halved has a grid of 4×4, and has lost the rest of its faults.
+        usual = torch.maximum(by_place.median(), by_place[(by_place.argmax() + 4) % 8])
+        ratios.append(float(by_place.max() / usual.clamp_min(1e-12)))
+    return min(ratios) > _LEAST_BLOCKINESS
+
+
+def _luma(y: Tensor) -> Tensor:
+    if y.shape[1] != 3:
+        return y[0].mean(0)
+    return torch.einsum("c,chw->hw", y.new_tensor([0.299, 0.587, 0.114]), y[0])

@@ -1,0 +1,136 @@
+"""Restoring each picture of a batch on its own, and gathering the results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from invprob._devices import choose_device
+from invprob._errors import InputError
+from invprob._memory import MAX_PIXELS
+from invprob._tensors import PerItem
+from invprob._threads import fork_safe
+from invprob.priors.base import Prior
+from invprob.restoration.arrays import Taken
+from invprob.restoration.observation import Observation
+from invprob.restoration.pipeline import identify, restore_one
+from invprob.restoration.progress import Progress, share
+from invprob.restoration.requests import Request, for_each_item, named_prior
+from invprob.restoration.tasks.base import Task
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """The image `x` and what was used. For a batch of several, each number is a tensor (B,).
+
+    Attributes:
+        noise: The deviation of the noise, or of white noise that would hide as much detail. Like
+            `beta`, it refers to the image divided by `peak`.
+        eps: BP's loading. With least squares, 1/`eps` is the final step of ADMM.
+        iterations: The most that any tile took; 0 for a picture that was left as it was.
+        kernel: The blur that was undone, given or estimated.
+        prior: The prior, by name if it has one.
+        light: "stored", "srgb" or a gamma; a list for a batch of several.
+        notes: What the caller should know, in plain sentences.
+    """
+
+    x: Any
+    noise: Any
+    beta: Any
+    eps: Any
+    iterations: int
+    peak: float
+    kernel: Tensor | None = None
+    prior: Any = None
+    light: Any = "stored"
+    notes: tuple[str, ...] = ()
+
+
+class Options(TypedDict, total=False):
+    """The keywords that all the one-call functions take."""
+
+    eps: PerItem | None
+    iterations: int | None
+    peak: float | None
+    tile: int | None
+    device: str | torch.device | None
+    progress: Progress | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The named arguments of a one-call function, for the whole batch."""
+
+    prior: str | Prior
+    fidelity: str
+    noise: PerItem | None
+    beta: PerItem | None
+    light: str | float = "stored"
+
+
+@fork_safe
+def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options) -> Restoration:
+    y, units = taken.y, taken.units
+    if unknown := options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    if (pixels := round(y[0, 0].numel() * task.scale**2)) > MAX_PIXELS:
+        raise InputError(f"the result would have {pixels:,} pixels; the limit is {MAX_PIXELS:,}")
+    task.check_batch(y)
+    given = {"noise": settings.noise, "beta": settings.beta, "eps": options.get("eps")}
+    columns = [for_each_item(value, len(y), name) for name, value in given.items()]
+    prior, fixed = named_prior(settings.prior), (options.get("iterations"), options.get("tile"))
+    requests = [
+        Request(prior, settings.fidelity, noise, beta, eps, *fixed, settings.light)
+        for noise, beta, eps in zip(*columns, strict=True)
+    ]
+    items, progress = _observations(taken, options.get("device")), options.get("progress")
+    outcomes = [
+        restore_one(task.for_item(index), item, request, share(progress, index, len(y)))
+        for index, (item, request) in enumerate(zip(items, requests, strict=True))
+    ]
+    x = outcomes[0].x if len(y) == 1 else torch.cat([outcome.x for outcome in outcomes])
+    used = [[getattr(outcome, name) for outcome in outcomes] for name in given]
+    noises, betas, loadings = (
+        v[0] if len(y) == 1 else torch.tensor(v, dtype=y.real.dtype) for v in used
+    )
+    lights = [outcome.light.name for outcome in outcomes]
+    return Restoration(
+        *(units.give_back(x.to(y.device)), noises, betas, loadings),
+        iterations=max(outcome.iterations for outcome in outcomes),
+        peak=units.peak,
+        kernel=task.kernel_used
+        if task.kernel_used is not None
+        else _stacked([outcome.task for outcome in outcomes]),
+        prior=settings.prior,
+        light=lights[0] if len(y) == 1 else lights,
+        notes=tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.task.notes)),
+    )
+
+
+def find_kernels(task: Task, taken: Taken) -> Tensor:
+    kernels = _stacked([identify(task, item) for item in _observations(taken, None)])
+    assert kernels is not None
+    return kernels
+
+
+def _observations(taken: Taken, device: str | torch.device | None) -> list[Observation]:
+    y = taken.y if device is None else taken.y.to(choose_device(device))
+    masks: Sequence[Tensor | None] = [None] * len(y)
+    if taken.known is not None:
+        masks = taken.known.to(y.device).expand(len(y), -1, -1, -1).split(1)
+    pairs = zip(y.split(1), masks, strict=True)
+    return [Observation(item, known, taken.units.rounding) for item, known in pairs]
+
+
+def _stacked(tasks: list[Task]) -> Tensor | None:
+    """The kernel of one picture, or those of several as (B, 1, h, w). Their sides are odd."""
+    kernels = [task.kernel_used for task in tasks if task.kernel_used is not None]
+    if len(kernels) <= 1:
+        return kernels[0] if kernels else None
+    side = max(max(kernel.shape) for kernel in kernels)
+    margins = [[(side - n) // 2 for n in kernel.shape] for kernel in kernels]
+    pairs = zip(kernels, margins, strict=True)
+    return torch.stack([pad(kernel, (w, w, h, h)) for kernel, (h, w) in pairs])[:, None]

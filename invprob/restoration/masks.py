@@ -1,0 +1,57 @@
+"""Which pixels of a caller's image are known."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invprob._errors import InputError
+from invprob._tensors import Array, as_real, sides
+from invprob.operators.sampling import as_mask
+
+_THE_RIGHT_WAY = "a mask is true (white) where a pixel is known, so invert it"
+
+
+def known_pixels(
+    values: NDArray[Any], hidden: NDArray[np.bool_] | None, mask: Array | None
+) -> NDArray[np.bool_] | None:
+    """True where `values` (B, C, H, W) is finite, not `hidden`, and kept by `mask`; None if all."""
+    known = None if hidden is None else ~hidden
+    if values.dtype.kind == "f" and not np.isfinite([values.min(), values.max()]).all():
+        known = np.isfinite(values) if known is None else known & np.isfinite(values)
+    if mask is not None:
+        kept = _as_plane_of(mask, values.shape[2:])
+        _check_orientation(values, known, kept)
+        known = kept[None, None] if known is None else known & kept
+    if known is not None and not known.any((2, 3)).all():
+        raise InputError("the image, or one of its channels, is all NaN, infinite or masked")
+    return None if known is None or known.all() else np.ascontiguousarray(known)
+
+
+def _as_plane_of(mask: Array, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    levels = as_real(mask, "the mask")
+    kept: NDArray[np.bool_] = as_mask(levels[None] if levels.ndim == 1 else levels).numpy()
+    if kept.shape != shape:
+        remedy = "transpose it" if kept.shape == shape[::-1] else "they must match"
+        raise InputError(f"the mask is {sides(kept.shape)} and the image {sides(shape)}; {remedy}")
+    return kept
+
+
+def _check_orientation(
+    values: NDArray[Any], usable: NDArray[np.bool_] | None, kept: NDArray[np.bool_]
+) -> None:
+    """NumPy, scikit-image and astronomers mark the bad pixels, and we mark the good ones."""
+    if usable is not None and not usable[..., kept].any():
+        raise InputError(f"the mask keeps only the missing pixels; {_THE_RIGHT_WAY}")
+    # Where what is dropped is blank or NaN, the mask is plainly right.
+    if kept.all() or not np.ptp(values[0, 0][~kept]) > 0:
+        return
+    beside_another = max((kept[:, 1:] & kept[:, :-1]).sum(), (kept[1:] & kept[:-1]).sum())
+    if kept.sum() > 1 and not np.ptp(values[..., kept], axis=-1).any():
+        doubt = "pixels of a single colour"
+    elif kept.mean() < 0.1 and beside_another > 0.7 * kept.sum():
+        doubt = f"a few patches, {kept.mean():.1%} of the picture"
+    else:
+        return
+    warnings.warn(f"the mask keeps only {doubt}; {_THE_RIGHT_WAY} if need be", stacklevel=5)

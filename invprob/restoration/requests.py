@@ -1,0 +1,72 @@
+"""What a caller fixed, checked and split into one request for each picture of a batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from torch import Tensor
+
+from invprob._errors import InputError
+from invprob._tensors import PerItem, check_choice, check_count, check_positive, non_negative
+from invprob.priors.base import Prior
+from invprob.priors.bm3d import BM3D
+from invprob.priors.learned import Learned
+from invprob.priors.tikhonov import Tikhonov
+from invprob.priors.tv import TV
+from invprob.restoration.light import named_light
+
+PRIORS: dict[str, Callable[[], Prior]] = {
+    "tv": lambda: TV(steps=7),
+    "bm3d": BM3D,
+    "bm3d-fast": lambda: BM3D("fast", rematch_every=2),
+    "tikhonov": lambda: Tikhonov("differences", loading=0.0),
+    "learned": cache(Learned),
+}
+_MOST_ITERATIONS = 100_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """None is chosen from the data."""
+
+    prior: Prior
+    fidelity: str
+    noise: float | None = None
+    beta: float | None = None
+    eps: float | None = None
+    iterations: int | None = None
+    tile: int | None = None
+    light: str | float = "stored"
+
+    def __post_init__(self) -> None:
+        check_choice(self.fidelity, "fidelity", ("bp", "ls"))
+        named_light(self.light)
+        if self.noise is not None and self.noise >= 1:
+            raise InputError(
+                f"noise {self.noise:g} is more than the whole range; it is a share of white, "
+                f"so did you mean {self.noise:g}/255?"
+            )
+        for name in ("beta", "eps"):
+            if getattr(self, name) is not None:
+                check_positive(getattr(self, name), name)
+        for name, least in (("iterations", 1), ("tile", 0)):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name, least)
+        if (self.iterations or 0) > _MOST_ITERATIONS:
+            raise InputError(f"iterations is limited to {_MOST_ITERATIONS:,}; a few dozen suffice")
+
+
+def named_prior(prior: str | Prior) -> Prior:
+    if not isinstance(prior, str):
+        return prior
+    check_choice(prior, "prior", tuple(PRIORS))
+    return PRIORS[prior]()
+
+
+def for_each_item(value: PerItem | None, count: int, name: str) -> list[float | None]:
+    checked = None if value is None else non_negative(value, name)
+    if not isinstance(checked, Tensor):
+        return [checked] * count
+    if len(checked) not in (1, count):
+        raise InputError(f"{name} has {len(checked)} values for a batch of {count}")
+    return list(checked.expand(count).tolist())

@@ -1,0 +1,29 @@
+"""Undoing a blur whose kernel must first be found."""
+
+from invprob._tensors import check_count
+from invprob.blind import find_kernel
+from invprob.restoration.exclusions import inside_bars
+from invprob.restoration.filling import with_gaps_filled
+from invprob.restoration.observation import Observation
+from invprob.restoration.tasks.base import Task
+from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.restoration.windows import Window
+
+
+class BlindDeblurring(Task):
+    """`size` is an upper bound on the kernel's side."""
+
+    def __init__(self, size: int | None, boundary: str = "valid") -> None:
+        self._size = None if size is None else check_count(size, "the kernel's size")
+        self._boundary = boundary
+
+    def frame(self, seen: Observation) -> Window:
+        return inside_bars(seen.y)
+
+    def identified(self, seen: Observation) -> Task:
+        known = None if seen.known is None else seen.known[0].all(0)
+        found = find_kernel(with_gaps_filled(seen).y, known, self._size)
+        task = Deblurring(found.kernel, self._boundary, found.error)
+        task.is_idle = found.verdict in ("sharp", "unclear")
+        task.notes = (found.reason,) if found.reason else ()
+        return task

@@ -1,0 +1,119 @@
+"""What deblurring and upscaling share: a convolution, set up on any window of the picture."""
+
+import copy
+import math
+import threading
+from typing import Self
+
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from invprob._errors import InputError
+from invprob._tensors import Array, Map, as_real, check_choice
+from invprob.operators.boundaries import BOUNDARIES
+from invprob.operators.convolution import Downsample, unit_kernel
+from invprob.operators.covariance import WHITE, Covariance
+from invprob.operators.transforms import fast_length
+from invprob.restoration.noise.model import Noise
+from invprob.restoration.observation import Observation
+from invprob.restoration.tasks.base import Setup, Task
+from invprob.restoration.windows import WHOLE, Window, taper
+
+# Mirrored, repeated and zero borders need more steps than unknown ones, but not a full solve.
+_STEPS_FOR_ASSUMED_BORDERS = 12
+# Gaps up to the first share of a window need little extra work, and beyond the second much more.
+_FEW_GAPS, _MANY_GAPS = 0.03, 0.2
+
+
+class Convolved(Task):
+    """Blur, then keep [offset::scale]. Any window but the whole has unknown borders."""
+
+    scale: int
+
+    def __init__(self, kernel: Array, scale: int, boundary: str, offset: int = 0) -> None:
+        check_choice(boundary, "boundary", BOUNDARIES)
+        self.scale, self.boundary, self._offset = scale, boundary, offset
+        self._use(unit_kernel(kernel))
+
+    def _use(self, kernel: Tensor) -> None:
+        self.kernel_used = kernel
+        # The frame must lie within what the samples see.
+        down, across = (max(0, self.scale - 1 - (side - 1) // 2) for side in kernel.shape[-2:])
+        self._kernel = pad(kernel, (across, across, down, down))
+        self._taps = self._kernel.shape[-2:]
+        self.reach = math.ceil(max(self._taps) / self.scale)
+        self.treats_channels_alike = kernel.ndim == 2
+        # Tiles of one size share an operator and a covariance, and so their factorisations.
+        self._shared: dict[object, tuple[Downsample, Covariance]] = {}
+        self._sharing = threading.Lock()
+
+    def check_batch(self, y: Tensor) -> None:
+        items, channels = (1, 1, *self._kernel.shape)[-4:-2]
+        if items not in (1, len(y)) or channels not in (1, y.shape[1]):
+            raise InputError(
+                f"the kernel's shape {tuple(self._kernel.shape)} does not suit {len(y)} images of "
+                f"{y.shape[1]} channels; give (H, W), (C, H, W) or (B, C or 1, H, W)"
+            )
+
+    def for_item(self, index: int) -> Self:
+        if self.kernel_used is None or self.kernel_used.ndim < 4:
+            return self
+        one = copy.copy(self)
+        one._use(unit_kernel(self.kernel_used[index]))  # noqa: SLF001
+        return one
+
+    def _model(self, y: Tensor, boundary: str, noise: Noise) -> tuple[Downsample, Covariance]:
+        key, s = (y.shape[2:], boundary, noise), self.scale
+        with self._sharing:
+            if key not in self._shared:
+                is_valid, pairs = boundary == "valid", zip(y.shape[2:], self._taps, strict=True)
+                shape = [s * (n - 1) + taps if is_valid else s * n for n, taps in pairs]
+                offset = 0 if is_valid else self._offset
+                A = Downsample(self._kernel, shape, s, boundary, offset=offset)
+                self._shared[key] = A, self._covariance(A, noise)
+            return self._shared[key]
+
+    def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
+        return WHITE
+
+    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
+        part, s = seen.within(window), self.scale
+        boundary = self.boundary if part.y.shape == seen.y.shape else "valid"
+        A, covariance = self._model(part.y, boundary, noise)
+        top, left = ((k - 1) // 2 - self._offset if boundary == "valid" else 0 for k in self._taps)
+        frame = (slice(top, top + s * part.y.shape[2]), slice(left, left + s * part.y.shape[3]))
+        margin = math.ceil(max(self._taps) / 2 / s) + 1
+        wide = pad(part.light.to_linear(part.y), (margin,) * 4, "replicate")
+        wide = interpolate(wide, scale_factor=s, mode="bicubic") if s > 1 else wide
+        first = s * margin + (s - 1) // 2 - self._offset
+        x0 = wide.narrow(2, first - top, A.in_shape[0]).narrow(3, first - left, A.in_shape[1])
+        gaps = 0.0
+        if part.known is not None:
+            gaps = 1 - int(part.known.count_nonzero()) / part.known.numel()
+            covariance = covariance.leaving_out(part.known) if gaps else covariance
+        steps = 1 if gaps < _FEW_GAPS else 2
+        if boundary not in ("valid", "circular"):
+            steps = _STEPS_FOR_ASSUMED_BORDERS
+        patience = 1.5 if gaps > _MANY_GAPS else 1.0
+        return Setup(A, part, x0.contiguous(), frame, covariance, steps, patience)
+
+    def metric(self, setup: Setup, noise: Noise, eps: float) -> Map:
+        y = setup.seen.y
+        if any(map(int.__gt__, self._taps, (self.scale * side for side in y.shape[2:]))):
+            return super().metric(setup, noise, eps)
+        # The circular inverse is far cheaper than the true one, once the frame is faded out.
+        (circular, covariance), fade = self._model(y, "circular", noise), taper(y, 0.25)
+        solver = circular.gram_solver(eps, y, covariance)
+        return lambda r: fade * solver.solve(fade * r)
+
+    def quick_side(self, side: int) -> int:
+        beyond = math.ceil(max(self._taps) / self.scale) - 1
+        return fast_length(side + beyond) - beyond
+
+
+def kernel_for(y: Tensor, kernel: Array) -> Tensor:
+    """A 1-D kernel lies along an image that is a single row or column."""
+    weights = as_real(kernel, "the kernel")
+    if weights.ndim == 1 and 1 in y.shape[2:]:
+        return weights[None] if y.shape[2] == 1 else weights[:, None]
+    return weights

@@ -1,0 +1,58 @@
+"""Undoing a blur whose kernel is given, or must first be found."""
+
+import dataclasses
+
+from invprob._errors import InputError
+from invprob._tensors import Array, sides
+from invprob.operators.convolution import Downsample
+from invprob.operators.covariance import Covariance
+from invprob.operators.transforms import fast_length
+from invprob.restoration import rules
+from invprob.restoration.exclusions import clipped, inside_bars, mend_stuck
+from invprob.restoration.filling import with_gaps_filled
+from invprob.restoration.noise.blurred import after_blur
+from invprob.restoration.noise.jpeg import has_blocks
+from invprob.restoration.noise.model import Noise
+from invprob.restoration.observation import Observation
+from invprob.restoration.tasks.convolved import Convolved
+from invprob.restoration.windows import WHOLE, Window
+
+
+class Deblurring(Convolved):
+    """`kernel_error` is the least relative error that is allowed for in the kernel."""
+
+    rules = rules.DEBLUR
+    projection_eps = None
+
+    def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
+        super().__init__(kernel, 1, boundary)
+        self._kernel_error = kernel_error
+
+    def frame(self, seen: Observation) -> Window:
+        inside = inside_bars(seen.y) if self.boundary == "valid" else WHOLE
+        fits = all(map(int.__le__, self._taps, seen.within(inside).y.shape[2:]))
+        return inside if fits else WHOLE
+
+    def prepare(self, seen: Observation) -> Observation:
+        if any(map(int.__gt__, self._taps, seen.y.shape[2:])):
+            raise InputError(
+                f"the kernel ({sides(self._taps)}) is larger than the image "
+                f"({sides(seen.y.shape[2:])}); give a smaller kernel"
+            )
+        seen = with_gaps_filled(seen)
+        seen = seen.leaving_out(mend_stuck(seen.y, self._kernel))
+        seen = dataclasses.replace(seen, was_jpeg=has_blocks(seen.y))
+        highlights = clipped(seen.y, seen.was_jpeg)
+        if highlights is None:
+            return seen
+        return dataclasses.replace(seen.leaving_out(highlights), ceiling=1.0)
+
+    def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
+        found = after_blur(seen, self._kernel, self._kernel_error)
+        return found if level is None else dataclasses.replace(found, level=level)
+
+    def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
+        # A spectrum, even a flat one, spares a separable kernel its SVDs, which cost more here.
+        if A.boundary == "valid":
+            return Covariance(spectrum=noise.spectrum(tuple(map(fast_length, A.in_shape))))
+        return Covariance(spectrum=None if noise.is_white else noise.spectrum(A.out_shape))

@@ -1,0 +1,30 @@
+"""Filling in missing pixels."""
+
+from invprob.operators.covariance import WHITE
+from invprob.operators.sampling import Identity
+from invprob.restoration import rules
+from invprob.restoration.filling import smooth_gaps, with_gaps_filled
+from invprob.restoration.noise.flat import flat_areas
+from invprob.restoration.noise.model import Noise
+from invprob.restoration.observation import Observation
+from invprob.restoration.tasks.base import Setup, Task
+from invprob.restoration.windows import WHOLE, Window
+
+
+class Inpainting(Task):
+    """A = I, and a missing pixel is one of infinite variance."""
+
+    rules, reach = rules.INPAINT, 8
+
+    def prepare(self, seen: Observation) -> Observation:
+        return with_gaps_filled(seen)
+
+    def _noise_level(self, seen: Observation) -> float:
+        return flat_areas(seen.y, seen.known)
+
+    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
+        part = seen.within(window)
+        A = Identity(part.y.shape[2:])
+        if part.known is None:
+            return Setup(A, part, part.y)
+        return Setup(A, part, smooth_gaps(part.y, part.known), WHOLE, WHITE.leaving_out(part.known))

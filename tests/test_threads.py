@@ -1,0 +1,73 @@
+"""Restorations on several threads, from several threads, and in a forked child."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import invprob as ip
+from tests.support import degraded, photo, python
+
+KERNEL = ip.kernels.motion(7, 30)
+BLURRED = degraded(photo(150), KERNEL)
+
+
+@pytest.fixture
+def _two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.usefixtures("_two_threads")
+def test_threads_change_neither_the_result_nor_their_count():
+    def restore(_):
+        return ip.deblur(BLURRED, KERNEL, tile=100).x, torch.get_num_threads()
+
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(restore, range(3)))
+    with ThreadPoolExecutor(1) as later:
+        assert later.submit(torch.get_num_threads).result() == torch.get_num_threads() == 2
+    torch.set_num_threads(1)
+    alone, _ = restore(0)
+    assert all(np.array_equal(x, alone) and count == 2 for x, count in results)
+
+
+@pytest.mark.usefixtures("_two_threads")
+def test_the_callers_code_stays_on_the_callers_thread():
+    threads, reports = set(), []
+
+    def progress(done, total):
+        threads.add(threading.get_ident())
+        reports.append(done / total)
+
+    def prior(z, sigma):
+        threads.add(threading.get_ident())
+        return z
+
+    ip.deblur(BLURRED, KERNEL, tile=100, progress=progress)
+    assert reports == sorted(reports)
+    assert reports[-1] == 1
+    ip.deblur(BLURRED, KERNEL, prior=prior, tile=100, iterations=1)
+    assert threads == {threading.get_ident()}
+
+
+FORKING = """
+import multiprocessing, torch, invprob as ip
+z = torch.rand(1, 1, 200, 200)
+def work(_):
+    results = ip.TV(tol=0.1)(z, 0.05), ip.deblur(z, ip.kernels.disk(1), 0.01, tile=128).x
+    return [float(result.numpy().sum()) for result in results], torch.get_num_threads()
+here = work(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.map_async(work, [0]).get(60) == [here]
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_can_use_what_its_parent_has_used():
+    python("-c", FORKING, env={"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}, timeout=200)
