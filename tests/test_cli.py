@@ -8,7 +8,7 @@ from PIL import Image
 
 import invprob as ip
 from invprob.io import png
-from tests.support import convolve, photo, psnr, python, torchrun
+from tests.support import ROOT, convolve, photo, psnr, python, torchrun
 
 SHARP = photo(48, colour=True)
 
@@ -61,7 +61,10 @@ def test_upscale_and_inpaint(cli):
         ("x.png --kernel disk:2 --reference nan.npy", "must match"),
         ("x.png --kernel disk:2 --weights x.png", "drunet"),
         (f"x.png --kernel disk:2 --device cuda:{torch.cuda.device_count()}", "use cpu"),
-        ("x.png", "--kernel"),
+        ("x.png --kernel disk:2 --kernel-size 9", "--kernel-size"),
+        ("x.png --light 22", "--light"),
+        ("x.png --save-kernel k.jpg", ".npy"),
+        ("x.png --save-kernel out.png", "would replace"),
     ],
 )
 def test_bad_input_gets_one_line_and_no_file(cli, arguments, cause):
@@ -122,6 +125,17 @@ def test_ranks_share_the_files():
         "b.png",
         "c.bmp",
     ]
+
+
+def test_denoise(cli):
+    noisy = np.rint(SHARP + np.random.default_rng(0).normal(0, 15, SHARP.shape)).clip(0, 255)
+    Image.fromarray(noisy.astype(np.uint8)).save("y.png")
+    assert "prior learned" in cli("denoise y.png -o z.png").out
+    assert psnr(Image.open("z.png"), SHARP) > psnr(noisy, SHARP) + 3
+    weights = ROOT / "checkpoints" / "denoiser.safetensors"
+    cli("denoise y.png -o own.png --prior learned --weights", weights)
+    assert Path("own.png").read_bytes() == Path("z.png").read_bytes()
+    assert "x.png" in cli("denoise y.png -o w.png --prior learned --weights x.png", status=2).err
 
 
 def test_advise(cli):

@@ -320,7 +320,7 @@ def test_blank_pixels_stay_blank_and_do_not_ring(cli):
     found = fits.getdata("b.fits", do_not_scale_image_data=True, ignore_blank=True)
     assert found.dtype == ">i2"
     assert np.array_equal(found == -32768, values == -32768)
-    assert np.abs(found[0] - clean)[values[0] >= 0].max() < 0.02 * 4095
+    assert np.abs(found[0] - clean)[:6, :6][values[0, :6, :6] >= 0].max() < 0.01 * 4095
 
 
 def test_a_task_can_take_whole_stacks():

@@ -18,6 +18,7 @@ from invprob.cli import (
     deblur,
     degrade,
     demo,
+    denoise,
     inpaint,
     recover,
     run,
@@ -37,7 +38,7 @@ def _commands() -> None:
 
 
 for _module in (
-    *(demo, deblur, upscale, inpaint, degrade, advise),
+    *(demo, deblur, denoise, upscale, inpaint, degrade, advise),
     *(train_gan, train_denoiser, recover, run),
 ):
     _commands.add_command(_module.command)

@@ -19,25 +19,41 @@ if TYPE_CHECKING:
 _NUMBERS = ("noise", "beta", "eps", "iterations")
 
 
-def gather(job: Job, peak: float, results: list[Any], seconds: float) -> dict[str, Any]:
-    """What --json prints. A number becomes a list where the file had several pieces."""
+def gather(
+    job: Job, told: tuple[str, ...], peak: float, results: list[Any], seconds: float
+) -> dict[str, Any]:
+    """What --json prints. A value becomes a list where the file had several pieces."""
     facts: dict[str, Any] = {"input": str(job.source), "output": str(job.target), "peak": peak}
-    for name in _NUMBERS:
+    for name in (*_NUMBERS, *told):
         values = [getattr(result, name) for result in results]
+        if name == "kernel":
+            name, values = "kernel_shape", [tuple(kernel.shape) for kernel in values]
         facts[name] = values[0] if len(values) == 1 else values
-    return facts | {"seconds": round(seconds, 3)}
+    notes = dict.fromkeys(note for result in results for note in result.notes)
+    return facts | {"notes": list(notes), "seconds": round(seconds, 3)}
 
 
 def describe(facts: dict[str, Any]) -> str:
-    noise, beta, eps, count = (np.median(facts[name]) for name in _NUMBERS)
-    line = (
-        f"{facts['output']}: noise {255 * noise:.3g}/255, beta {255**2 * beta:.3g}/255^2, "
-        f"eps {eps:.3g}, {count:.0f} iterations, {facts['seconds']:.2f} s"
-    )
-    line += " (medians of the pages)" * isinstance(facts["noise"], list)
-    line += f", white {facts['peak']:g}" * (facts["peak"] not in (1, 255, 65535))
-    line += f", PSNR {facts['psnr']:.2f} dB" if "psnr" in facts else ""
-    return line + (f" (input {facts['input_psnr']:.2f})" if "input_psnr" in facts else "")
+    def each(name: str) -> list[Any]:
+        return facts[name] if isinstance(facts[name], list) else [facts[name]]
+
+    noise, beta, eps, count = (np.median([v or 0 for v in each(name)]) for name in _NUMBERS)
+    parts = [f"noise {255 * noise:.3g}/255"]
+    if beta:
+        parts += [f"beta {255**2 * beta:.3g}/255^2", f"eps {eps:.3g}", f"{count:.0f} iterations"]
+    is_left_alone = "kernel_shape" in facts and not any(each("iterations"))
+    parts = ["left as it was"] if is_left_alone else parts
+    parts += [f"{facts['seconds']:.2f} s" + " (medians of the pages)" * (len(each("noise")) > 1)]
+    if "kernel_shape" in facts and not is_left_alone:
+        height, width = max(each("kernel_shape"))
+        lights = (f"gamma {v:g}" if isinstance(v, float) else v for v in each("light"))
+        parts += [f"kernel {width}×{height}", f"light {' or '.join(dict.fromkeys(lights))}"]
+    parts += [f"prior {facts['prior']}"] if "prior" in facts and not is_left_alone else []
+    parts += [f"white {facts['peak']:g}"] * (facts["peak"] not in (1, 255, 65535))
+    if "psnr" in facts:
+        before = f" (input {facts['input_psnr']:.2f})" if "input_psnr" in facts else ""
+        parts.append(f"PSNR {facts['psnr']:.2f} dB{before}")
+    return f"{facts['output']}: {', '.join(parts)}"
 
 
 def read_reference(path: Path, picture: Picture, sides: tuple[int, int]) -> Array:
@@ -68,8 +84,10 @@ def _psnr(x: Array, truth: Array) -> float:
     return round(-10 * math.log10(max(error, 1e-20)), 3)
 
 
-def comparison(before: Picture, after: Picture, truth: Array | None, peak: float) -> "Figure":
-    from invprob._figures import picture_grid
+def comparison(
+    before: Picture, after: Picture, truth: Array | None, peak: float, kernel: Array | None
+) -> "Figure":
+    from invprob._figures import add_kernel, picture_grid
 
     def shown(values: Array) -> Array:
         values = 1 - values if before.levels.is_white_at_zero else values
@@ -77,4 +95,7 @@ def comparison(before: Picture, after: Picture, truth: Array | None, peak: float
 
     panels = {"input": before.planes()[0] / peak, "restored": after.planes()[0] / peak}
     panels |= {} if truth is None else {"reference": truth[0]}
-    return picture_grid([[(name, shown(values)) for name, values in panels.items()]], 5)
+    figure = picture_grid([[(name, shown(values)) for name, values in panels.items()]], 5)
+    if kernel is not None:
+        add_kernel(figure, kernel)
+    return figure

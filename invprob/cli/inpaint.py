@@ -10,7 +10,7 @@ from invprob.cli import options
 
 @click.command("inpaint")
 @click.option("--mask", type=options.PATH, required=True, help="White where a pixel is known.")
-@options.restoring("bm3d")
+@options.restoring()
 def command(mask: Path, **flags: Any) -> int:
     """Fill in missing pixels in files or folders."""
     from invprob.cli.restoring import restore_files
@@ -21,6 +21,6 @@ def command(mask: Path, **flags: Any) -> int:
     known = read_mask(mask)
 
     def restore(piece: Piece, **settings: Any) -> Restoration:
-        return inpaint(piece.values, piece.known_within(known), **settings)
+        return inpaint(piece.values, known, **settings)
 
     return restore_files(Task("inpaint", restore, (mask,), keeps_missing=False), **flags)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from invprob.io import formats
 
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(1, 10**9)
-ITERATIONS = click.IntRange(1, 10**6)
-SCALE = click.IntRange(1, 500)
+ITERATIONS = click.IntRange(1, 100_000)
+_LARGEST_SCALE = 500
+SCALE = click.IntRange(1, _LARGEST_SCALE)
 SEED = click.IntRange(0, 2**63 - 1)
 KERNEL_HELP = "uniform:9, gaussian:1.6, disk:3.5, motion:15,30, or a file (FILE:N picks one)."
 # Well inside what float32 holds.
@@ -50,6 +52,28 @@ class _Number(click.ParamType):  # type: ignore[type-arg]
         return number
 
 
+class _Factor(_Number):
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        number = super().convert(value, param, ctx)
+        if not 1 < number <= _LARGEST_SCALE:
+            self.fail(f"{value} must be above 1, and at most {_LARGEST_SCALE}", param, ctx)
+        return number
+
+
+class _Light(click.ParamType):  # type: ignore[type-arg]
+    name = "light"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> str | float:
+        if (word := str(value).lower()) in ("auto", "stored", "srgb"):
+            return word
+        gamma = math.nan
+        with suppress(ValueError):
+            gamma = float(word)
+        if not 0.2 <= gamma <= 5:
+            self.fail(f"{value} is not auto, stored, srgb or a gamma from 0.2 to 5", param, ctx)
+        return gamma
+
+
 class _Format(click.ParamType):  # type: ignore[type-arg]
     name = "format"
 
@@ -60,6 +84,7 @@ class _Format(click.ParamType):  # type: ignore[type-arg]
 
 
 NUMBER, POSITIVE, NOISE = _Number(), _Number(is_positive=True), _Number(is_share=True)
+FACTOR, LIGHT = _Factor(), _Light()
 
 
 def _checked_tile(context: click.Context, flag: click.Parameter, side: int | None) -> int | None:
@@ -96,22 +121,26 @@ def boundary(default: str) -> Callable[[Any], Any]:
     )
 
 
-def restoring(default_prior: str) -> Callable[[Any], Any]:
-    """The arguments of deblur, upscale and inpaint."""
-    priors = click.Choice(["tv", "bm3d", "bm3d-fast", "tikhonov", "drunet"])
-    fidelities = click.Choice(["bp", "ls"])
+def restoring(has_fidelity: bool = True) -> Callable[[Any], Any]:
+    """The arguments of the commands that restore files."""
+    priors = click.Choice(["tv", "learned", "bm3d", "bm3d-fast", "tikhonov", "drunet"])
+    solving = [
+        click.option(
+            "--fidelity", type=click.Choice(["bp", "ls"]), default="bp", show_default=True
+        ),
+        click.option(
+            "--beta", type=POSITIVE, help="The prior's weight, like 20/255^2. Default: chosen."
+        ),
+        click.option("--eps", type=POSITIVE, help="The loading of the inverse. Default: chosen."),
+        click.option("--iterations", type=ITERATIONS, help="Default: until the image settles."),
+    ]
     decorators = [
         click.argument("inputs", nargs=-1, required=True, type=PATH),
         output("A file; or a folder, for several inputs."),
         click.option("--noise", type=NOISE, help="Its deviation, like 2/255. Default: estimated."),
-        click.option("--prior", type=priors, default=default_prior, show_default=True),
-        click.option("--weights", type=PATH, help="DRUNet's weights. Default: downloaded."),
-        click.option("--fidelity", type=fidelities, default="bp", show_default=True),
-        click.option(
-            "--beta", type=POSITIVE, help="The prior's weight, like 20/255^2. Default: chosen."
-        ),
-        click.option("--eps", type=NUMBER, help="The loading of the inverse. Default: chosen."),
-        click.option("--iterations", type=ITERATIONS, help="Default: until the image settles."),
+        click.option("--prior", type=priors, help="Default: the task's own, which is printed."),
+        click.option("--weights", type=PATH, help="A file for the prior learned or drunet."),
+        *(solving if has_fidelity else []),
         click.option("--peak", type=POSITIVE, help="The value of white. Default: from the data."),
         click.option(
             "--tile",

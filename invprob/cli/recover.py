@@ -19,7 +19,7 @@ from invprob.cli.terminal import print_table, progress_bar, show_warning
 @click.option("--generator", type=options.PATH, help="Default: the packaged one (non-commercial).")
 @click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
 @click.option("--restarts", type=click.IntRange(1, 10_000), default=10, show_default=True)
-@click.option("--iterations", type=options.ITERATIONS, default=2000, show_default=True)
+@click.option("--iterations", type=click.IntRange(1, 10**6), default=2000, show_default=True)
 @click.option("--fast/--full", default=True, help="--full runs every restart to the end.")
 @click.option(
     "--adapt", type=click.IntRange(0, 10**6), default=0, help="Steps that adapt the weights."

@@ -20,15 +20,17 @@ from invprob.cli import facts
 from invprob.cli.jobs import Job, check_apart, is_among_inputs, plan_jobs
 from invprob.cli.ledger import NAME, Ledger
 from invprob.cli.options import check_figure, check_new
-from invprob.cli.tasks import Task, part_of, run_task
+from invprob.cli.tasks import Task, run_task
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar
 from invprob.io import formats
 from invprob.io.checks import Wanted, check_memory, listed
 from invprob.io.fitting import holds_missing
 from invprob.io.identify import identify
 from invprob.io.images import check_writable, read_pictures, write_pictures
+from invprob.io.kernels import check_kernel_name, write_kernel
 from invprob.io.picture import Picture
 from invprob.restoration.arrays import white_level
+from invprob.restoration.progress import share
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,10 @@ class _Run:
     inputs: tuple[Path, ...]
     output: Path
     part: str | None
+    prior: str | None
     reference: Path | None
     figure: Path | None
+    save_kernel: Path | None
     ledger: Ledger
     settings: dict[str, Any]
 
@@ -61,25 +65,36 @@ def restore_files(
     output: Path,
     suffix: str | None = None,
     part: str | None = None,
+    prior: str | None = None,
     weights: Path | None = None,
     reference: Path | None = None,
     figure: Path | None = None,
+    save_kernel: Path | None = None,
     as_json: bool = False,
     overwrite: bool = False,
     **settings: Any,
 ) -> int:
     """Run `task` on each file, with `settings` as its keywords. Returns the exit status."""
     settings["device"] = choose_device(settings["device"])
-    run = _Run(task, inputs, output, part, reference, figure, Ledger(task.name), settings)
+    run = _Run(
+        task,
+        inputs,
+        output,
+        part,
+        prior,
+        reference,
+        figure,
+        save_kernel,
+        Ledger(task.name),
+        settings,
+    )
     jobs = _checked_jobs(run, suffix, [*task.helpers, *filter(None, (weights, reference))])
     if figure:
         check_figure(figure, overwrite)
-    if settings.get("prior") == "drunet":
-        from invprob.interop import drunet
-
-        settings["prior"] = drunet(weights)
-    elif weights:
-        raise InputError("--weights goes with --prior drunet")
+    if save_kernel:
+        check_new(save_kernel, overwrite)
+        check_kernel_name(save_kernel)
+    settings |= _prior_keyword(prior, weights)
     failures = 0
     for job in jobs[rank() :: world_size()]:
         try:
@@ -90,6 +105,8 @@ def restore_files(
             with memory_errors(job.source):
                 found = _restore_file(run, job)
             click.echo(json.dumps(found) if as_json else facts.describe(found))
+            for note in found["notes"]:
+                click.echo(f"{job.source}: {note}", err=True)
         except (InputError, OSError, MemoryError) as error:
             complain(error)
             failures += 1
@@ -98,6 +115,21 @@ def restore_files(
     # torchrun ends the other ranks as soon as one exits with an error.
     with process_group(cpu := choose_device("cpu")):
         return BAD_INPUT * any_rank(failures > 0, cpu)
+
+
+def _prior_keyword(name: str | None, weights: Path | None) -> dict[str, Any]:
+    """Nothing if none was asked for, so that the library's default holds."""
+    if name == "drunet":
+        from invprob.interop import drunet
+
+        return {"prior": drunet(weights)}
+    if name == "learned" and weights:
+        from invprob.priors.learned import Learned
+
+        return {"prior": Learned(weights)}
+    if weights:
+        raise InputError("--weights goes with --prior learned or --prior drunet")
+    return {"prior": name} if name else {}
 
 
 def _checked_jobs(run: _Run, suffix: str | None, helpers: list[Path]) -> list[Job]:
@@ -109,12 +141,12 @@ def _checked_jobs(run: _Run, suffix: str | None, helpers: list[Path]) -> list[Jo
         click.echo(f"invprob: left out, {reason}: {listed(left_out)}", err=True)
     if run.reference and not run.reference.exists():
         raise InputError(f"{run.reference}: no such file or folder")
-    if len(jobs) > 1 and (run.figure or (run.reference and not run.reference.is_dir())):
-        raise InputError("--figure, and a file as --reference, go with one input only")
+    extras = [path for path in (run.figure, run.save_kernel) if path]
+    if len(jobs) > 1 and (extras or (run.reference and not run.reference.is_dir())):
+        raise InputError("--figure, --save-kernel and a file as --reference go with one input only")
     helpers = [*helpers, *filter(None, map(run.truth_for, jobs))]
     check_apart((job.target for job in jobs), helpers)
     elsewhere = [job.target for job in jobs if not job.is_in_place]
-    extras = [run.figure] if run.figure else []
     check_apart([*elsewhere, *extras], [*helpers, *(job.source for job in jobs)])
     return jobs
 
@@ -142,12 +174,14 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
             _check_room(picture, task)
             settings, progress = (
                 run.settings | {"peak": peak},
-                part_of(update, index, len(pictures)),
+                share(update, index, len(pictures)),
             )
             new, pieces = run_task(task, picture, settings, progress, holds_missing(kind))
             restored.append(new)
             results += pieces
-    found = facts.gather(job, peaks[0], results, time.perf_counter() - start)
+    found = facts.gather(job, task.tells, peaks[0], results, time.perf_counter() - start)
+    if prior := run.prior or getattr(results[0], "prior", None):
+        found["prior"] = prior
     listing = run.listing(job.target, job.is_in_place)
     if _is_unchanged(job, pictures, restored):
         # Encoding it again would cost a JPEG some of its quality.
@@ -158,10 +192,15 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     _mention_other_images(job, pictures, kind)
     if reference is not None:
         found |= facts.scores(pictures[0], restored[0], reference, peaks[0])
+    kernel = results[0].kernel.cpu().numpy() if "kernel" in task.tells else None
+    if run.save_kernel and kernel is not None:
+        write_kernel(run.save_kernel, kernel, run.listing(run.save_kernel))
+        if len(results) > 1:
+            click.echo(f"{run.save_kernel}: is the kernel of the first page", err=True)
     if run.figure:
         from invprob._figures import save_figure
 
-        drawn = facts.comparison(pictures[0], restored[0], reference, peaks[0])
+        drawn = facts.comparison(pictures[0], restored[0], reference, peaks[0], kernel)
         save_figure(drawn, run.figure, run.listing(run.figure))
     return found
 
@@ -184,14 +223,15 @@ def _check_room(picture: Picture, task: Task) -> None:
 
 def _is_unchanged(job: Job, before: list[Picture], after: list[Picture]) -> bool:
     """Whether the input's own bytes are the result."""
-    is_same = all(
-        old.data.dtype == new.data.dtype and np.array_equal(old.data, new.data, equal_nan=True)
-        for old, new in zip(before, after, strict=True)
-    )
     kind = formats.output_format(job.target)
-    names = [formats.suffix_of(path) for path in (job.source, job.target)]
-    is_named_alike = names[0] == names[1] or kind is formats.JPEG
-    return is_same and is_named_alike and identify(job.source) is kind
+    is_named_alike = formats.suffix_of(job.source) == formats.suffix_of(job.target)
+    if not (is_named_alike or kind is formats.JPEG) or identify(job.source) is not kind:
+        return False
+    return all(
+        old.dtype == new.dtype and np.array_equal(old, new, equal_nan=True)
+        for pictures in zip(before, after, strict=True)
+        for old, new in zip(*(picture.planes() for picture in pictures), strict=True)
+    )
 
 
 def _mention_other_images(job: Job, restored: list[Picture], kind: formats.Format) -> None:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from invprob._errors import InputError
 from invprob.io.picture import Array, Grid, Picture
 from invprob.io.resampling import at_file_precision, nearest, resampled
+from invprob.restoration.progress import Progress, share
 
 # More samples than these are bands of a spectrum rather than a colour, and are restored apart.
 _MOST_COLOURS = 4
@@ -21,21 +21,13 @@ _MOST_COLOURS = 4
 class Piece:
     """What is restored in one call: a plane (H, W) or (H, W, C), or a stack (Z, H, W).
 
-    Where `known`, which has no C, is false, the file had no value and `values` has the nearest one.
-    `place` is the piece's index along each of the picture's other axes, such as {"T": 3, "C": 1}.
+    `values` is a masked array where the file lacks some of them. `place` is the piece's index along
+    each of the picture's other axes, such as {"T": 3, "C": 1}.
     """
 
     values: Array
-    known: NDArray[np.bool_] | None
     picture: Picture
     place: dict[str, int]
-
-    def known_within(self, mask: NDArray[np.bool_] | None) -> Any:
-        """True where both the file and the user's mask have a pixel; None if all do."""
-        if mask is not None and mask.shape != self.picture.sides:
-            sizes = [f"{width}×{height}" for height, width in (mask.shape, self.picture.sides)]
-            raise InputError(f"the mask is {sizes[0]} and the image {sizes[1]}; they must match")
-        return self.known if mask is None else mask if self.known is None else mask & self.known
 
 
 @dataclass(frozen=True)
@@ -49,6 +41,7 @@ class Task:
         helpers: The other files that it reads, which no output may replace.
         scale: How many times finer the result is.
         first_at: Where in the result pixel 0 lies. By default the two cover the same field.
+        tells: What to report of each result, besides its notes and the usual numbers.
         takes_stacks: Whether a piece has depth, where the picture has.
         keeps_type: Whether the result is rounded to the file's own steps.
         keeps_missing: Whether pixels that the file lacked are missing from the result too.
@@ -59,6 +52,7 @@ class Task:
     helpers: tuple[Path, ...] = ()
     scale: float = 1
     first_at: float | None = None
+    tells: tuple[str, ...] = ()
     takes_stacks: bool = False
     keeps_type: bool = True
     keeps_missing: bool = True
@@ -82,13 +76,11 @@ def run_task(
     task: Task,
     picture: Picture,
     settings: dict[str, Any],
-    progress: Callable[[int, int], None],
+    progress: Progress | None,
     can_be_missing: bool = True,
 ) -> tuple[Picture, list[Any]]:
     """The restored picture, and each piece's result without its `x`."""
     rows, missing = picture.axes.index("Y"), picture.missing()
-    if missing is not None and missing.all():
-        raise InputError("has only NaN or blank pixels, so there is nothing to restore")
     depth = depth_axis(picture) if task.takes_stacks else None
     space = [rows, rows + 1] if depth is None else [depth, rows, rows + 1]
     has_colour = "S" in picture.axes and not task.takes_stacks and picture.colours <= _MOST_COLOURS
@@ -99,18 +91,19 @@ def run_task(
     shape = (*picture.stack_shape, *task.sides(picture), *picture.data.shape[rows + 2 :])
     restored, results = None, []
     for number, place in enumerate(places):
-        gaps: Any = None if missing is None else missing.transpose(order)[place]
-        known = None if gaps is None or not gaps.any() else ~(gaps.any(-1) if has_colour else gaps)
-        if known is not None and not known.any():
+        gaps = np.False_ if missing is None else missing.transpose(order)[place]
+        if gaps.all():
             continue
         where = {picture.axes[axis]: index for axis, index in zip(outer, place, strict=True)}
-        piece = Piece(_filled(data[place], known), known, picture, where)
-        result = task.restore(piece, **settings, progress=part_of(progress, number, count))
+        piece = Piece(
+            np.ma.array(data[place], mask=gaps) if gaps.any() else data[place], picture, where
+        )
+        result = task.restore(piece, **settings, progress=share(progress, number, count))
         restored = np.zeros(shape, result.x.dtype) if restored is None else restored
         restored.transpose(order)[place] = result.x
         results.append(replace(result, x=None))
     if restored is None:
-        raise InputError("has no pixel that is known in all its channels")
+        raise InputError("has only NaN or blank pixels, so there is nothing to restore")
     restored = at_file_precision(picture, restored) if task.keeps_type else restored
     grid = task.grid(picture)
     if missing is not None and task.keeps_missing and can_be_missing:
@@ -119,17 +112,3 @@ def run_task(
         )
         restored[gaps] = blanks[gaps]
     return resampled(picture, restored, grid), results
-
-
-def part_of(progress: Callable[[int, int], None], index: int, count: int) -> Callable[..., None]:
-    """Report the progress of one of `count` equal parts as that of the whole."""
-    return lambda done, total: progress(index * total + done, count * total)
-
-
-def _filled(values: Array, known: NDArray[np.bool_] | None) -> Array:
-    if known is None:
-        return values
-    from scipy.ndimage import distance_transform_edt
-
-    closest = distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return np.asarray(values[tuple(closest)])

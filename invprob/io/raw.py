@@ -1,5 +1,6 @@
 """Camera raw files and DNG, developed by LibRaw into linear light with sRGB's primaries."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         raise InputError(f"is not a kind of raw file that LibRaw supports; {remedy}") from None
     except (libraw.LibRawDataError, libraw.LibRawIOError) as error:
         if is_recognised:
-            raise damaged(f"LibRaw gave {type(error).__name__}") from None
+            raise damaged(f"LibRaw says: {os.fsdecode(error.args[0])}") from None
         cause = "ends before LibRaw can tell its kind, so it is cut short or is not a camera's"
         raise InputError(f"{cause}; copy it again, or convert it to TIFF") from None
     metadata[Metadata.PROFILE] = _linear_profile(is_grey=samples.shape[-1] == 1)
