@@ -323,7 +323,7 @@ def test_blank_pixels_stay_blank_and_do_not_ring(cli):
     assert np.abs(found[0] - clean)[:6, :6][values[0, :6, :6] >= 0].max() < 0.01 * 4095
 
 
-def test_a_task_can_take_whole_stacks():
+def test_a_task_can_take_whole_stacks(capsys):
     values = np.random.default_rng(0).integers(0, 99, (2, 4, 3, 6, 7), np.uint16)
     tifffile.imwrite("a.tif", values, imagej=True, metadata={"axes": "TZCYX"})
 
@@ -331,8 +331,16 @@ def test_a_task_can_take_whole_stacks():
         summed = piece.values.cumsum(0, np.float32) + piece.place["C"] / 2
         return ip.Restoration(summed, 0, 0, 0, 1, 1)
 
-    task = Task("sum", restore, takes_stacks=True, keeps_type=False)
+    task = Task(
+        "sum",
+        restore,
+        takes_stacks=True,
+        keeps_type=False,
+        gather=lambda results: {"stacks": len(results)},
+        describe=lambda facts: f"{facts['stacks']} stacks",
+    )
     assert restore_files(task, (Path("a.tif"),), Path("b.tif"), device="cpu") == 0
+    assert capsys.readouterr().out == "6 stacks\n"
     with tifffile.TiffFile("b.tif") as file:
         assert (file.series[0].axes, file.series[0].dtype) == ("TZCYX", np.float32)
         assert np.array_equal(file.asarray(), values.cumsum(1) + np.arange(3)[:, None, None] / 2)

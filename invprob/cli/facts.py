@@ -8,6 +8,7 @@ import numpy as np
 
 from invprob._errors import InputError
 from invprob.cli.jobs import Job
+from invprob.cli.tasks import Task
 from invprob.io.colour import to_srgb
 from invprob.io.images import read
 from invprob.io.picture import Array, Picture
@@ -19,18 +20,23 @@ if TYPE_CHECKING:
 _NUMBERS = ("noise", "beta", "eps", "iterations")
 
 
-def gather(
-    job: Job, told: tuple[str, ...], peak: float, results: list[Any], seconds: float
-) -> dict[str, Any]:
-    """What --json prints. A value becomes a list where the file had several pieces."""
-    facts: dict[str, Any] = {"input": str(job.source), "output": str(job.target), "peak": peak}
+def gather(job: Job, task: Task, peak: float, results: list[Any], seconds: float) -> dict[str, Any]:
+    """What --json prints."""
+    own = task.gather(results) if task.gather else {"peak": peak} | _usual(task.tells, results)
+    notes = list(dict.fromkeys(note for result in results for note in result.notes))
+    files = {"input": str(job.source), "output": str(job.target)}
+    return files | own | {"notes": notes, "seconds": round(seconds, 3)}
+
+
+def _usual(told: tuple[str, ...], results: list[Any]) -> dict[str, Any]:
+    """A value becomes a list where the file had several pieces."""
+    facts = {}
     for name in (*_NUMBERS, *told):
         values = [getattr(result, name) for result in results]
         if name == "kernel":
             name, values = "kernel_shape", [tuple(kernel.shape) for kernel in values]
         facts[name] = values[0] if len(values) == 1 else values
-    notes = dict.fromkeys(note for result in results for note in result.notes)
-    return facts | {"notes": list(notes), "seconds": round(seconds, 3)}
+    return facts
 
 
 def describe(facts: dict[str, Any]) -> str:

@@ -15,21 +15,20 @@ import numpy as np
 from invprob._devices import any_rank, choose_device, process_group, rank, world_size
 from invprob._errors import InputError, naming
 from invprob._files import atomic_file, check_creatable
-from invprob._memory import MAX_PIXELS, memory_errors
+from invprob._memory import memory_errors
 from invprob.cli import facts
 from invprob.cli.jobs import Job, check_apart, is_among_inputs, plan_jobs
 from invprob.cli.ledger import NAME, Ledger
 from invprob.cli.options import check_figure, check_new
-from invprob.cli.tasks import Task, run_task
+from invprob.cli.tasks import Task, peak_of, run_task
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar
 from invprob.io import formats
-from invprob.io.checks import Wanted, check_memory, listed
+from invprob.io.checks import Wanted, listed
 from invprob.io.fitting import holds_missing
 from invprob.io.identify import identify
 from invprob.io.images import check_writable, read_pictures, write_pictures
 from invprob.io.kernels import check_kernel_name, write_kernel
 from invprob.io.picture import Picture
-from invprob.restoration.arrays import white_level
 from invprob.restoration.progress import share
 
 
@@ -104,7 +103,7 @@ def restore_files(
             check_new(job.target, overwrite)
             with memory_errors(job.source):
                 found = _restore_file(run, job)
-            click.echo(json.dumps(found) if as_json else facts.describe(found))
+            click.echo(json.dumps(found) if as_json else (task.describe or facts.describe)(found))
             for note in found["notes"]:
                 click.echo(f"{job.source}: {note}", err=True)
         except (InputError, OSError, MemoryError) as error:
@@ -167,11 +166,10 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     pictures = pictures if kind.has_parts else pictures[:1]
     truth = run.truth_for(job)
     reference = facts.read_reference(truth, pictures[0], task.sides(pictures[0])) if truth else None
-    start, peaks = time.perf_counter(), [run.settings.get("peak") or _peak(p) for p in pictures]
+    start, peaks = time.perf_counter(), [run.settings.get("peak") or peak_of(p) for p in pictures]
     restored, results = [], []
     with naming(job.source), progress_bar(job.source.name) as update:
         for index, (picture, peak) in enumerate(zip(pictures, peaks, strict=True)):
-            _check_room(picture, task)
             settings, progress = (
                 run.settings | {"peak": peak},
                 share(update, index, len(pictures)),
@@ -179,8 +177,8 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
             new, pieces = run_task(task, picture, settings, progress, holds_missing(kind))
             restored.append(new)
             results += pieces
-    found = facts.gather(job, task.tells, peaks[0], results, time.perf_counter() - start)
-    if prior := run.prior or getattr(results[0], "prior", None):
+    found = facts.gather(job, task, peaks[0], results, time.perf_counter() - start)
+    if not task.gather and (prior := run.prior or results[0].prior):
         found["prior"] = prior
     listing = run.listing(job.target, job.is_in_place)
     if _is_unchanged(job, pictures, restored):
@@ -200,25 +198,10 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     if run.figure:
         from invprob._figures import save_figure
 
-        drawn = facts.comparison(pictures[0], restored[0], reference, peaks[0], kernel)
+        draw = task.draw or partial(facts.comparison, truth=reference, peak=peaks[0], kernel=kernel)
+        drawn = draw(pictures[0], restored[0])
         save_figure(drawn, run.figure, run.listing(run.figure))
     return found
-
-
-def _peak(picture: Picture) -> float:
-    if picture.levels.is_from_sensor or picture.levels.white:
-        return picture.white
-    missing = picture.missing()
-    return white_level(picture.data if missing is None else picture.data[~missing])
-
-
-def _check_room(picture: Picture, task: Task) -> None:
-    (height, width), planes = task.sides(picture), len(picture.planes())
-    if planes * height * width > MAX_PIXELS:
-        limit = f"beyond the limit of {MAX_PIXELS:,} pixels"
-        raise InputError(f"would become {width}×{height}, {limit}; lower --scale")
-    needed = planes * height * width * picture.colours * picture.data.itemsize
-    check_memory(needed, f"would become {width}×{height}")
 
 
 def _is_unchanged(job: Job, before: list[Picture], after: list[Picture]) -> bool:

@@ -4,14 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from invprob._errors import InputError
+from invprob._memory import MAX_PIXELS
+from invprob.io.checks import check_memory
 from invprob.io.picture import Array, Grid, Picture
 from invprob.io.resampling import at_file_precision, nearest, resampled
+from invprob.restoration.arrays import white_level
 from invprob.restoration.progress import Progress, share
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # More samples than these are bands of a spectrum rather than a colour, and are restored apart.
 _MOST_COLOURS = 4
@@ -45,6 +51,9 @@ class Task:
         takes_stacks: Whether a piece has depth, where the picture has.
         keeps_type: Whether the result is rounded to the file's own steps.
         keeps_missing: Whether pixels that the file lacked are missing from the result too.
+        gather: The facts of the pieces' results, in place of the usual numbers.
+        describe: A file's line from its facts, in place of the usual one.
+        draw: The figure of the picture before and after, in place of the usual one.
     """
 
     name: str
@@ -56,6 +65,9 @@ class Task:
     takes_stacks: bool = False
     keeps_type: bool = True
     keeps_missing: bool = True
+    gather: Callable[[list[Any]], dict[str, Any]] | None = None
+    describe: Callable[[dict[str, Any]], str] | None = None
+    draw: "Callable[[Picture, Picture], Figure] | None" = None
 
     def sides(self, picture: Picture) -> tuple[int, int]:
         return round(self.scale * picture.sides[0]), round(self.scale * picture.sides[1])
@@ -80,6 +92,7 @@ def run_task(
     can_be_missing: bool = True,
 ) -> tuple[Picture, list[Any]]:
     """The restored picture, and each piece's result without its `x`."""
+    _check_room(picture, task)
     rows, missing = picture.axes.index("Y"), picture.missing()
     depth = depth_axis(picture) if task.takes_stacks else None
     space = [rows, rows + 1] if depth is None else [depth, rows, rows + 1]
@@ -112,3 +125,20 @@ def run_task(
         )
         restored[gaps] = blanks[gaps]
     return resampled(picture, restored, grid), results
+
+
+def peak_of(picture: Picture) -> float:
+    """The value of white, shared by all the pieces."""
+    if picture.levels.is_from_sensor or picture.levels.white:
+        return picture.white
+    missing = picture.missing()
+    return white_level(picture.data if missing is None else picture.data[~missing])
+
+
+def _check_room(picture: Picture, task: Task) -> None:
+    (height, width), planes = task.sides(picture), len(picture.planes())
+    if planes * height * width > MAX_PIXELS:
+        limit = f"beyond the limit of {MAX_PIXELS:,} pixels"
+        raise InputError(f"would become {width}×{height}, {limit}; lower --scale")
+    needed = planes * height * width * picture.colours * picture.data.itemsize
+    check_memory(needed, f"would become {width}×{height}")
