@@ -18,7 +18,7 @@ from invprob._tensors import Constant, Map
 from invprob.operators.cg import WarmStart
 from invprob.operators.gram import Iterative
 from invprob.operators.toeplitz import ToeplitzInverse
-from invprob.operators.transforms import Fourier, corner, power
+from invprob.operators.transforms import Fourier, corner
 
 _HOLE_STEPS = 2
 
@@ -86,19 +86,23 @@ class Completing(Iterative):
     def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
         fourier, borders = self.circular.coarse, self.borders()
         inverse = self.eigenvalues.reciprocal().to(y.dtype.to_complex())
-        missing = None if self.noise.known is None else self._missing(y)
+        holes = None
+        if self.noise.known is not None:
+            holes = _Holes(fourier, self.eigenvalues, self._missing(y))
 
         @torch.no_grad()
         def apply(x: Tensor) -> Tensor:
             predicted = self.circular.measure(x)
             if warm.solution is None:
-                first_guess = fourier.synthesise(predicted) * self._missing(y)
-                warm.solution = fourier.analyse(first_guess + fourier.padded(y))
+                first_guess = fourier.synthesise(predicted)
+                completed = torch.addcmul(fourier.padded(y), first_guess, self._missing(y))
+                warm.solution = fourier.analyse(completed).contiguous()
             residual = (predicted - warm.solution).contiguous()
             borders.complete(residual, inverse)
-            if missing is not None:
-                self._complete_holes(residual, inverse, missing, steps or _HOLE_STEPS)
-            warm.solution = predicted - residual
+            if holes is not None:
+                for _ in range(steps or _HOLE_STEPS):
+                    holes.step(residual, inverse)
+            torch.sub(predicted, residual, out=warm.solution)
             return corner(self.circular.spread(residual.mul_(inverse)), x.shape[2:])
 
         return apply
@@ -108,25 +112,35 @@ class Completing(Iterative):
         known = self.noise.keep_known(y.new_ones(1, 1, *y.shape[2:]))
         return 1 - self.circular.coarse.padded(known)
 
-    def _complete_holes(
-        self, residual: Tensor, inverse: Tensor, missing: Tensor, steps: int
-    ) -> None:
-        """Conjugate gradients on the missing samples, preconditioned by G, in place."""
-        fourier = self.circular.coarse
-        precondition = fourier.filter(self.eigenvalues)
-        weights = fourier.energy_weights(inverse.real)
-        direction = previous = None
-        for _ in range(steps):
-            slope = fourier.synthesise(inverse * residual).mul_(missing)
-            descent = precondition(slope).mul_(missing)
-            energy, spectrum = _per_plane(slope * descent), fourier.analyse(descent)
-            if direction is not None and previous is not None:
-                spectrum.addcmul_(direction, (energy / previous).to(spectrum.dtype))
-            direction, previous = spectrum, energy
-            length = energy / _per_plane(power(direction).mul_(weights))
-            residual.addcmul_(direction, length.to(residual.dtype), value=-1)
+
+class _Holes:
+    """Conjugate gradients on the `missing` samples, preconditioned by G.
+
+    The last direction is kept from call to call, so that even one step a call gathers momentum.
+    """
+
+    def __init__(self, fourier: Fourier, eigenvalues: Tensor, missing: Tensor) -> None:
+        self._fourier, self._missing = fourier, missing
+        self._precondition = fourier.filter(eigenvalues)
+        self._weights = fourier.energy_weights(1 / eigenvalues).to(missing.dtype.to_complex())
+        self._last: list[tuple[Tensor, Tensor]] = []
+
+    def step(self, residual: Tensor, inverse: Tensor) -> None:
+        """Move the half spectrum `residual`, in place."""
+        slope = self._fourier.synthesise(inverse * residual).mul_(self._missing)
+        direction = self._fourier.analyse(self._precondition(slope).mul_(self._missing))
+        for earlier, measure in self._last:
+            direction.addcmul_(earlier, _per_plane(measure, direction), value=-1)
+        # ⟨measure, r⟩ is the multiple of `direction` that r holds, in the metric of G⁻¹.
+        measure = self._weights * direction
+        tiny = torch.finfo(residual.dtype).tiny ** 0.5
+        measure *= 1 / (_per_plane(measure, direction) + tiny)
+        for way, amount in (*self._last, (direction, measure)):
+            residual.addcmul_(way, _per_plane(amount, residual), value=-1)
+        self._last = [(direction, measure)]
 
 
-def _per_plane(squares: Tensor) -> Tensor:
-    """The sums, kept above zero so that a plane with nothing to do takes a step of nothing."""
-    return squares.sum((2, 3), keepdim=True).clamp_min(torch.finfo(squares.dtype).tiny ** 0.5)
+def _per_plane(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of each plane of two spectra, shaped to scale them."""
+    first, second = (torch.view_as_real(spectrum).flatten(2) for spectrum in (a, b))
+    return (first * second).sum(-1)[..., None, None].to(a.dtype)

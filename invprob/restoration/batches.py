@@ -30,7 +30,7 @@ class Restoration:
         noise: The deviation of the noise, or of white noise that would hide as much detail. Like
             `beta`, it refers to the image divided by `peak`.
         eps: BP's loading. With least squares, 1/`eps` is the final step of ADMM.
-        iterations: The most that any tile took; 0 for a picture that was left as it was.
+        iterations: The most that any picture took; 0 for a picture that was left as it was.
         kernel: The blur that was undone, given or estimated.
         prior: The prior, by name if it has one.
         light: "stored", "srgb" or a gamma; a list for a batch of several.

@@ -89,8 +89,8 @@ def _restore(task: Task, seen: Observation, request: Request, progress: Progress
         plan = refine(plan, task, seen, noise, contrast)
         counter.finish_run()
     is_noiseless = noise.level <= max(seen.rounding, _NEGLIGIBLE * contrast)
-    x, iterations = _solve_in_tiles(task, seen, noise, plan, tiling, is_noiseless, counter)
-    return Outcome(x, task, seen.light, noise.level, float(plan.beta), plan.eps, iterations)
+    x = _solve_in_tiles(task, seen, noise, plan, tiling, is_noiseless, counter)
+    return Outcome(x, task, seen.light, noise.level, float(plan.beta), plan.eps, plan.iterations)
 
 
 def _is_grey_as_colour(seen: Observation) -> bool:
@@ -124,14 +124,10 @@ def _solve_in_tiles(
     tiling: Tiling,
     is_noiseless: bool,
     counter: Counter,
-) -> tuple[Tensor, int]:
-    """The picture, and the most iterations that a tile took."""
-    counts = []
-
+) -> Tensor:
     def restore(window: Window) -> Tensor:
         setup = task.setup(seen, noise, window)
         x = plan.solve(setup, counter.tick)
-        counts.append(plan.iterations_for(setup))
         if is_noiseless and task.projection_eps is not None:
             # Noiseless samples are better than any denoised version of them.
             solver = solver_for(setup.A, task.projection_eps, setup.seen.y, setup.covariance)
@@ -139,4 +135,4 @@ def _solve_in_tiles(
         return setup.picture(x)
 
     parts = counter.counting(run_jobs(restore, tiling.windows, task, plan.prior, seen.y))
-    return assemble(tiling, task, parts).contiguous(), max(counts)
+    return assemble(tiling, task, parts).contiguous()

@@ -4,12 +4,13 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from invprob._tensors import Scalar, as_channels
-from invprob.fidelity import BackProjection, LeastSquares
+from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.priors.base import Prior
 from invprob.priors.learned import Learned
 from invprob.priors.tikhonov import Tikhonov
@@ -23,6 +24,8 @@ from invprob.solvers.proximal import ista
 _LEAST_NOISE = 0.1
 # Below this noise, finer detail can be had, and a convex prior gets half as many iterations again.
 _LOW_NOISE = 1.4
+# A denoiser is called few times and costs much, so each call deserves a better Gram solve.
+_GRAM_STEPS_FOR_A_DENOISER = 4
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,6 @@ class Plan:
     iterations: int
     # ADMM's step on the BP term.
     step: float = 1.0
-    # Whether the caller fixed the number of iterations.
-    is_exact: bool = False
 
     @property
     def beta(self) -> Scalar:
@@ -54,28 +55,27 @@ class Plan:
         """Whether the prior was trained for these very parameters, which need no search."""
         return isinstance(self.prior, Learned)
 
-    def iterations_for(self, setup: Setup) -> int:
-        return self.iterations if self.is_exact else round(setup.patience * self.iterations)
-
     def solve(self, setup: Setup, tick: Callable[[], None] = lambda: None) -> Tensor:
         def excess(progress: float) -> float:
             """The variance at this point of the run, over its final value."""
             left = max(1 - progress * (self.iterations - 1) / max(self.ramp - 1, 1), 0)
             return float(self.head**left) if self.ramp > 1 else 1.0
 
-        data, is_bp = setup.fidelity_arguments(), self.fidelity == "bp"
-        term = (
-            BackProjection(**data, eps=lambda p: self.eps / excess(p))
-            if is_bp
-            else LeastSquares(**data)
-        )
-        run = (
-            term,
-            self.prior,
-            lambda p: self.level * excess(p) if is_bp else self.beta,
-            setup.x0,
-            self.iterations_for(setup),
-        )
+        is_bp, prior = self.fidelity == "bp", self.prior
+        steps = setup.gram_steps
+        if steps is not None and not is_convex(prior):
+            steps = max(steps, _GRAM_STEPS_FOR_A_DENOISER)
+        A, y = setup.A, setup.seen.light.to_linear(setup.seen.y)
+        noise: Any = {"covariance": setup.covariance, "gram_steps": steps}
+        if is_bp:
+            term: Fidelity = BackProjection(A, y, lambda p: self.eps / excess(p), **noise)
+        else:
+            term = LeastSquares(A, y, **noise)
+
+        def beta(progress: float) -> Scalar:
+            return self.level * excess(progress) if is_bp else self.beta
+
+        run = (term, prior, beta, setup.x0, self.iterations)
 
         def step(progress: float) -> float:
             return self.step if is_bp else excess(progress) / self.eps
@@ -97,7 +97,7 @@ class Plan:
             return plan
         # A convex problem spends further iterations on converging, and a denoiser on its descent.
         ramp = min(2 * self.ramp, iterations) if is_convex(self.prior) else iterations
-        return dataclasses.replace(plan, ramp=ramp, iterations=iterations, is_exact=True)
+        return dataclasses.replace(plan, ramp=ramp, iterations=iterations)
 
 
 def is_convex(prior: Prior) -> bool:

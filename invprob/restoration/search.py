@@ -1,55 +1,57 @@
 """Choosing β and the light without the truth, by trials on a crop."""
 
 import dataclasses
+import itertools
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from invprob._tensors import dot, white_probe
 from invprob.operators.transforms import Fourier
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
+from invprob.restoration.crops import busiest_crop, typical_crops
 from invprob.restoration.light import SRGB, STORED
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.plans import Plan, is_convex, plan_for, sample_of
-from invprob.restoration.tasks.base import Task
-from invprob.restoration.windows import WHOLE, Window
+from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.workers import run_jobs
 
 _RATIO = 2.0
 # One candidate lies below the rule's β: under a slightly wrong kernel, SURE asks for too little.
 _BELOW = 1
-_CROP = 200
 
 
 def refine(plan: Plan, task: Task, seen: Observation, noise: Noise, contrast: float) -> Plan:
-    """`plan`, with the β of least risk on a typical crop.
+    """`plan`, with the β of least risk on typical crops.
 
     The risk is Stein's unbiased estimate, in the BP metric. How much of the noise a result has
     taken in is measured by adding a little more (Ramani, Blu and Unser, 2008).
     """
     # A denoiser is slower, and its hard choices need a larger probe.
     count, size = (4, 0.1) if is_convex(plan.prior) else (3, 0.5)
-    setup = task.setup(seen, noise, _crop(task, seen.y, busiest=False))
-    y, keep_known = setup.seen.y, setup.covariance.keep_known
-    factors = _RATIO ** (torch.arange(count) - _BELOW).to(y.real)
-    probe, delta = keep_known(_coloured(white_probe(y), noise, 0.5)), size * noise.level
+    factors = _RATIO ** (torch.arange(count) - _BELOW).to(seen.y.real)
     is_native = isinstance(plan.prior, BM3D) and plan.prior.backend == "native"
     prior = BM3D("fast") if is_native else plan.prior
     trial = dataclasses.replace(plan, level=plan.level * factors, prior=prior)
+    setups = [task.setup(seen, noise, window) for window in typical_crops(task, seen.y)]
+    probe, delta = _coloured(white_probe(setups[0].seen.y), noise, 0.5), size * noise.level
 
-    def fit(data: Tensor) -> Tensor:
-        batch = dataclasses.replace(setup.seen, y=data.repeat_interleave(count, 0))
-        return setup.predict(trial.solve(dataclasses.replace(setup, seen=batch)))
+    def fit(job: tuple[Setup, float]) -> Tensor:
+        setup, added = job
+        batch = (setup.seen.y + added * probe).repeat_interleave(count, 0)
+        return setup.predict(trial.solve(setup.with_data(batch)))
 
-    fitted, probed = run_jobs(fit, [y, y + delta * probe], task, prior, y)
-    weigh = task.metric(setup, noise, 1e-3 * (255 * noise.level / contrast) ** 2)
-    residual, taken_in = fitted - keep_known(y), dot(weigh(probe), probed - fitted) / delta
-    risks = dot(residual, weigh(residual)) + 2 * noise.level**2 * taken_in
-    factor = _RATIO ** (_lowest(risks.flatten()) - _BELOW)
+    fits = list(run_jobs(fit, list(itertools.product(setups, (0, delta))), task, prior, seen.y))
+    risks = factors.new_zeros(count)
+    for setup, fitted, probed in zip(setups, fits[::2], fits[1::2], strict=True):
+        weigh = task.metric(setup, noise, 1e-3 * (255 * noise.level / contrast) ** 2)
+        residual = fitted - setup.covariance.keep_known(setup.seen.y)
+        taken_in = dot(weigh(setup.covariance.keep_known(probe)), probed - fitted) / delta
+        risks += (dot(residual, weigh(residual)) + 2 * noise.level**2 * taken_in).flatten()
+    factor = _RATIO ** (_lowest(risks) - _BELOW)
     if not noise.is_white:
         # The risk is only as exact as the noise, and a camera's is known only roughly.
         factor = min(max(factor, 1), _RATIO)
@@ -63,14 +65,14 @@ def cost_of_srgb(task: Task, seen: Observation, noise: Noise) -> float:
     that amount out of the picture should then lower the cost of restoring it, and adding it should
     raise it. All three restorations are in stored values, so that their costs can be compared.
     """
-    setup = task.setup(seen, noise, _crop(task, seen.y, busiest=True))
+    setup = task.setup(seen, noise, busiest_crop(task, seen.y))
     y, keep_known, prior = setup.seen.y, setup.covariance.keep_known, TV()
     if y.shape[1] not in (1, 3) or y.min() < -0.1 or y.max() > 1.1:
         return math.inf
     plan = plan_for(task, sample_of(y), STORED, prior, "bp", noise.level)
 
     def solve(data: Tensor) -> tuple[Tensor, float]:
-        x = plan.solve(dataclasses.replace(setup, seen=dataclasses.replace(setup.seen, y=data)))
+        x = plan.solve(setup.with_data(data))
         misfit = _coloured(keep_known(setup.A(x) - data), noise, -0.5).square().sum() / 2
         return x.clamp_min(0), float(misfit + plan.beta * plan.eps * prior.value(x)) + 1e-30
 
@@ -98,27 +100,3 @@ def _lowest(risks: Tensor) -> float:
     if curvature <= 0:
         return best if risks.max() > risks.min() else _BELOW
     return min(max(middle + float(left - right) / (2 * curvature), -0.25), len(risks) - 0.5)
-
-
-def _crop(task: Task, y: Tensor, busiest: bool) -> Window:
-    """The square with the most detail, or the one whose detail is nearest to the whole image's."""
-    if task.reach is None:
-        return WHOLE
-    side = task.quick_side(max(round(_CROP / task.scale), 3 * task.reach))
-    if y[0, 0].numel() <= 1.4 * side**2:
-        return WHOLE
-    # Every other pixel is plenty for this, and in a large picture fewer still.
-    skip = max(1, min(side // 50, min(y.shape[2:]) // 400 + 1))
-    cell = max(1, min(4 // skip, min(y.shape[2:]) // 2))
-    coarse = avg_pool2d(y[..., ::skip, ::skip].mean(1, keepdim=True), cell)
-    detail = (coarse - coarse.roll(1, -1)).abs() + (coarse - coarse.roll(1, -2)).abs()
-    box = [min(side // (cell * skip), n) for n in detail.shape[2:]]
-    stride = max(1, max(box) // 4)
-    amounts = avg_pool2d(detail, box, stride)
-    distance = -amounts if busiest else (amounts - detail.mean()).abs()
-    row, column = divmod(int(distance.argmin()), distance.shape[3])
-    top, left = (
-        min(skip * cell * stride * index, max(length - side, 0))
-        for index, length in zip((row, column), y.shape[2:], strict=True)
-    )
-    return slice(top, top + side), slice(left, left + side)

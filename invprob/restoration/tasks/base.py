@@ -1,7 +1,7 @@
 """What the pipeline asks of a task."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -30,12 +30,9 @@ class Setup:
     frame: Window = WHOLE
     covariance: Covariance = WHITE
     gram_steps: int | None = None
-    # Gaps in the data slow a solver down, so it gets this many times its usual iterations.
-    patience: float = 1.0
 
-    def fidelity_arguments(self) -> dict[str, Any]:
-        y = self.seen.light.to_linear(self.seen.y)
-        return {"A": self.A, "y": y, "covariance": self.covariance, "gram_steps": self.gram_steps}
+    def with_data(self, y: Tensor) -> "Setup":
+        return dataclasses.replace(self, seen=dataclasses.replace(self.seen, y=y))
 
     def predict(self, x: Tensor) -> Tensor:
         """The stored values that x would give, and zero where none is known."""

@@ -21,8 +21,8 @@ from invprob.restoration.windows import WHOLE, Window, taper
 
 # Mirrored, repeated and zero borders need more steps than unknown ones, but not a full solve.
 _STEPS_FOR_ASSUMED_BORDERS = 12
-# Gaps up to the first share of a window need little extra work, and beyond the second much more.
-_FEW_GAPS, _MANY_GAPS = 0.03, 0.2
+# Where more than this share of a window is left out, its gaps take two steps an iteration.
+_MANY_GAPS = 0.25
 
 
 class Convolved(Task):
@@ -91,11 +91,10 @@ class Convolved(Task):
         if part.known is not None:
             gaps = 1 - int(part.known.count_nonzero()) / part.known.numel()
             covariance = covariance.leaving_out(part.known) if gaps else covariance
-        steps = 1 if gaps < _FEW_GAPS else 2
+        steps = 1 if gaps < _MANY_GAPS else 2
         if boundary not in ("valid", "circular"):
             steps = _STEPS_FOR_ASSUMED_BORDERS
-        patience = 1.5 if gaps > _MANY_GAPS else 1.0
-        return Setup(A, part, x0.contiguous(), frame, covariance, steps, patience)
+        return Setup(A, part, x0.contiguous(), frame, covariance, steps)
 
     def metric(self, setup: Setup, noise: Noise, eps: float) -> Map:
         y = setup.seen.y
