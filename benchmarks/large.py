@@ -1,4 +1,4 @@
-"""Time and memory from start-up to 24 megapixels."""
+"""Start-up, and what choosing the parameters and tiling cost."""
 
 import subprocess
 import sys
@@ -14,7 +14,6 @@ import invprob as ip
 from benchmarks.common import (
     blurred_crop,
     images,
-    in_new_process,
     levin,
     noisy,
     psnr,
@@ -74,24 +73,8 @@ def _one_megapixel() -> Iterator[Sequence[object]]:
         )
 
 
-def _photos(folder: Path) -> Iterator[Sequence[object]]:
-    kernel, tile = ip.kernels.motion(15, 30), images("colour")["starfish"]
-    blurred = ip.Blur(kernel, tile.shape[2:])(tile)
-    for height, width in ((1265, 1897), (2530, 3795), (4000, 6000)):
-        whole = blurred.repeat(1, 1, 16, 24)[..., :height, :width]
-        to_picture(noisy(whole, 2)).save(source := folder / "photo.bmp")
-        words = ["deblur", str(source), "-o", str(folder / "sharp.bmp"), "--kernel", "motion:15,30"]
-        work = (
-            f"try: main({[*words, '--overwrite']})\nexcept SystemExit as end: assert not end.code"
-        )
-        taken, peak = in_new_process("from invprob.cli import main", work)
-        yield round(height * width / 1e6, 1), taken, taken / (height * width / 1e6), peak
-
-
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         table("Start-up", ("command", "seconds", "ratio"), _start_up(Path(folder)))
         header = ["kernel", "automatic, s", "given σ and β, s", "ratio", "PSNR tiled", "untiled"]
         table("Deblurring one grey megapixel with TV", header, _one_megapixel())
-        header = ["megapixels", "seconds", "s/MP", "peak GB of the process"]
-        table("invprob deblur on a colour photo with TV", header, _photos(Path(folder)))

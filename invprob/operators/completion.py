@@ -98,7 +98,9 @@ class Completing(Iterative):
                 completed = torch.addcmul(fourier.padded(y), first_guess, self._missing(y))
                 warm.solution = fourier.analyse(completed).contiguous()
             residual = (predicted - warm.solution).contiguous()
-            borders.complete(residual, inverse)
+            # The steps on the holes include the borders, and need only an exact start there.
+            if holes is None or not holes.has_started:
+                borders.complete(residual, inverse)
             if holes is not None:
                 for _ in range(steps or _HOLE_STEPS):
                     holes.step(residual, inverse)
@@ -125,6 +127,10 @@ class _Holes:
         self._weights = fourier.energy_weights(1 / eigenvalues).to(missing.dtype.to_complex())
         self._last: list[tuple[Tensor, Tensor]] = []
 
+    @property
+    def has_started(self) -> bool:
+        return bool(self._last)
+
     def step(self, residual: Tensor, inverse: Tensor) -> None:
         """Move the half spectrum `residual`, in place."""
         slope = self._fourier.synthesise(inverse * residual).mul_(self._missing)
@@ -143,4 +149,4 @@ class _Holes:
 def _per_plane(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of each plane of two spectra, shaped to scale them."""
     first, second = (torch.view_as_real(spectrum).flatten(2) for spectrum in (a, b))
-    return (first * second).sum(-1)[..., None, None].to(a.dtype)
+    return (first[..., None, :] @ second[..., None]).to(a.dtype)

@@ -22,7 +22,7 @@ from invprob.restoration.windows import WHOLE, Window, taper
 # Mirrored, repeated and zero borders need more steps than unknown ones, but not a full solve.
 _STEPS_FOR_ASSUMED_BORDERS = 12
 # Where more than this share of a window is left out, its gaps take two steps an iteration.
-_MANY_GAPS = 0.25
+_MANY_GAPS = 1 / 3
 
 
 class Convolved(Task):
