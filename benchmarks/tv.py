@@ -1,5 +1,6 @@
 """TV deblurring of couple (9×9 uniform, σ² = 2) against PyProximal and deepinv."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
@@ -17,24 +18,26 @@ from benchmarks.common import images, noisy, psnr, race, table
 
 _TARGET, _SIGMA = 29.0, 2**0.5
 _KERNEL = ip.kernels.uniform(9)
-# Runs for this many iterations, and shows each iterate to the callback if there is one.
-_Solver: TypeAlias = Callable[[int, Callable[[Tensor], object] | None], object]
+# Called as solver(y, iterations, watch, **setting), it shows each iterate to `watch` if given.
+_Solver: TypeAlias = Callable[..., object]
+_Grid: TypeAlias = dict[str, tuple[float, ...]]
 
 
-def _ours(
-    solver: Any, eps: float | None, beta: float, step: float, y: Tensor, iterations: int, watch: Any
-) -> object:
-    """BP, or least squares without an `eps`. Building the operator is part of the time."""
-    A = ip.Blur(_KERNEL, y.shape[2:])
-    f = ip.LeastSquares(A, y) if eps is None else ip.BackProjection(A, y, eps)
-    callback = None if watch is None else lambda k, x: watch(x)
-    return solver(f, ip.TV(), beta / 255**2, y, iterations, callback=callback, step=step)
+def _our_admm(y: Tensor, iterations: int, watch: Any, step: float, beta: float, inner: int) -> Any:
+    """Building the operator is part of the time."""
+    squares = ip.LeastSquares(ip.Blur(_KERNEL, y.shape[2:]), y)
+    callback = watch and (lambda k, x: watch(x))
+    prior = ip.TV(steps=inner)
+    return ip.admm(squares, prior, beta / 255**2, y, iterations, callback=callback, step=step)
 
 
-_AS_IN_THE_PAPER = partial(_ours, ip.fista, 0.02, 19.5, 1.0)
+def _as_in_the_paper(y: Tensor, iterations: int, watch: Any) -> Any:
+    term = ip.BackProjection(ip.Blur(_KERNEL, y.shape[2:]), y, 0.02)
+    callback = watch and (lambda k, x: watch(x))
+    return ip.fista(term, ip.TV(), 19.5 / 255**2, y, iterations, callback=callback, step=1.0)
 
 
-def _pyproximal(tau: float, weight: float, y: Tensor, iterations: int, watch: Any) -> object:
+def _pyproximal(y: Tensor, iterations: int, watch: Any, tau: float, weight: float) -> Any:
     data, workers = 255 * y[0, 0].numpy(), torch.get_num_threads()
     response = np.zeros_like(data)
     response[:9, :9] = _KERNEL
@@ -60,37 +63,44 @@ def _pyproximal(tau: float, weight: float, y: Tensor, iterations: int, watch: An
     )
 
 
-def _deepinv(name: str, step: float, inner: int, y: Tensor, iterations: int, watch: Any) -> object:
+def _deepinv(y: Tensor, iterations: int, watch: Any, step: float, weight: float, inner: int) -> Any:
     physics = deepinv.physics.BlurFFT(tuple(y.shape[1:]), _KERNEL.float()[None, None])
     solver = deepinv.optim.optim_builder(
-        name,
+        "ADMM",
         prior=deepinv.optim.TVPrior(n_it_max=inner),
         data_fidelity=deepinv.optim.L2(),
-        params_algo={"stepsize": step, "lambda": 0.05 / 255, "a": 3},
+        params_algo={"stepsize": step, "lambda": weight / 255},
         max_iter=iterations,
         early_stop=False,
-        custom_init=lambda y, _: {"est": (y, y if name != "ADMM" else torch.zeros_like(y))},
+        custom_init=lambda y, _: {"est": (y, torch.zeros_like(y))},
         custom_metrics=watch and {"watch": lambda _, __, x: [watch(x[None]), 0.0][1]},
     )
     with torch.no_grad():
         return solver(y, physics, compute_metrics=watch is not None)
 
 
-def _quickest(candidates: dict[str, _Solver], x: Tensor, limit: int) -> tuple[str, Any, int]:
-    """Of the settings that reach the target, the one that needs the least time."""
-    reached, highest = {}, 0.0
-    for label, solver in candidates.items():
-        curve: list[float] = []
-        solver(limit, lambda guess: curve.append(psnr(guess, x)))  # noqa: B023
-        highest = max(highest, *curve)
-        if max(curve) >= _TARGET:
-            reached[label] = int(np.argmax(np.array(curve) >= _TARGET)) + 1
-    if not reached:
-        return f"reached only {highest:.2f} dB", None, limit
-    runs = {label: partial(candidates[label], count, None) for label, count in reached.items()}
-    times = race(runs, 1)
-    best = min(times, key=times.__getitem__)
-    return best, runs[best], reached[best]
+def _quickest(
+    solver: _Solver, grid: _Grid, limit: int, y: Tensor, x: Tensor
+) -> tuple[str, int, Callable[[], object]]:
+    """The setting that reaches the target soonest, its iterations, and a call that repeats it."""
+    # For each number of inner steps, which sets an iteration's cost: the fewest iterations.
+    best: dict[object, tuple[int, float, dict[str, float]]] = {}
+    for values in itertools.product(*grid.values()):
+        setting, curve = dict(zip(grid, values, strict=True)), [0.0]
+        solver(y, limit, lambda guess: curve.append(psnr(guess, x)), **setting)  # noqa: B023
+        if count := int(np.argmax(np.array(curve) >= _TARGET)):
+            found = (count, -curve[count], setting)
+            rival = best.get(setting.get("inner"), found)
+            best[setting.get("inner")] = min(found, rival, key=lambda entry: entry[:2])
+    runs = {str(i): partial(solver, y, n, None, **s) for i, (n, _, s) in enumerate(best.values())}
+    times = race(runs, 5)
+    winner = min(times, key=times.__getitem__)
+    count, _, setting = list(best.values())[int(winner)]
+    label = ", ".join(
+        f"{name} {value}" + " (AT THE EDGE)" * (value in (grid[name][0], grid[name][-1]))
+        for name, value in setting.items()
+    )
+    return label, count, runs[winner]
 
 
 def main() -> None:
@@ -99,7 +109,7 @@ def main() -> None:
     y = noisy(A(x), _SIGMA)
     times = race(
         {
-            "iterations": lambda: _AS_IN_THE_PAPER(y, 50, None),
+            "iterations": lambda: _as_in_the_paper(y, 50, None),
             "pairs": lambda: all(torch.fft.irfft2(torch.fft.rfft2(y)).ndim for _ in range(50)),
         },
         15,
@@ -107,45 +117,23 @@ def main() -> None:
     row = (20 * times["iterations"], 20 * times["pairs"], times["iterations"] / times["pairs"])
     table("One BP-TV iteration", ("ms", "rfft2 + irfft2, ms", "ratio"), [row])
 
-    primal_dual = [(tau, weight) for tau in (90, 140, 200) for weight in (0.045, 0.055)]
-    entrants: dict[str, tuple[dict[str, _Solver], int]] = {
-        "invprob": (
-            {
-                f"LS, ADMM, step {t}, β = {b}": partial(_ours, ip.admm, None, b, t, y)
-                for t in (150.0, 220.0)
-                for b in (0.5, 0.6)
-            },
-            10,
+    weights = (0.035, 0.045, 0.055, 0.065)
+    entrants: dict[str, tuple[_Solver, _Grid, int]] = {
+        "invprob, LS with ADMM": (
+            _our_admm,
+            {"step": (150, 220, 330, 500), "beta": (0.3, 0.37, 0.45, 0.55), "inner": (2, 3, 5, 8)},
+            5,
         ),
-        "invprob, BP": ({"FISTA, the paper's β and ε": partial(_AS_IN_THE_PAPER, y)}, 15),
-        "PyProximal PrimalDual, common": (
-            {"τ = 60, weight 0.055": partial(_pyproximal, 60, 0.055, y)},
-            25,
-        ),
-        "PyProximal PrimalDual, tuned": (
-            {f"τ = {t}, weight {w}": partial(_pyproximal, t, w, y) for t, w in primal_dual},
-            15,
-        ),
+        "invprob, BP with FISTA, untuned": (_as_in_the_paper, {}, 15),
+        "PyProximal PrimalDual": (_pyproximal, {"tau": (60, 90, 140), "weight": weights}, 11),
         "deepinv ADMM": (
-            {
-                f"step {s}, {n} inner": partial(_deepinv, "ADMM", s, n, y)
-                for s in (60, 150)
-                for n in (20, 60)
-            },
-            10,
+            _deepinv,
+            {"step": (300, 600, 1200), "weight": weights, "inner": (2, 3, 4, 5, 7)},
+            14,
         ),
-        "deepinv FISTA": ({"step 1, 20 inner": partial(_deepinv, "FISTA", 1.0, 20, y)}, 100),
     }
-    found = {name: _quickest(settings, x, limit) for name, (settings, limit) in entrants.items()}
-    times = race({name: run for name, (_, run, _) in found.items() if run}, 5)
-    rows = (
-        (
-            name,
-            label,
-            count,
-            1e3 * times.get(name, np.nan),
-            times.get(name, np.nan) / times["invprob"],
-        )
-        for name, (label, _, count) in found.items()
-    )
+    found = {name: _quickest(*entrant, y, x) for name, entrant in entrants.items()}
+    times = race({name: run for name, (*_, run) in found.items()}, 15)
+    ours = next(iter(times.values()))
+    rows = ((n, *found[n][:2], 1e3 * taken, taken / ours) for n, taken in times.items())
     table(f"Time to {_TARGET} dB", ("solver", "best setting", "iterations", "ms", "ratio"), rows)

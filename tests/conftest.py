@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from invprob.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# Which test is the first to compile a kernel, and so would see the notice, varies.
+logging.getLogger("invprob").setLevel(logging.ERROR)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

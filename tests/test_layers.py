@@ -7,10 +7,12 @@ from tests.support import ROOT
 LAYERS = [
     {"operators"},
     {"fidelity", "priors"},
+    {"poisson"},
     {"training"},
     {"solvers", "theory", "gan", "advice"},
     {"blind"},
     {"restoration", "io", "interop"},
+    {"photons"},
     {"experiments"},
     {"cli"},
     {"__main__"},

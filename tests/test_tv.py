@@ -54,5 +54,7 @@ def test_compiled_code_is_cached_from_a_read_only_install(tmp_path):
         "TMPDIR": str(tmp_path)
     }
     program = "import torch, invprob; print(invprob.TV()(torch.ones(1, 1, 4, 4), 0.1).sum().item())"
-    assert python("-c", program, cwd=tmp_path, env=env).stdout == "16.0\n"
+    first, second = (python("-c", program, cwd=tmp_path, env=env) for _ in range(2))
+    assert first.stdout == second.stdout == "16.0\n"
+    assert (first.stderr.count("compiling"), second.stderr) == (1, "")
     assert list(tmp_path.glob("invprob-kernels-*/**/*.nbc"))

@@ -1,5 +1,6 @@
 """Compiling CPU kernels with Numba, and running them on torch's thread count."""
 
+import logging
 import os
 import tempfile
 import threading
@@ -10,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import torch
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -17,6 +19,29 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 # Numba's fallback threading layer aborts when two threads enter it at once.
 _PARALLEL_REGION = threading.Lock()
+
+
+class _CompilingNotice(event.Listener):  # type: ignore[misc]
+    """Explains the first run's pause. Numba sends this event only when its cache has no answer."""
+
+    def __init__(self) -> None:
+        self.kernels: set[object] = set()
+        self._is_due = True
+
+    def on_start(self, compiling: Any) -> None:
+        if self._is_due and compiling.data["dispatcher"] in self.kernels:
+            self._is_due = False
+            # With logging not set up, this goes to standard error.
+            logging.getLogger("invprob").warning(
+                "invprob: compiling CPU kernels, which takes some seconds on the first run only"
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+_NOTICE = _CompilingNotice()
+event.register("numba:compile", _NOTICE)
 
 
 def kernel(**options: Any) -> Callable[[_Function], _Function]:
@@ -29,6 +54,7 @@ def kernel(**options: Any) -> Callable[[_Function], _Function]:
             compiled.enable_caching()
         except RuntimeError:
             _cache_in_temporary_folder(compiled)
+        _NOTICE.kernels.add(compiled)
         return cast(_Function, compiled)
 
     return decorate
