@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 
 import torch
@@ -42,11 +42,44 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
 
 @contextmanager
 def process_group(device: torch.device) -> Iterator[None]:
-    """Join the other ranks for the length of the block, if there are any."""
+    """Work on `device` beside the other ranks, if there are any. They may share a GPU."""
+    with _as_current(device), _joined("gloo"):
+        yield
+
+
+@contextmanager
+def training_group(device: torch.device) -> Iterator[None]:
+    """As `process_group`, for ranks that add up gradients on their devices."""
+    if world_size() > 1 and not dist.is_initialized():
+        _check_own_device(device)
+    uses_nccl = device.type == "cuda" and dist.is_available() and dist.is_nccl_available()
+    with _as_current(device), _joined("cpu:gloo,cuda:nccl" if uses_nccl else "gloo"):
+        yield
+
+
+def _check_own_device(device: torch.device) -> None:
+    if device.type == "mps":
+        raise InputError("ranks cannot share gradients on mps; train in one process, or on cpu")
+    if device.type != "cuda":
+        return
+    ranks, count = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
+    if ranks > count:
+        raise InputError(
+            f"training needs a GPU for each rank, and {ranks} ranks here have {count}; "
+            f"start torchrun with --nproc-per-node {count}"
+        )
+
+
+def _as_current(device: torch.device) -> AbstractContextManager[object]:
+    """NCCL, and questions such as whether bfloat16 is supported, go to the current GPU."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
+@contextmanager
+def _joined(backend: str) -> Iterator[None]:
     if world_size() == 1 or dist.is_initialized():
         yield
         return
-    backend = "nccl" if device.type == "cuda" else "gloo"
     with _output_to_stderr():
         # Ranks with uneven shares of work may wait long for each other.
         dist.init_process_group(backend, timeout=timedelta(days=1))
@@ -72,6 +105,7 @@ def any_rank(flag: bool, device: torch.device) -> bool:
     """Whether `flag` is set on any rank. Waits for all of them."""
     if world_size() == 1:
         return flag
-    votes = torch.tensor(float(flag), device=device)
+    # A vote on the CPU stalls no GPU. Only a group that the caller began may lack gloo.
+    votes = torch.tensor(float(flag), device=device if dist.get_backend() == "nccl" else "cpu")
     dist.all_reduce(votes)
     return bool(votes > 0)

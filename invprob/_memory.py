@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 MAX_PIXELS = 1_000_000_000
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# What each version of control groups calls the limit, the usage and the idle cached files.
+_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+_V2 = "memory.max", "memory.current", "inactive_file"
 # Only CUDA's failure has a class of its own. The CPU's, MKL's and Apple's are plain RuntimeErrors.
 _OUT_OF_MEMORY = re.compile(
     "out of memory|allocate memory|not enough memory|bad_alloc|ALLOC_FAILED", re.IGNORECASE
@@ -21,19 +24,58 @@ _OUT_OF_MEMORY = re.compile(
 
 
 def available_bytes(device: "torch.device | None" = None) -> int:
-    if device is not None and device.type == "cuda":
-        import torch
+    """What can still be allocated on `device`; by default, on the host."""
+    if device is None or device.type not in ("cuda", "mps"):
+        return _host_bytes()
+    import torch
 
-        return torch.cuda.mem_get_info(device)[0]
+    if device.type == "mps":
+        unused = torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+        return max(min(unused, _host_bytes()), 0)
+    # The driver counts as taken what torch has freed and keeps for its next tensors.
+    kept = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + kept
+
+
+def _host_bytes() -> int:
     import psutil
 
-    limits = [int(psutil.virtual_memory().available)]
-    if _CONTAINER_LIMIT.exists() and (text := _CONTAINER_LIMIT.read_text().strip()).isdigit():
-        limits.append(int(text))
+    limits = [int(psutil.virtual_memory().available), *_room_in_control_groups()]
     process = psutil.Process()
     if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap - process.memory_info().vms)
-    return min(limits)
+    return max(min(limits), 0)
+
+
+def _room_in_control_groups() -> Iterator[int]:
+    """What is left under each of Linux's limits: on this process's group, and on those above it."""
+    try:
+        memberships = _MEMBERSHIPS.read_text().splitlines()
+    except OSError:
+        return
+    for line in memberships:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # A container may be told its group's full name, yet see that group as the root.
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):  # No such group, or a limit of "max".
+                yield _room(_GROUPS / controllers / level, *(_V1 if controllers else _V2))
+
+
+def _room(group: Path, limit_file: str, usage_file: str, cache_entry: str) -> int:
+    """The usage includes cached files, of which the idle ones are dropped on demand."""
+    limit, used = (int((group / name).read_text()) for name in (limit_file, usage_file))
+    with suppress(OSError):
+        entries = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        used -= int(entries.get(cache_entry, 0))
+    return limit - used
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    said = f"{type(error).__name__} {error}"
+    return "MemoryError" in said or bool(_OUT_OF_MEMORY.search(said))
 
 
 @contextmanager
@@ -42,8 +84,7 @@ def memory_errors(subject: object) -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        said = f"{type(error).__name__} {error}"
-        if "MemoryError" not in said and not _OUT_OF_MEMORY.search(said):
+        if not is_out_of_memory(error):
             raise
         remedy = "use smaller images or tiles, or a device with more"
         raise MemoryError(f"{subject}: ran out of memory; {remedy}") from None

@@ -3,16 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from invprob._arrays import plain_array
 from invprob._errors import InputError
+from invprob._precision import full_precision
 
 Array: TypeAlias = Tensor | ArrayLike
 Scalar: TypeAlias = float | Tensor
@@ -24,7 +26,10 @@ _Result = TypeVar("_Result")
 
 
 def without_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run `function` in its tensors' own precision: an inverse amplifies 16-bit rounding."""
+    """Run `function` in its tensors' own precision: an inverse amplifies 16-bit rounding.
+
+    That turns off TF32 products and convolutions too.
+    """
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -32,7 +37,9 @@ def without_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Argum
             if torch.is_autocast_enabled(device):
                 with torch.autocast(device, enabled=False):
                     return run(*args, **kwargs)
-        return function(*args, **kwargs)
+        # The compiler cannot trace a lock, and its code runs later in any case.
+        with nullcontext() if torch.compiler.is_compiling() else full_precision:
+            return function(*args, **kwargs)
 
     return run
 
@@ -158,7 +165,15 @@ def per_item(value: PerItem, like: Tensor, name: str) -> Scalar:
         return checked
     if len(checked) not in (1, len(like)) and len(like) != 1:
         raise InputError(f"{name} has {len(checked)} values for a batch of {len(like)}")
+    if checked.is_cpu and not like.is_cpu and has_data(checked) and not checked.requires_grad:
+        checked = _remembered(tuple(checked.tolist())).like(like)
     return checked.to(like.device, like.dtype.to_real()).reshape(-1, *[1] * (like.ndim - 1))
+
+
+@functools.lru_cache(maxsize=32)
+def _remembered(values: tuple[float, ...]) -> "Constant":
+    """A solver asks for the same values in every iteration, and each copy to a GPU stalls it."""
+    return Constant(torch.tensor(values, dtype=torch.float64, device="cpu"))
 
 
 def match_batch(batch: Tensor, *values: Scalar) -> Tensor:
@@ -169,7 +184,10 @@ def match_batch(batch: Tensor, *values: Scalar) -> Tensor:
 
 def item_values(value: Scalar, like: Tensor) -> Tensor:
     """The result of `per_item` as a tensor (B, 1, …, 1)."""
-    return like.real.new_zeros((len(like), *[1] * (like.ndim - 1))) + value
+    shape = (len(like), *[1] * (like.ndim - 1))
+    if isinstance(value, Tensor):
+        return value.expand(shape).contiguous()
+    return like.real.new_full(shape, value)
 
 
 def is_zero(value: Scalar) -> bool:
@@ -226,3 +244,19 @@ class Constant:
                 return copy
             self._copies[key] = copy
         return self._copies[key]
+
+
+class HoldsFloat64(nn.Module):
+    """A module whose float64 tensors become float32 on a device that has nothing wider (MPS)."""
+
+    def _apply(self, fn: Map, recurse: bool = True) -> Self:
+        def convert(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:
+                if tensor.dtype != torch.float64:
+                    raise
+                return fn(tensor.float())
+
+        moved: Self = super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
+        return moved

@@ -1,8 +1,10 @@
 import csv
+import gc
 from pathlib import Path
 
 import pytest
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import invprob as ip
 from tests.support import close, randn
@@ -79,3 +81,16 @@ def test_the_command_recovers_a_face(cli, data):
     assert f"{scores['dcgan']:.2f}" in printed
     assert list(Path("out/figures").glob("*pictures.png"))
     assert "like sr:3" in cli("recover -o out --problem sr:x", face, status=2).err
+
+
+def test_no_copy_of_the_generator_outlives_the_call():
+    # Tanh saves its own result, which a careless hook ties to the graph for good.
+    layers = torch.nn.Linear(4, 36), torch.nn.Tanh(), torch.nn.Unflatten(1, (1, 6, 6))
+    generator, copies = torch.nn.Sequential(*layers), []
+    layers[0].register_forward_hook(
+        lambda layer, *_: copies.append(StorageWeakRef(layer.weight.untyped_storage()))
+    )
+    ip.recover_latent(ip.LeastSquares(A, randn(1, 1, 18)), generator, 1, 1)
+    gc.collect()
+    assert copies
+    assert all(copy.expired() for copy in copies)

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import Scalar, version, without_autocast
+from invprob._tensors import HoldsFloat64, Scalar, version, without_autocast
 from invprob.operators.base import LinearOperator, single_channel_example
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import GramSolver
 from invprob.operators.spectrum import SingularBasis
 
 
-class StoredOperator(LinearOperator):
+class StoredOperator(LinearOperator, HoldsFloat64):
     """An operator that is defined by one tensor, and computed by a simpler one built from it.
 
     That implementation factorises on first use, in float64, and follows its input's device. It is

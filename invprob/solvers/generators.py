@@ -50,7 +50,8 @@ def bytes_per_item(generator: nn.Module, z: Tensor) -> int:
     def count(tensor: Tensor) -> Tensor:
         nonlocal saved
         saved += tensor.numel() * tensor.element_size() if tensor.requires_grad else 0
-        return tensor
+        # The tensor itself would refer to its own graph, and neither would ever be freed.
+        return tensor.detach()
 
     with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
         image = generator(z[:1].clone().requires_grad_())

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from invprob._errors import InputError
 from invprob._memory import available_bytes, recycle_large_blocks
-from invprob._tensors import check_count, check_positive, has_data
+from invprob._tensors import check_count, check_positive, has_data, without_autocast
 from invprob.fidelity import Fidelity
 from invprob.solvers.generators import bytes_per_item, fold_batch_norms, frozen_copy, latent_shape
 
@@ -155,8 +155,16 @@ def _search(
 
 
 def _evaluate(fidelity: Fidelity, network: nn.Module, z: Tensor) -> tuple[Tensor, Tensor]:
-    value = fidelity(network(z := z.detach().requires_grad_()))
-    return value.detach(), torch.autograd.grad(value.sum(), z)[0]
+    image = network(z := z.detach().requires_grad_())
+    value, slope = _value_and_slope(fidelity, image)
+    return value, torch.autograd.grad(image, z, slope)[0]
+
+
+@without_autocast
+def _value_and_slope(fidelity: Fidelity, image: Tensor) -> tuple[Tensor, Tensor]:
+    """The fidelity's backward pass holds a solve, which needs more precision than the network's."""
+    value = fidelity(image := image.detach().requires_grad_())
+    return value.detach(), torch.autograd.grad(value.sum(), image)[0]
 
 
 def _adapt(fidelity: Fidelity, network: nn.Module, z: Tensor, steps: int, lr: float) -> Tensor:
@@ -165,7 +173,8 @@ def _adapt(fidelity: Fidelity, network: nn.Module, z: Tensor, steps: int, lr: fl
     optimiser = torch.optim.Adam(learned, check_positive(lr, "adapt_lr"), fused=True)
     for _ in range(steps):
         optimiser.zero_grad()
-        fidelity(network(z)).sum().backward(inputs=learned)
+        fitted = network(z)
+        fitted.backward(_value_and_slope(fidelity, fitted)[1], inputs=learned)
         optimiser.step()
     image: Tensor = network(z)
     return image.detach()
@@ -180,6 +189,6 @@ def _check_output(image: Tensor, fidelity: Fidelity) -> None:
 
 
 def _chunk_size(network: nn.Module, starts: Tensor) -> int:
-    on_cuda = starts.is_cuda and has_data(starts)
-    budget = available_bytes(starts.device) // 2 if on_cuda else _CPU_CHUNK_BYTES
+    on_gpu = not starts.is_cpu and has_data(starts)
+    budget = available_bytes(starts.device) // 2 if on_gpu else _CPU_CHUNK_BYTES
     return max(1, budget // bytes_per_item(network, starts))
