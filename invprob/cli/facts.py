@@ -46,7 +46,8 @@ def describe(facts: dict[str, Any]) -> str:
     noise, beta, eps, count = (np.median([v or 0 for v in each(name)]) for name in _NUMBERS)
     parts = [f"noise {255 * noise:.3g}/255"]
     if beta:
-        parts += [f"beta {255**2 * beta:.3g}/255^2", f"eps {eps:.3g}", f"{count:.0f} iterations"]
+        parts += [f"beta {255**2 * beta:.3g}/255^2", f"eps {eps:.3g}"]
+        parts += [f"{count:.0f} iteration" + "s" * (round(count) != 1)]
     is_left_alone = "kernel_shape" in facts and not any(each("iterations"))
     parts = ["left as it was"] if is_left_alone else parts
     parts += [f"{facts['seconds']:.2f} s" + " (medians of the pages)" * (len(each("noise")) > 1)]

@@ -170,10 +170,8 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     restored, results = [], []
     with naming(job.source), progress_bar(job.source.name) as update:
         for index, (picture, peak) in enumerate(zip(pictures, peaks, strict=True)):
-            settings, progress = (
-                run.settings | {"peak": peak},
-                share(update, index, len(pictures)),
-            )
+            settings = run.settings | {"peak": peak}
+            progress = share(update, index, len(pictures))
             new, pieces = run_task(task, picture, settings, progress, holds_missing(kind))
             restored.append(new)
             results += pieces
