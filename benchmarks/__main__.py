@@ -8,6 +8,7 @@ import torch
 NAMES = (
     "photograph",
     "captured",
+    "camera",
     "learned",
     "tv",
     "operators",

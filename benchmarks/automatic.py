@@ -15,6 +15,7 @@ from torch import Tensor
 
 import invprob as ip
 from benchmarks.common import (
+    best_on_grid,
     blurred_crop,
     from_picture,
     images,
@@ -30,19 +31,6 @@ _NAMED = {
     "Gaussian": ip.kernels.gaussian(1.6),
     "disk": ip.kernels.disk(3.5),
 }
-_GRID_RATIO = 1.4
-
-
-def _best_on_grid(score: Callable[[float], float], start: float) -> float:
-    """Climb from the automatic β, either way, for as long as the PSNR rises."""
-    best = start
-    for ratio in (1 / _GRID_RATIO, _GRID_RATIO):
-        factor = ratio
-        while (found := score(factor)) > best:
-            best, factor = found, factor * ratio
-        if best > start:
-            break
-    return best
 
 
 def _scikit_image(y: Tensor, x: Tensor, kernel: Tensor, helped: bool) -> float:
@@ -75,7 +63,7 @@ def _case(image: Tensor, kernel: Tensor, sigma: float, seed: int) -> tuple[float
 
     automatic = psnr(chosen.x, x)
     peers = (_scikit_image(y, x, kernel, helped) for helped in (False, True))
-    return automatic, _best_on_grid(score, automatic) - automatic, *peers
+    return automatic, best_on_grid(score, automatic) - automatic, *peers
 
 
 def _choices(pictures: list[Tensor]) -> Iterator[Sequence[object]]:

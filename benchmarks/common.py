@@ -64,6 +64,18 @@ def psnr(x: Tensor, truth: Tensor) -> float:
     return float(ip.psnr(x, truth).mean())
 
 
+def best_on_grid(score: Callable[[float], float], start: float, step: float = 1.4) -> float:
+    """Climb from a factor of 1, which scores `start`, either way for as long as the score rises."""
+    best = start
+    for ratio in (1 / step, step):
+        factor = ratio
+        while (found := score(factor)) > best:
+            best, factor = found, factor * ratio
+        if best > start:
+            break
+    return best
+
+
 def race(entrants: Mapping[str, Callable[[], object]], rounds: int = 9) -> dict[str, float]:
     """Median warm seconds. Entrants take turns, so that a busy moment slows them all."""
     times: dict[str, list[float]] = {name: [] for name in entrants}

@@ -47,7 +47,7 @@ def scores(x: NDArray[Any], truth: NDArray[Any]) -> tuple[float, float]:
 
 def _richardson_lucy(y: NDArray[np.uint8]) -> NDArray[Any]:
     planes, psf = np.moveaxis(y, -1, 0).astype(np.float32) / 255, _KERNEL.astype(np.float32)
-    return 255 * np.dstack([richardson_lucy(plane, psf, 30) for plane in planes])
+    return np.dstack([255 * richardson_lucy(plane, psf, 30) for plane in planes])
 
 
 def _against_scikit_image() -> Iterator[Sequence[object]]:
