@@ -40,10 +40,8 @@ def _photographed(scene: Tensor, kernel: Tensor, variance: float, seed: int) -> 
 
 def _case(scene: Tensor, index: int, variance: float, prior: str) -> tuple[float, ...]:
     kernel = levin(1 + index % 8)
-    photograph, truth = (
-        _photographed(scene, kernel, variance, index),
-        blurred_crop(scene, kernel)[1],
-    )
+    photograph = _photographed(scene, kernel, variance, index)
+    _, truth = blurred_crop(scene, kernel)
 
     def score(x: Any) -> float:
         return psnr(from_picture(Image.fromarray(x)), truth)
