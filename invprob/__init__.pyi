@@ -17,6 +17,8 @@ from .operators.convolution import Blur, Downsample
 from .operators.covariance import Covariance
 from .operators.matrices import CompressedSensing, Matrix
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
+from .photons.api import deconvolve
+from .poisson import Poisson
 from .priors.adapters import FixedNoise, PadToMultiple
 from .priors.bm3d import BM3D
 from .priors.learned import Learned
@@ -30,6 +32,7 @@ from .solvers.idbp import idbp
 from .solvers.latent import LatentResult, recover_latent
 from .solvers.loop import Result
 from .solvers.proximal import fista, ista
+from .solvers.richardson_lucy import richardson_lucy
 from .training.denoiser.api import train_denoiser
 
 __version__: str
@@ -55,6 +58,7 @@ __all__ = [
     "LinearOperator",
     "Matrix",
     "PadToMultiple",
+    "Poisson",
     "Recipe",
     "Restoration",
     "Result",
@@ -64,6 +68,7 @@ __all__ = [
     "advise",
     "check_adjoint",
     "deblur",
+    "deconvolve",
     "denoise",
     "estimate_kernel",
     "estimate_noise",
@@ -80,6 +85,7 @@ __all__ = [
     "read",
     "recover_latent",
     "restore",
+    "richardson_lucy",
     "theory",
     "train_denoiser",
     "train_gan",

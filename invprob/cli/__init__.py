@@ -16,6 +16,7 @@ from invprob._memory import memory_errors
 from invprob.cli import (
     advise,
     deblur,
+    deconvolve,
     degrade,
     demo,
     denoise,
@@ -38,7 +39,7 @@ def _commands() -> None:
 
 
 for _module in (
-    *(demo, deblur, denoise, upscale, inpaint, degrade, advise),
+    *(demo, deblur, deconvolve, denoise, upscale, inpaint, degrade, advise),
     *(train_gan, train_denoiser, recover, run),
 ):
     _commands.add_command(_module.command)

@@ -96,6 +96,9 @@ def _checked_tile(context: click.Context, flag: click.Parameter, side: int | Non
 device = click.option("--device", default="auto", help="auto (default), cpu, cuda, cuda:N or mps.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print results as JSON lines.")
+suffix = click.option(
+    "--format", "suffix", type=_Format(), help="The format in an output folder, like tif."
+)
 part = click.option("--part", help="The FITS extension or TIFF series, by name or number.")
 align = click.option(
     "--align",
@@ -148,9 +151,7 @@ def restoring(has_fidelity: bool = True) -> Callable[[Any], Any]:
             callback=_checked_tile,
             help="A tile's side; 0 for no tiles.",
         ),
-        click.option(
-            "--format", "suffix", type=_Format(), help="The format in an output folder, like png."
-        ),
+        suffix,
         part,
         click.option("--reference", type=PATH, help="The true image (or folder), to report PSNR."),
         click.option("--figure", type=PATH, help="Also draw the images side by side."),

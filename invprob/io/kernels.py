@@ -23,6 +23,7 @@ _LIMIT = Wanted(largest_side=kernels.MAX_SIDE)
 _NAMED: dict[str, tuple[Callable[..., Tensor], tuple[type, ...], str]] = {
     "uniform": (kernels.uniform, (int,), "uniform:9"),
     "gaussian": (kernels.gaussian, (float, int), "gaussian:1.6"),
+    "moffat": (kernels.moffat, (float, float, int), "moffat:3.5,2.5"),
     "disk": (kernels.disk, (float,), "disk:3.5"),
     "motion": (kernels.motion, (float, float), "motion:15,30"),
     "bicubic": (kernels.bicubic, (int,), "bicubic:3"),

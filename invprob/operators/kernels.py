@@ -7,8 +7,9 @@ from torch import Tensor
 
 from invprob._errors import InputError
 from invprob._tensors import check_count, check_positive
+from invprob.operators.optics import widefield
 
-__all__ = ["bicubic", "disk", "gaussian", "motion", "uniform"]
+__all__ = ["bicubic", "disk", "gaussian", "moffat", "motion", "uniform", "widefield"]
 
 MAX_SIDE = 2047
 
@@ -25,6 +26,24 @@ def gaussian(sigma: float, size: int | None = None) -> Tensor:
     squares = _offsets(2 * math.ceil(4 * sigma) + 1 if size is None else size).square()
     profile = ((squares.min() - squares) / (2 * sigma**2)).exp()
     return _normalised(profile.outer(profile))
+
+
+def moffat(fwhm: float, beta: float = 2.5, size: int | None = None) -> Tensor:
+    """A star seen through the atmosphere: (1 + r²/α²)^−β (Moffat, 1969).
+
+    Args:
+        fwhm: The full width at half maximum in pixels, which is 2α·√(2^(1/β) − 1).
+        beta: Above 1. The lower it is, the wider the wings.
+        size: The side. By default it holds 99.5% of the light, within 4 to 16 times `fwhm`.
+    """
+    fwhm = check_positive(fwhm, "fwhm")
+    if check_positive(beta, "beta") <= 1:
+        raise InputError(f"beta must be above 1, or the wings hold infinite light; not {beta}")
+    alpha = fwhm / 2 / math.sqrt(math.expm1(math.log(2) / beta))
+    radius = alpha * math.sqrt(math.expm1(min(math.log(200) / (beta - 1), 50)))
+    side = 2 * math.ceil(min(max(radius, 2 * fwhm), 8 * fwhm)) + 1
+    squares = (_offsets(side if size is None else size) / alpha).square()
+    return _normalised((1 + squares[:, None] + squares) ** -beta)
 
 
 def disk(radius: float) -> Tensor:

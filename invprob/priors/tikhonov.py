@@ -4,30 +4,32 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.fft import irfft2, rfft2
 
 from invprob._errors import InputError
 from invprob._tensors import (
     Array,
     PerItem,
     as_plane,
-    check_batch,
     check_choice,
+    check_signals,
     dot,
     non_negative,
     without_autocast,
 )
 from invprob.operators.base import LinearOperator
 from invprob.operators.cg import conjugate_gradients
-from invprob.priors.base import checked
+from invprob.operators.transforms import Fourier
+from invprob.priors.base import with_levels
 
 
 class Tikhonov(nn.Module):
     """s(x) = ½ xᵀ(DᵀD + loading·I)x, and `prior(z, σ)` minimises ½‖u − z‖² + σ²·s(u).
 
     D is the identity by default, "differences" for circular first differences down and across
-    (the paper's, with its loading of 0.01 by default), a `LinearOperator`, or a matrix that acts
-    on each flattened channel. Both terms of the cost are quadratic, so β has no unit here.
+    (the paper's, with its loading of 0.01 by default), "laplacian" for the circular Laplacian of
+    signals, images or stacks (a smooth prior that leaves slopes alone), a `LinearOperator`, or a
+    matrix that acts on each flattened channel. Both terms of the cost are quadratic, so β has no
+    unit here.
     """
 
     matrix: Tensor | None
@@ -35,8 +37,9 @@ class Tikhonov(nn.Module):
     def __init__(self, D: LinearOperator | Array | None = None, loading: float | None = None):
         super().__init__()
         if isinstance(D, str):
-            check_choice(D, "D as a name", ("differences",))
-        self.differences = isinstance(D, str)
+            check_choice(D, "D as a name", ("differences", "laplacian"))
+        self.differences = isinstance(D, str) and D == "differences"
+        self.laplacian = isinstance(D, str) and D == "laplacian"
         self.operator = D if isinstance(D, LinearOperator) else None
         matrix = None if D is None or isinstance(D, str | LinearOperator) else as_plane(D, "D")
         self.register_buffer("matrix", matrix)
@@ -46,12 +49,13 @@ class Tikhonov(nn.Module):
     @property
     def is_scalar(self) -> bool:
         """Whether DᵀD is a multiple of the identity."""
-        return not self.differences and self.operator is None and self.matrix is None
+        is_named = self.differences or self.laplacian
+        return not is_named and self.operator is None and self.matrix is None
 
     @without_autocast
     def hessian(self, x: Tensor) -> Tensor:
         """(DᵀD + loading·I)x."""
-        check_batch(x, "x")
+        check_signals(x, "x")
         if self.operator is not None:
             product = self.operator.adjoint(self.operator(x))
         elif self.matrix is not None:
@@ -62,7 +66,9 @@ class Tikhonov(nn.Module):
             matrix = self.matrix.to(x)
             product = (x.flatten(2) @ matrix.T @ matrix).view(x.shape)
         elif self.differences:
-            product = 4 * x - x.roll(1, -1) - x.roll(-1, -1) - x.roll(1, -2) - x.roll(-1, -2)
+            product = -laplacian(x)
+        elif self.laplacian:
+            product = laplacian(laplacian(x))
         else:
             product = x
         return product + self.loading * x
@@ -72,16 +78,33 @@ class Tikhonov(nn.Module):
         return dot(x, self.hessian(x)).flatten() / 2
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
-        z, levels = checked(z, sigma)
+        check_signals(z, "z")
+        z, levels = with_levels(z, sigma)
         weight = levels.square()
         if self.is_scalar:
             return z / (1 + weight * (1 + self.loading))
-        if not self.differences:
+        if not self.differences and not self.laplacian:
             return conjugate_gradients(lambda u: u + weight * self.hessian(u), z)
-        down, across = (
-            2 - 2 * (2 * math.pi / n * torch.arange(n, dtype=z.dtype, device=z.device)).cos()
-            for n in z.shape[2:]
-        )
-        spectrum = down[:, None] + across[: z.shape[3] // 2 + 1] + self.loading
-        smooth: Tensor = irfft2(rfft2(z) / (1 + weight * spectrum), s=z.shape[2:])
-        return smooth
+        grid = tuple(z.shape[2:])
+        spectrum = laplacian_spectrum(grid, z) ** (2 if self.laplacian else 1) + self.loading
+        fourier = Fourier(grid)
+        return fourier.synthesise(fourier.analyse(z) / (1 + weight * spectrum))
+
+
+def laplacian(x: Tensor) -> Tensor:
+    """Δx for a batch (B, C, *space): the sum of its circular second differences."""
+    total = x * (-2 * (x.ndim - 2))
+    for dim in range(2, x.ndim):
+        rest = x.shape[dim] - 1
+        for to, source, count in ((1, 0, rest), (0, 1, rest), (0, rest, 1), (rest, 0, 1)):
+            total.narrow(dim, to, count).add_(x.narrow(dim, source, count))
+    return total
+
+
+def laplacian_spectrum(grid: tuple[int, ...], like: Tensor) -> Tensor:
+    """The eigenvalues of −Δ on a periodic grid, laid out as `rfftn` lays them out."""
+    spectrum = like.new_zeros(())
+    for side in grid:
+        angles = 2 * math.pi / side * torch.arange(side, dtype=like.dtype, device=like.device)
+        spectrum = spectrum[..., None] + (2 - 2 * angles.cos())
+    return spectrum[..., : grid[-1] // 2 + 1]

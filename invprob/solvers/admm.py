@@ -26,13 +26,14 @@ def admm(
     *,
     step: PerItem | Schedule | None = None,
     differentiable: bool | None = None,
+    nonnegative: bool | None = None,
 ) -> Result:
     """Minimise f(v) + β·s(x) subject to v = x. The arguments are `ista`'s.
 
     `step` is t = 1/ρ for the penalty ρ. Any step converges with a convex prior; the denoiser
     works at σ = √(tβ), and least squares is quickest with steps far above the default.
     """
-    run = Run(fidelity, prior, beta, x0, iterations, differentiable)
+    run = Run(fidelity, prior, beta, x0, iterations, differentiable, nonnegative)
 
     def iterates() -> Iterator[Tensor]:
         x, multiplier = run.x0, torch.zeros_like(run.x0)

@@ -59,6 +59,7 @@ class Run:
         x0: Tensor | None,
         iterations: int,
         differentiable: bool | None,
+        nonnegative: bool | None = None,
     ) -> None:
         if not callable(prior) or isinstance(prior, type):
             raise InputError(f"prior must be callable as prior(z, sigma), like TV(), not {prior!r}")
@@ -69,6 +70,9 @@ class Run:
         self._prior, self._schedule = for_run(prior), beta
         self._beta = value_at(beta, 0.0, "beta")
         self._advance(0)
+        if nonnegative is None:
+            nonnegative = getattr(fidelity, "needs_nonnegative", False)
+        self._nonnegative = nonnegative
         if differentiable is None:
             given = (getattr(self.fidelity, name, None) for name in ("y", "eps"))
             differentiable = tracks_gradient(x0, self._beta, *given)
@@ -76,12 +80,20 @@ class Run:
         x0 = fidelity.A.adjoint(fidelity.y) if x0 is None else x0
         check_signals(x0, "x0", complex_ok=True)
         check_finite(x0, "x0")
+        if nonnegative and x0.is_complex():
+            raise InputError("nonnegative is for real images, and x0 is complex")
         self.x0 = match_batch(x0, self._beta, getattr(fidelity, "y", 0.0))
 
-    def step_size(self, given: PerItem | Schedule | None, k: int) -> Scalar:
-        """The step of iteration k, shaped to broadcast: 1 / Lipschitz constant unless given."""
+    def step_size(
+        self, given: PerItem | Schedule | None, k: int, at: Tensor | None = None
+    ) -> Scalar:
+        """The step of iteration k, shaped to broadcast: 1 / Lipschitz constant unless given.
+
+        A fidelity whose curvature varies too much for one constant is asked for it `at` a point.
+        """
         if given is None:
-            given = 1 / self.fidelity.lipschitz
+            curvature = getattr(self.fidelity, "curvature", None)
+            given = 1 / (curvature(at) if curvature else self.fidelity.lipschitz)
         return per_item(value_at(given, self._progress(k), "step"), self.x0, "step")
 
     def variance(self, step: Scalar) -> Scalar:
@@ -89,7 +101,7 @@ class Run:
         return step * per_item(self._beta, self.x0, "beta")
 
     def denoise(self, z: Tensor, step: Scalar) -> Tensor:
-        """The prox of step·β·prior."""
+        """The prox of step·β·prior, and then the nearest point that the run allows."""
         sigma = self.variance(step) ** 0.5
         if isinstance(sigma, Tensor):
             sigma = sigma.flatten().expand(len(z))
@@ -97,7 +109,11 @@ class Run:
         if not isinstance(x, Tensor) or x.shape != z.shape:
             found = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
             raise InputError(f"the prior returned {found} for a tensor of {tuple(z.shape)}")
-        return x.to(z.dtype)
+        return self.feasible(x.to(z.dtype))
+
+    def feasible(self, x: Tensor) -> Tensor:
+        """The nearest point that the run allows."""
+        return x.clamp_min(0) if self._nonnegative else x
 
     @fork_safe
     def finish(

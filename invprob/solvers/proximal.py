@@ -24,14 +24,16 @@ def ista(
     *,
     step: PerItem | Schedule | None = None,
     differentiable: bool | None = None,
+    nonnegative: bool | None = None,
 ) -> Result:
     """x ← prior(x − μ∇f(x), √(μβ)), with the step μ = 1 / f.lipschitz unless given.
 
     `beta` and `step` are a number, one value per batch item, or a schedule. `x0` defaults to Aᵀy.
     A graph is kept only if x0, y, β or ε requires a gradient; to train a prior's or an
-    operator's own weights, pass `differentiable=True`.
+    operator's own weights, pass `differentiable=True`. With `nonnegative`, the default under
+    `Poisson`, each denoised image is clipped at zero, which for TV is the exact constrained prox.
     """
-    run = Run(fidelity, prior, beta, x0, iterations, differentiable)
+    run = Run(fidelity, prior, beta, x0, iterations, differentiable, nonnegative)
     return run.finish(_iterates(run, step, [0.0] * iterations), tol, callback)
 
 
@@ -46,16 +48,17 @@ def fista(
     *,
     step: PerItem | Schedule | None = None,
     differentiable: bool | None = None,
+    nonnegative: bool | None = None,
 ) -> Result:
     """`ista` with Nesterov's momentum (Beck and Teboulle, 2009), and the same arguments."""
-    run = Run(fidelity, prior, beta, x0, iterations, differentiable)
+    run = Run(fidelity, prior, beta, x0, iterations, differentiable, nonnegative)
     return run.finish(_iterates(run, step, momenta(iterations)), tol, callback)
 
 
 def _iterates(run: Run, step: PerItem | Schedule | None, weights: list[float]) -> Iterator[Tensor]:
-    x = ahead = run.x0
+    x = ahead = run.feasible(run.x0)
     for k, momentum in enumerate(weights):
-        mu = run.step_size(step, k)
+        mu = run.step_size(step, k, ahead)
         previous, x = x, run.denoise(descend(ahead, mu, run.fidelity.grad(ahead)), mu)
-        ahead = torch.lerp(x, previous, -momentum) if momentum else x
+        ahead = run.feasible(torch.lerp(x, previous, -momentum)) if momentum else x
         yield x

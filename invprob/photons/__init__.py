@@ -1,0 +1,1 @@
+"""Deconvolving photon counts, in one to three dimensions."""

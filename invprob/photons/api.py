@@ -1,0 +1,211 @@
+"""One call from photon counts to the object that gave them."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invprob._arrays import plain_array
+from invprob._devices import choose_device
+from invprob._errors import InputError
+from invprob._tensors import Array, as_real, check_count, check_positive, sides
+from invprob._threads import fork_safe
+from invprob.operators.measured import as_light
+from invprob.photons.canvas import trimmed
+from invprob.photons.pipeline import Request, deconvolve_one
+from invprob.photons.survey import Recording, clipping_level
+from invprob.restoration.progress import Progress, share
+
+# A last axis this short is taken for colours that were put last by mistake.
+_MOST_COLOURS = 4
+
+
+@dataclass(frozen=True)
+class Deconvolution:
+    """The object `x` and what was used. For a batch, each number is an array of its shape.
+
+    Attributes:
+        gain: Photons for each unit of the data.
+        offset: The value with no light; negative if a sky was subtracted. Unless `read_noise` is
+            given, an even glow cannot be told from an offset, nor its noise from read noise.
+        read_noise: In photons.
+        beta: The weight of the prior.
+        iterations: The most that any image took.
+        kernel: The PSF as it was used; a list, if several were given.
+        notes: What the caller should know, in plain sentences.
+    """
+
+    x: Any
+    gain: Any
+    offset: Any
+    read_noise: Any
+    beta: Any
+    iterations: int
+    kernel: Any
+    notes: tuple[str, ...] = ()
+
+
+@fork_safe
+def deconvolve(
+    data: Array,
+    psf: Array | Sequence[Array],
+    gain: float | None = None,
+    read_noise: float | None = None,
+    background: float | None = None,
+    mask: Array | None = None,
+    beta: float | None = None,
+    *,
+    iterations: int | None = None,
+    tile: int | None = None,
+    device: str | torch.device | None = None,
+    progress: Progress | None = None,
+) -> Deconvolution:
+    """Undo the blur of photon counts, with unknown borders and no guess of when to stop.
+
+    It minimises Poisson(x) + β‖Δv‖² over x ≥ 0, where v is √x for faint x and grows more slowly for
+    bright x. β is the one that best foretells photons that were held back from the fit.
+
+    Args:
+        data: An array or tensor in any units. Its last axes are those of the PSF, and any before
+            them are a batch. Values that are NaN, masked or clipped are left out of the fit.
+        psf: 1-, 2- or 3-D, at the data's spacing. It may lie on an offset, off centre or in FFT
+            order. A list holds one for each channel, which is the last axis of the batch.
+        gain: Photons (electrons) for each unit of the data.
+        read_noise: Its deviation in photons (electrons).
+        background: A level to remove, in the data's units, such as the camera's offset. By default
+            an even level under the object is found, and stays in the result.
+        mask: True where a value is known. It broadcasts against `data`.
+        beta: The prior's weight, from about 1e-5 for sharp and bright to 10 for faint and diffuse.
+        iterations: Of L-BFGS. By default from 20 to 100, the more the lower β is.
+        tile: The largest side of a block, or 0 for no blocks.
+        device: Where to compute. By default, where `data` is.
+        progress: Called as `progress(done, total)`.
+
+    Returns:
+        A result whose `x` has the shape and units of `data`, as floats. It is nowhere negative,
+        and once blurred it has the flux of `data` less `background`.
+    """
+    values, hidden = _as_values(data)
+    psfs, notes = _as_psfs(psf)
+    batch = _batch_shape(tuple(values.shape), psfs)
+    known = _known(values, hidden, mask)
+    request = Request(
+        None if gain is None else check_positive(gain, "gain"),
+        _checked_level(read_noise, "read_noise", 0.0),
+        _checked_level(background, "background", -math.inf),
+        None if beta is None else check_positive(beta, "beta"),
+        None if iterations is None else check_count(iterations, "iterations"),
+        None if tile is None else check_count(tile, "tile", least=0),
+        values.device if device is None else choose_device(device),
+    )
+    x = values.new_zeros(values.shape, dtype=torch.promote_types(_float(values), torch.float32))
+    outcomes = []
+    for number, place in enumerate(np.ndindex(batch)):
+        item = Recording(
+            values[place], None if known is None else known[place], clipping_level(values[place])
+        )
+        if item.ceiling < math.inf:
+            notes.append(f"values of {item.ceiling:g} are clipped, and were left out of the fit")
+        own, report = psfs[number % len(psfs)], share(progress, number, math.prod(batch))
+        outcomes.append(deconvolve_one(item, own, request, x[place], report))
+    if not any(outcome.iterations for outcome in outcomes):
+        raise InputError("the data are all NaN, infinite or masked")
+    found = [(o.camera.gain, o.camera.offset, o.camera.read_noise, o.beta) for o in outcomes]
+    gains, offsets, read_noises, betas = (
+        np.reshape(column, batch) if len(column) > 1 else column[0]
+        for column in zip(*found, strict=True)
+    )
+    return Deconvolution(
+        *(x if isinstance(data, Tensor) else x.numpy(), gains, offsets, read_noises, betas),
+        iterations=max(outcome.iterations for outcome in outcomes),
+        kernel=psfs[0] if len(psfs) == 1 else psfs,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _float(values: Tensor) -> torch.dtype:
+    return values.dtype if values.is_floating_point() else torch.float32
+
+
+def _as_values(data: Any) -> tuple[Tensor, Tensor | None]:
+    """The data, not copied where that can be avoided, and where a masked array hides them."""
+    hidden = None
+    if isinstance(data, Tensor):
+        values = data.detach().float() if data.dtype == torch.bfloat16 else data.detach()
+    else:
+        if np.ma.is_masked(data):
+            hidden, data = torch.from_numpy(np.ma.getmaskarray(data).copy()), np.ma.getdata(data)
+        array = plain_array(data, "the data")
+        if array.dtype.kind not in "iuf":
+            raise InputError(f"the data have dtype {array.dtype}; give integers or floats")
+        values = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    if values.is_complex() or not values.numel():
+        raise InputError(f"the data are {values.dtype} of shape {tuple(values.shape)}; give counts")
+    return values, hidden
+
+
+def _as_psfs(psf: Any) -> tuple[list[Tensor], list[str]]:
+    is_several = isinstance(psf, list | tuple) and all(getattr(p, "ndim", 0) for p in psf)
+    given = [as_real(one, "the PSF") for one in (psf if is_several else [psf])]
+    if len(given) == 1 and given[0].ndim > 3:
+        # (1, 1, H, W) is how the operators hold one plane; (C, Z, H, W) is a stack a channel.
+        while given[0].ndim > 2 and len(given[0]) == 1:
+            given = [given[0][0]]
+        given = list(given[0]) if given[0].ndim == 4 else given
+    if len({one.ndim for one in given}) != 1 or not 1 <= given[0].ndim <= 3:
+        shapes = ", ".join(str(tuple(one.shape)) for one in given)
+        raise InputError(f"the PSF must have 1, 2 or 3 axes, the same for all; found {shapes}")
+    tidied = [as_light(one) for one in given]
+    return [trimmed(one) for one, _ in tidied], [note for _, notes in tidied for note in notes]
+
+
+def _batch_shape(shape: tuple[int, ...], psfs: list[Tensor]) -> tuple[int, ...]:
+    dims = psfs[0].ndim
+    if len(shape) < dims:
+        raise InputError(
+            f"the PSF has {dims} axes and the data {len(shape)}; give the PSF's plane of focus"
+        )
+    if len(shape) > max(dims, 2) and shape[-1] <= _MOST_COLOURS < psfs[0].shape[-1]:
+        raise InputError(f"the data have shape {shape}; put the channels first, as (C, H, W)")
+    batch = shape[: len(shape) - dims]
+    if len(psfs) > 1 and batch[-1:] != (len(psfs),):
+        raise InputError(
+            f"there are {len(psfs)} PSFs, and the data have shape {shape}; the axis before their "
+            f"last {dims} must have one channel for each"
+        )
+    return batch
+
+
+def _known(values: Tensor, hidden: Tensor | None, mask: Array | None) -> Tensor | None:
+    if mask is None:
+        return None if hidden is None else ~hidden
+    kept = (
+        mask.cpu() if isinstance(mask, Tensor) else torch.tensor(plain_array(mask, "the mask") != 0)
+    )
+    kept = kept != 0
+    if 2 * int(kept.count_nonzero()) < kept.numel():
+        warnings.warn(
+            f"the mask keeps only {int(kept.count_nonzero()) / kept.numel():.1%} of the values; "
+            "it is true where a value is known, so invert it if it marks the bad ones",
+            stacklevel=4,
+        )
+    try:
+        kept = kept.expand(values.shape)
+    except RuntimeError:
+        raise InputError(
+            f"the mask is {sides(kept.shape)} and the data {sides(values.shape)}; they must match"
+        ) from None
+    return kept if hidden is None else kept & ~hidden
+
+
+def _checked_level(value: Any, name: str, least: float) -> float | None:
+    if value is not None and not (isinstance(value, Real) and least <= float(value) < math.inf):
+        kind = "a finite number" if least < 0 else "a number from 0 up"
+        raise InputError(f"{name} must be {kind}, not {value!r}")
+    return None if value is None else float(value)

@@ -1,0 +1,118 @@
+"""One deconvolution, as a straight line: survey, camera, strength, blocks."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invprob._memory import recycle_large_blocks
+from invprob._tensors import without_autocast
+from invprob._threads import allowed_threads, in_parallel, torch_threads
+from invprob.photons.blocks import Block, cut
+from invprob.photons.camera import Camera, calibrate
+from invprob.photons.canvas import Canvas, core_radii
+from invprob.photons.fit import Exposure, Fit
+from invprob.photons.strength import MOST_TRIALS, choose_beta
+from invprob.photons.survey import Recording, Survey, Window, sides_within
+from invprob.restoration.progress import Counter, Progress
+
+# The strength is chosen on a window of about this many values.
+_TRIAL_VALUES = 2**18
+# The iterations that are left to do when the trials have restored the whole image.
+_AFTER_TRIALS = 20
+# Each worker holds a block, so their number bounds the memory.
+_MOST_WORKERS = 4
+# The steps of a smaller image are too short to share among threads.
+_WORTH_THREADS = 2**18
+
+
+@dataclass(frozen=True)
+class Request:
+    """The caller's arguments. Whatever is None is chosen from the data."""
+
+    gain: float | None
+    read_noise: float | None
+    background: float | None
+    beta: float | None
+    iterations: int | None
+    tile: int | None
+    device: torch.device
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What was used. An image with no known value has no iterations."""
+
+    camera: Camera
+    beta: float = 0.0
+    iterations: int = 0
+
+
+class _Photons:
+    """A recording as the photons above its floor, read a window at a time."""
+
+    def __init__(
+        self, recording: Recording, survey: Survey, request: Request, dtype: torch.dtype
+    ) -> None:
+        self._recording, self._device, self._dtype = recording, request.device, dtype
+        self.camera = calibrate(
+            recording, survey, request.gain, request.read_noise, request.background
+        )
+        mean = self.camera.gain * (survey.mean - self.camera.floor)
+        self._knee = max(2 * mean, math.sqrt(1 + self.camera.floor_variance) / 2)
+
+    def within(self, window: Window) -> Exposure:
+        photons = (self._recording.read(window)[None, None] - self.camera.floor) * self.camera.gain
+        known = torch.from_numpy(~np.isnan(photons))
+        values = torch.from_numpy(np.nan_to_num(photons)).to(self._dtype).to(self._device)
+        where = None if known.all() else known.to(self._device)
+        return Exposure(values, where, self.camera.floor_variance, self._knee)
+
+
+@torch.no_grad()
+@without_autocast
+def deconvolve_one(
+    recording: Recording, psf: Tensor, request: Request, out: Tensor, progress: Progress | None
+) -> Outcome:
+    """Add the restored image to `out`, which is zero."""
+    recycle_large_blocks()
+    with torch_threads(allowed_threads() if out.numel() > _WORTH_THREADS else 1):
+        blocks, survey = cut(recording.shape, psf, request.tile), Survey(recording)
+        if math.isnan(survey.mean):
+            return Outcome(Camera(1.0, 0.0, 0.0, 0.0))
+        photons = _Photons(recording, survey, request, out.dtype)
+        A = Canvas(psf, tuple(span.stop - span.start for span in blocks[0].window))
+        beta, start = request.beta, None
+        if beta is None:
+            least = [max(4 * radius, 16) for radius in core_radii(psf)]
+            sides = sides_within(recording.shape, _TRIAL_VALUES, least)
+            is_whole = sides == recording.shape == A.out_shape
+            trial, tick = (
+                photons.within(survey.richest(sides)),
+                Counter(progress, 1 + len(blocks), MOST_TRIALS).tick,
+            )
+            beta, u = choose_beta(A if is_whole else Canvas(psf, sides), trial, tick)
+            start = u if is_whole else None
+        iterations = request.iterations or _iterations_for(beta, start is not None)
+        counter = Counter(progress, (request.beta is None) + len(blocks), iterations)
+        if request.beta is None:
+            counter.finish_run()
+
+        def restore(block: Block) -> Tensor:
+            fit = Fit(A, photons.within(block.window))
+            u = fit.solve(beta, fit.start if start is None else start, iterations, counter.tick)
+            return A.framed(fit.image(u))[0, 0] / photons.camera.gain
+
+        workers = min(allowed_threads(), _MOST_WORKERS) if request.device.type == "cpu" else 1
+        parts = counter.counting(in_parallel(restore, blocks, workers))
+        for block, part in zip(blocks, parts, strict=True):
+            block.add_to(out, part)
+        out += max(photons.camera.floor - (request.background or 0.0), 0.0)
+        return Outcome(photons.camera, beta, iterations)
+
+
+def _iterations_for(beta: float, is_warm: bool) -> int:
+    """The weaker the prior, the finer the detail that the iteration must reach."""
+    return _AFTER_TRIALS if is_warm else round(min(max(20 * beta**-0.15, 30), 100))

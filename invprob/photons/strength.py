@@ -1,0 +1,92 @@
+"""Choosing the prior's weight with no truth, by holding back some of the photons."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from invprob.photons.canvas import Canvas
+from invprob.photons.fit import Exposure, Fit
+
+# The photons are dealt into so many parts. One judges the result that the others give.
+_PARTS = 5
+_KEPT = 1 - 1 / _PARTS
+# A small image is a noisy judge, so its parts take turns, while they have this many values in all.
+_TURN_VALUES = 700_000
+# β starts at this many over the photons of a typical lit sample, and moves by `_FACTOR`.
+_START, _HIGHEST_START, _FACTOR = 20.0, 4.0, 3.0
+MOST_TRIALS = 8
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 16, 12
+# The loading of the back-projection with which errors are weighed.
+_LOADING = 0.1
+
+
+class _Turn:
+    """One way to split the photons, and how well the kept ones foretell the rest."""
+
+    def __init__(self, A: Canvas, kept: Exposure, held_back: Tensor) -> None:
+        self._A, self._kept, self._held_back = A, kept, held_back
+        self.fit = Fit(A, kept)
+        # Bright parts matter most, but one bright star must not decide for the whole field.
+        variance = A.framed(self.fit.start).square() + kept.floor + kept.knee / 2
+        self._weights = variance**-0.25 * (1 if kept.known is None else kept.known)
+        self._inverse = A.inverse(1.0, held_back.new_tensor(_LOADING))
+
+    def error(self, u: Tensor) -> float:
+        """rᵀ(AAᵀ + εI)⁻¹r, which is nearer to the error in x than ‖r‖² is."""
+        r = (self._A(self.fit.image(u)) - self._held_back) * self._weights
+        return float((r * self._inverse(r)).cpu().double().sum())
+
+
+def choose_beta(A: Canvas, exposure: Exposure, tick: Callable[[], None]) -> tuple[float, Tensor]:
+    """The β that best foretells held-back photons, and a u near its solution.
+
+    Dealing each photon at random into one of several parts gives independent exposures of the same
+    scene (Poisson thinning). β moves in steps, each from the last result, while that helps.
+    """
+    count = min(max(_TURN_VALUES // math.prod(A.in_shape), 1), _PARTS)
+    turns = [_Turn(A, *split) for split in _splits(exposure, count)]
+    first = min(_START / turns[0].fit.brightness, _HIGHEST_START)
+    errors: dict[int, float] = {}
+
+    def attempt(step: int, starts: list[Tensor], iterations: int) -> list[Tensor]:
+        beta, pairs = first * _FACTOR**step, zip(turns, starts, strict=True)
+        results = [turn.fit.solve(beta, start, iterations) for turn, start in pairs]
+        errors[step] = sum(map(_Turn.error, turns, results))
+        tick()
+        return results
+
+    best, results = 0, attempt(0, [turn.fit.start for turn in turns], _FIRST_ITERATIONS)
+    for direction in (-1, 1):
+        while (step := best + direction) not in errors and len(errors) < MOST_TRIALS:
+            others = attempt(step, results, _LATER_ITERATIONS)
+            if errors[step] < errors[best]:
+                best, results = step, others
+    u = torch.stack(results).square().mean(0).div(_KEPT).sqrt()
+    return first * _FACTOR ** (best + _vertex(errors, best)), u
+
+
+def _splits(exposure: Exposure, count: int) -> Iterator[tuple[Exposure, Tensor]]:
+    """The kept photons, and the rest scaled to the same mean. Every call deals the same way."""
+    photons, rng = exposure.photons, torch.Generator().manual_seed(0x51F0_A7C3)
+    counts = (photons.cpu().double() + exposure.floor).clamp_min(0)
+    # Counts that went through a gain are not whole. Rounding at random keeps their variance.
+    whole = (counts + torch.rand(counts.shape, generator=rng, dtype=counts.dtype)).floor()
+    undealt, floor, knee = whole, _KEPT * exposure.floor, _KEPT * exposure.knee
+    for part in range(count):
+        dealt = torch.binomial(undealt, torch.full_like(whole, 1 / (_PARTS - part)), generator=rng)
+        undealt = undealt - dealt
+        luck = (dealt - whole / _PARTS).to(photons.dtype).to(photons.device)
+        held_back = photons / _PARTS + (luck if exposure.known is None else luck * exposure.known)
+        kept = replace(exposure, photons=photons - held_back, floor=floor, knee=knee)
+        yield kept, held_back * (_PARTS - 1)
+
+
+def _vertex(errors: dict[int, float], best: int) -> float:
+    """How far from the best step the parabola through it and its neighbours is lowest."""
+    if not {best - 1, best + 1} <= errors.keys():
+        return 0.0
+    below, above = (errors[best + side] - errors[best] for side in (-1, 1))
+    return (below - above) / (2 * (below + above)) if below + above > 0 else 0.0

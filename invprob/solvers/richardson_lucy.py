@@ -1,0 +1,59 @@
+"""The Richardson–Lucy iteration."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from invprob._errors import InputError
+from invprob._tensors import has_data
+from invprob.poisson import Poisson
+from invprob.solvers.loop import Callback, Result, Run
+
+# A sample of x with less than this share of the largest sensitivity is taken to be unseen.
+_UNSEEN = 1e-5
+
+
+def richardson_lucy(
+    fidelity: Poisson,
+    x0: Tensor | None = None,
+    iterations: int = 30,
+    tol: float | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """x ← x · Aᵀ(y / (Ax + b)) / Aᵀ1 (Richardson, 1972; Lucy, 1974).
+
+    It has no prior, so it ends by fitting the noise; `deconvolve` needs no early stop.
+
+    Args:
+        fidelity: A `Poisson` term. With a "valid" `Blur`, the borders are unknown.
+        x0: The start, which must not be negative. By default it is flat, with the flux of y.
+        iterations: The most that are run.
+        tol: Stop once x changes by less than this share.
+        callback: Called as `callback(k, x)` after iteration k.
+
+    Returns:
+        A `Result`, as from `ista`. Samples that no count depends on keep their start.
+    """
+    if not isinstance(fidelity, Poisson):
+        raise InputError(f"fidelity must be a Poisson, not {type(fidelity).__name__}")
+    A, y = fidelity.A, fidelity.y
+    sensitivity = A.adjoint(fidelity.covariance.keep_known(torch.ones_like(y)))
+    space = tuple(range(2, sensitivity.ndim))
+    is_seen = sensitivity > _UNSEEN * sensitivity.amax(space, keepdim=True)
+    if x0 is None:
+        flux = y.flatten(2).sum(2) / sensitivity.sum(space)
+        x0 = flux.reshape(*flux.shape, *[1] * len(space)).expand_as(sensitivity)
+    run = Run(fidelity, lambda z, sigma: z, 0.0, x0, iterations, None)
+    if has_data(run.x0) and (run.x0 < 0).any():
+        raise InputError("x0 must not be negative")
+    divisor = torch.where(is_seen, sensitivity, 1)
+
+    def iterates() -> Iterator[Tensor]:
+        x = run.x0
+        while True:
+            correction = A.adjoint(y / fidelity.expected(x)).clamp_min(0) / divisor
+            x = torch.where(is_seen, x * correction, x)
+            yield x
+
+    return run.finish(iterates(), tol, callback)
