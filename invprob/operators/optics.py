@@ -96,7 +96,7 @@ def _default_shape(na: float, wavelength: float, index: float, steps: list[float
 def _within_pixels(centres: NDArray[Any], step: float, finest: float) -> NDArray[Any]:
     """(pixels, points): places in each pixel, close enough together to miss no light."""
     count = math.ceil(step / finest)
-    return np.add.outer(centres, step * ((np.arange(count) + 0.5) / count - 0.5))
+    return np.asarray(centres[:, None] + step * ((np.arange(count) + 0.5) / count - 0.5))
 
 
 def _intensity(depths: NDArray[Any], radii: NDArray[Any], na: float, index: float) -> NDArray[Any]:
