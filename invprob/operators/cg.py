@@ -159,6 +159,8 @@ class WarmStart:
 
     def __init__(self) -> None:
         self.solution: Tensor | None = None
+        # For a solver that completes y instead: the spectrum of its last completion.
+        self.completed: Tensor | None = None
         self._product: tuple[Map, Tensor] | None = None
 
     def refine(self, matrix: Map, b: Tensor, steps: int, preconditioner: Map | None) -> Tensor:

@@ -93,18 +93,18 @@ class Completing(Iterative):
         @torch.no_grad()
         def apply(x: Tensor) -> Tensor:
             predicted = self.circular.measure(x)
-            if warm.solution is None:
+            if warm.completed is None:
                 first_guess = fourier.synthesise(predicted)
                 completed = torch.addcmul(fourier.padded(y), first_guess, self._missing(y))
-                warm.solution = fourier.analyse(completed).contiguous()
-            residual = (predicted - warm.solution).contiguous()
+                warm.completed = fourier.analyse(completed).contiguous()
+            residual = (predicted - warm.completed).contiguous()
             # The steps on the holes include the borders, and need only an exact start there.
             if holes is None or not holes.has_started:
                 borders.complete(residual, inverse)
             if holes is not None:
                 for _ in range(steps or _HOLE_STEPS):
                     holes.step(residual, inverse)
-            torch.sub(predicted, residual, out=warm.solution)
+            torch.sub(predicted, residual, out=warm.completed)
             return corner(self.circular.spread(residual.mul_(inverse)), x.shape[2:])
 
         return apply

@@ -9,6 +9,7 @@ from torch import Tensor
 from invprob._tensors import without_autocast
 from invprob._threads import allowed_threads, torch_threads
 from invprob.operators.base import solver_for
+from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.light import LEANINGS, SRGB, STORED, Light, named_light
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
@@ -69,7 +70,7 @@ def identify(task: Task, given: Observation) -> Task:
 def _restore(task: Task, seen: Observation, request: Request, progress: Progress | None) -> Outcome:
     task = task.identified(seen)
     if task.is_idle:
-        return Outcome(seen.y, task)
+        return Outcome(with_gaps_filled(seen).y, task)
     seen = task.prepare(seen)
     tiling, values = choose_tiling(task, seen.y, request.tile), sample_of(task.sketch(seen.y))
     contrast = contrast_of(values)

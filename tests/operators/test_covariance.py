@@ -87,6 +87,14 @@ def test_one_sweep_nearly_completes_unknown_borders():
     close(first, A.pinv(y, 1e-3), 0.03)
 
 
+@pytest.mark.parametrize("ends", [(1e-8, 0.1), (0.1, 1e-8)])
+def test_a_schedule_may_pass_from_one_kind_of_solver_to_the_other(ends):
+    A, y = OPERATORS["valid"](), randn(1, 1, 5, 8)
+    early = ip.BackProjection(A, y, lambda progress: ends[progress > 0.05])
+    found = ip.fista(early, ip.Tikhonov(), 0.5, iterations=100, step=0.5).x
+    close(found, ip.theory.estimate(ip.BackProjection(A, y, ends[1]), ip.Tikhonov(), 0.5), 1e-3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

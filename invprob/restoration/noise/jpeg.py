@@ -10,7 +10,7 @@ _LARGEST_SIDE = 768
 _STEPS = range(2, 49)
 _LEAST_AGREEMENT = 0.15
 _BINS_PER_UNIT = 16
-_LEAST_BLOCKINESS = 1.12
+_LEAST_BLOCKINESS = 0.03
 
 
 def quantiser_step(y: Tensor) -> float:
@@ -58,16 +58,19 @@ def has_blocks(y: Tensor) -> bool:
         return False
     top, left = (max(side - _LARGEST_SIDE, 0) // 2 for side in y.shape[2:])
     luma = _luma(y[..., top : top + _LARGEST_SIDE, left : left + _LARGEST_SIDE])
-    ratios = []
-    for lines in (luma, luma.T):
-        # Edges are capped, so that a few strong ones cannot favour their own place in the grid.
-        steps = lines.diff(3).abs()
-        strength = steps.clamp_max(3 * steps.mean()).mean(0)
-        by_place = strength[: len(strength) // 8 * 8].view(-1, 8).median(0).values
-        # A JPEG that was halved has a grid of 4×4, and has lost the rest of its faults.
-        usual = torch.maximum(by_place.median(), by_place[(by_place.argmax() + 4) % 8])
-        ratios.append(float(by_place.max() / usual.clamp_min(1e-12)))
-    return min(ratios) > _LEAST_BLOCKINESS
+    return _has_period_of_8(luma) and _has_period_of_8(luma.T)
+
+
+def _has_period_of_8(lines: Tensor) -> bool:
+    # Edges are capped, so that a few strong ones cannot favour their own place in the grid.
+    steps = lines.diff(3).abs()
+    strength = steps.clamp_max(3 * steps.mean()).mean(0)
+    blocks = strength[: len(strength) // 8 * 8].view(-1, 8)
+    blocks = blocks / blocks.mean(1, keepdim=True).clamp_min(1e-12)
+    by_place, chance = blocks.mean(0), blocks.std(0).mean() / math.sqrt(len(blocks))
+    # A JPEG that was halved has a grid of 4×4, and has lost the rest of its faults.
+    usual = torch.maximum(by_place.median(), by_place[(by_place.argmax() + 4) % 8])
+    return bool(by_place.max() - usual > max(_LEAST_BLOCKINESS, 4 * float(chance)))
 
 
 def _luma(y: Tensor) -> Tensor:
