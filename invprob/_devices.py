@@ -50,23 +50,23 @@ def process_group(device: torch.device) -> Iterator[None]:
 @contextmanager
 def training_group(device: torch.device) -> Iterator[None]:
     """As `process_group`, for ranks that add up gradients on their devices."""
-    if world_size() > 1 and not dist.is_initialized():
-        _check_own_device(device)
-    uses_nccl = device.type == "cuda" and dist.is_available() and dist.is_nccl_available()
+    if world_size() > 1 and device.type == "mps":
+        raise InputError("ranks cannot share gradients on mps; train in one process, or on cpu")
+    uses_nccl = world_size() > 1 and device.type == "cuda" and dist.is_nccl_available()
     with _as_current(device), _joined("cpu:gloo,cuda:nccl" if uses_nccl else "gloo"):
+        if uses_nccl and dist.get_backend() != "gloo":
+            _check_own_gpus(device)
         yield
 
 
-def _check_own_device(device: torch.device) -> None:
-    if device.type == "mps":
-        raise InputError("ranks cannot share gradients on mps; train in one process, or on cpu")
-    if device.type != "cuda":
-        return
-    ranks, count = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
-    if ranks > count:
+def _check_own_gpus(device: torch.device) -> None:
+    """NCCL starts at its first use, and would refuse a shared GPU without saying what to do."""
+    used = [""] * world_size()
+    dist.all_gather_object(used, str(torch.cuda.get_device_properties(device).uuid))
+    if len(set(used)) < len(used):
         raise InputError(
-            f"training needs a GPU for each rank, and {ranks} ranks here have {count}; "
-            f"start torchrun with --nproc-per-node {count}"
+            f"training needs a GPU for each rank, and {len(used)} ranks have {len(set(used))}; "
+            f"give torchrun --nproc-per-node {torch.cuda.device_count()}, and name no GPU's number"
         )
 
 

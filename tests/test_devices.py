@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,6 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import invprob as ip
 from invprob import _devices, _memory
 from invprob._tensors import without_autocast
+from invprob.restoration import tiles
+from invprob.restoration.tasks.deblurring import Deblurring
 from tests.support import close, photo, python, randn, tensor
 
 backends, aten = torch.backends, torch.ops.aten
@@ -189,12 +192,19 @@ def second_of_two_ranks(monkeypatch):
         events.append(str(device))
         yield
 
-    for name, value in {"RANK": 1, "LOCAL_RANK": 1, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2}.items():
+    for name, value in {"RANK": 1, "LOCAL_RANK": 1, "WORLD_SIZE": 2}.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.setattr(torch.cuda, "device", as_current)
     monkeypatch.setattr(_devices.dist, "is_nccl_available", lambda: True)
     monkeypatch.setattr(_devices.dist, "init_process_group", lambda name, **_: events.append(name))
     monkeypatch.setattr(_devices.dist, "destroy_process_group", lambda: None)
+    monkeypatch.setattr(_devices.dist, "get_backend", lambda: events[-1])
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda d: SimpleNamespace(uuid=d))
+
+    def gather(everyones, own):
+        everyones[:] = "cuda:0", own
+
+    monkeypatch.setattr(_devices.dist, "all_gather_object", gather)
     return events
 
 
@@ -211,3 +221,33 @@ def test_ranks_share_a_gpu_unless_they_train(second_of_two_ranks, monkeypatch):
     for device, advice in ((shared, "--nproc-per-node 1"), (torch.device("mps"), "one process")):
         with pytest.raises(ip.InputError, match=advice), _devices.training_group(device):
             pass
+
+
+def test_tiles_suit_the_memory_of_the_device(monkeypatch):
+    task, y = (
+        Deblurring(ip.kernels.uniform(5), "valid"),
+        torch.empty(1, 3, 4000, 4000, device="meta"),
+    )
+    sides = []
+    for free in (2**35, 2**30, 0):
+        monkeypatch.setattr(tiles, "available_bytes", lambda device, free=free: free)
+        sides.append(tiles.choose_tiling(task, y, None).rows[0].stop)
+    assert 2048 >= sides[0] > 1024 > sides[1] > 512 > sides[2] > 40
+
+
+def test_tiles_are_halved_when_memory_runs_out():
+    def restore(most, **options):
+        def prior(z, sigma):
+            if z.shape[-1] > most:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            return z
+
+        y, kernel = tensor(photo(170)), ip.kernels.uniform(3)
+        return ip.deblur(
+            y, kernel, prior=prior, beta=1e-3, iterations=2, light="stored", **options
+        ).x
+
+    assert torch.equal(restore(100), restore(100, tile=85))
+    for most, options in ((30, {}), (100, {"tile": 170})):
+        with pytest.raises(torch.OutOfMemoryError):
+            restore(most, **options)

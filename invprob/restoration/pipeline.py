@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from invprob._memory import is_out_of_memory
 from invprob._tensors import without_autocast
 from invprob._threads import allowed_threads, torch_threads
 from invprob.operators.base import solver_for
@@ -18,7 +19,7 @@ from invprob.restoration.progress import Counter, Progress
 from invprob.restoration.requests import Request
 from invprob.restoration.search import cost_of_srgb, refine
 from invprob.restoration.tasks.base import GRAIN, Task
-from invprob.restoration.tiles import Tiling, assemble, choose_tiling
+from invprob.restoration.tiles import Tiling, assemble, choose_tiling, halved
 from invprob.restoration.windows import WHOLE, Window
 from invprob.restoration.workers import run_jobs
 
@@ -90,7 +91,15 @@ def _restore(task: Task, seen: Observation, request: Request, progress: Progress
         plan = refine(plan, task, seen, noise, contrast)
         counter.finish_run()
     is_noiseless = noise.level <= max(seen.rounding, _NEGLIGIBLE * contrast)
-    x = _solve_in_tiles(task, seen, noise, plan, tiling, is_noiseless, counter)
+    while True:
+        try:
+            x = _solve_in_tiles(task, seen, noise, plan, tiling, is_noiseless, counter)
+            break
+        except (MemoryError, RuntimeError) as error:
+            may_retry = is_out_of_memory(error) and request.tile is None
+            if not may_retry or (smaller := halved(tiling, task, seen.y)) is None:
+                raise
+        tiling, counter = smaller, Counter(progress, len(smaller.windows), plan.iterations)
     return Outcome(x, task, seen.light, noise.level, float(plan.beta), plan.eps, plan.iterations)
 
 

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from invprob._errors import InputError
+from invprob._memory import available_bytes
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.windows import Window
 
 # The side of a restored tile: on a CPU it should stay in the cache, and a GPU wants more work.
 _CPU_TILE, _GPU_TILE = 720, 2048
 _LEAST_MARGIN = 20
+# A generous count of the tensors of its own size that restoring a tile holds at once.
+_COPIES = 100
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,27 @@ def choose_tiling(task: Task, y: Tensor, tile: int | None) -> Tiling:
     margin = max(math.ceil(_LEAST_MARGIN / task.scale), math.ceil(0.75 * task.reach))
     if tile is None:
         side = max(int((_CPU_TILE if y.is_cpu else _GPU_TILE) / task.scale), 14 * margin)
+        if not y.is_cpu:
+            side = max(min(side, int(_side_that_fits(y) / task.scale)), 4 * margin)
     elif (side := int(tile / task.scale)) < 4 * margin:
         least = math.ceil(4 * margin * task.scale)
         raise InputError(f"a tile of {tile} is too small for this kernel; give {least} or more")
+    return _tiling(task, y, side, margin)
+
+
+def halved(tiling: Tiling, task: Task, y: Tensor) -> Tiling | None:
+    """Tiles of half the side; None if the task has no tiles, or its kernel allows no smaller."""
+    if task.reach is None:
+        return None
+    side = max(span.stop - span.start for span in tiling.windows[0]) // 2
+    return _tiling(task, y, side, tiling.margin) if side >= 4 * tiling.margin else None
+
+
+def _side_that_fits(y: Tensor) -> int:
+    return math.isqrt(available_bytes(y.device) // (_COPIES * y.shape[1] * y.element_size()))
+
+
+def _tiling(task: Task, y: Tensor, side: int, margin: int) -> Tiling:
     rows, columns = (_spans(task, length, side, margin) for length in y.shape[2:])
     return Tiling(rows, columns, margin)
 
