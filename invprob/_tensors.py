@@ -24,6 +24,9 @@ Map: TypeAlias = Callable[[Tensor], Tensor]
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+# torch never hands pinned memory back to the system.
+_MOST_PINNED_BYTES = 2**25
+
 
 def without_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Run `function` in its tensors' own precision: an inverse amplifies 16-bit rounding.
@@ -172,7 +175,7 @@ def per_item(value: PerItem, like: Tensor, name: str) -> Scalar:
 
 @functools.lru_cache(maxsize=32)
 def _remembered(values: tuple[float, ...]) -> "Constant":
-    """A solver asks for the same values in every iteration, and each copy to a GPU stalls it."""
+    """A solver asks for the same values in every iteration, and one copy to its device will do."""
     return Constant(torch.tensor(values, dtype=torch.float64, device="cpu"))
 
 
@@ -209,9 +212,9 @@ def descend(x: Tensor, step: Scalar, gradient: Tensor) -> Tensor:
 def white_probe(like: Tensor) -> Tensor:
     """Fixed unit noise. A common seed might repeat the noise that a caller has simulated."""
     rng = torch.Generator().manual_seed(0x1B9C_47E3)
-    if like.is_complex():
-        return torch.randn(like.shape, generator=rng, dtype=torch.complex64).to(like) * 2**0.5
-    return torch.randn(like.shape, generator=rng, dtype=torch.float32).to(like)
+    dtype = torch.complex64 if like.is_complex() else torch.float32
+    noise = torch.randn(like.shape, generator=rng, dtype=dtype, device="cpu").to(like)
+    return noise * 2**0.5 if like.is_complex() else noise
 
 
 def as_channels(batch: Tensor) -> Tensor:
@@ -239,11 +242,19 @@ class Constant:
                 dtype = key[1].to_complex() if dtype.is_complex else key[1]
             # A tensor made in inference mode could never take part in autograd later.
             with torch.inference_mode(False), torch.enable_grad():
-                copy = self.value.to(dtype, copy=self.value.is_inference()).to(other.device)
+                copy = _upload(self.value.to(dtype, copy=self.value.is_inference()), other)
             if not has_data(copy):
                 return copy
             self._copies[key] = copy
         return self._copies[key]
+
+
+def _upload(value: Tensor, other: Tensor) -> Tensor:
+    """`value` on the device of `other`. Only from pinned memory does a copy not wait for a GPU."""
+    is_small = value.is_cpu and value.nbytes <= _MOST_PINNED_BYTES and not value.requires_grad
+    if is_small and other.is_cuda and has_data(other):
+        return value.contiguous().pin_memory().to(other.device, non_blocking=True)
+    return value.to(other.device)
 
 
 class HoldsFloat64(nn.Module):

@@ -4,6 +4,9 @@ import pytest
 import torch
 
 import invprob as ip
+from invprob.priors.bm3d import cpu
+from invprob.priors.bm3d import tensor as plain
+from invprob.priors.bm3d.stages import PROFILES
 from tests.support import close, fake_gpu, load, noisy, photo, tensor
 
 
@@ -23,6 +26,16 @@ def test_bm3d_is_as_good_as_the_package(colour):
 def test_kernel_equals_tensor_path(profile):
     z, prior = noisy(tensor(photo(41, colour=True)[:30]), 20), ip.BM3D(profile)
     close(prior(z, [0.05, 0.1]), prior(z.clone().requires_grad_(), [0.05, 0.1]), 1e-3)
+
+
+@pytest.mark.parametrize("chunk", [2**24, 2**19, 2**16])
+def test_plain_matching_finds_the_kernels_blocks_in_any_chunks(chunk, monkeypatch):
+    monkeypatch.setattr(plain, "_CHUNK", chunk)
+    # With so few bits, the distances are exact in whatever order they are summed.
+    guide = torch.cat([tensor(photo(40)[:31, k : k + 27])[0] for k in (0, 9)]).mul(32).round() / 32
+    for stage in (PROFILES["normal"][1], PROFILES["fast"][0]):
+        arguments = guide, torch.tensor([0.3, 2.0]), stage
+        assert torch.equal(plain.match(*arguments), cpu.match(*arguments))
 
 
 def test_result_depends_on_neither_batch_nor_threads():

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
+from invprob._accelerated import is_plain
 from invprob._tensors import (
     PerItem,
     check_batch,
@@ -12,7 +13,6 @@ from invprob._tensors import (
     item_values,
     match_batch,
     per_item,
-    tracks_gradient,
 )
 
 # The second argument is σ: a float, or a tensor (B,).
@@ -42,4 +42,4 @@ def with_levels(z: Tensor, sigma: PerItem, scan: bool = True) -> tuple[Tensor, T
 
 def kernel_serves(z: Tensor, sigma: Tensor) -> bool:
     """Whether a Numba kernel can take the call: plain CPU tensors that need no gradient."""
-    return z.is_cpu and type(z) is Tensor and not tracks_gradient(z, sigma)
+    return z.is_cpu and is_plain(z) and is_plain(sigma)

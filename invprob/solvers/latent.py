@@ -11,6 +11,7 @@ from invprob._errors import InputError
 from invprob._memory import available_bytes, recycle_large_blocks
 from invprob._tensors import check_count, check_positive, has_data, without_autocast
 from invprob.fidelity import Fidelity
+from invprob.solvers.adam import fused_step
 from invprob.solvers.generators import bytes_per_item, fold_batch_norms, frozen_copy, latent_shape
 
 # The fast mode looks at each restart this many iterations apart.
@@ -47,16 +48,15 @@ class _Searches:
     mean: Tensor
     square: Tensor
     stalls: Tensor
+    rate: Tensor
 
     def keep(self, wanted: Tensor) -> None:
         for field in fields(self):
             setattr(self, field.name, getattr(self, field.name)[wanted])
 
-    def adam_step(self, gradient: Tensor, lr: float, k: int) -> None:
-        self.mean.lerp_(gradient, 1 - 0.9)
-        self.square.lerp_(gradient.square(), 1 - 0.999)
-        direction = self.mean / (1 - 0.9**k) / ((self.square / (1 - 0.999**k)).sqrt() + 1e-8)
-        self.z = self.z - lr * _SLOWDOWN ** self.stalls[:, None] * direction
+    def adam_step(self, gradient: Tensor, k: int) -> None:
+        state = self.z, self.mean, self.square
+        self.z, self.mean, self.square = fused_step(*state, gradient, self.rate, k)
 
 
 def recover_latent(
@@ -126,7 +126,9 @@ def _search(
     best_z = starts.repeat(images, 1)
     best = best_z.new_full((len(best_z),), torch.inf)
     rows, zeros = torch.arange(len(best), device=best.device), torch.zeros_like
-    live = _Searches(rows, best_z.clone(), zeros(best_z), zeros(best_z), zeros(best))
+    live = _Searches(
+        rows, best_z.clone(), zeros(best_z), zeros(best_z), zeros(best), zeros(best) + lr
+    )
     reviewed = best.clone()
     for k in range(1, iterations + 1):
         pairs = zip(live.z.split(chunk), (live.row // restarts).split(chunk), strict=True)
@@ -135,12 +137,12 @@ def _search(
         improved = value < best[live.row]
         best_z.index_copy_(0, live.row, torch.where(improved[:, None], live.z, best_z[live.row]))
         best.index_copy_(0, live.row, torch.where(improved, value, best[live.row]))
-        live.adam_step(gradient, lr, k)
+        live.adam_step(gradient, k)
         if progress:
             progress(k, iterations)
         if fast and k % _REVIEW_EVERY == 0 and has_data(best):
             live.stalls += (best > (1 - _PLATEAU) * reviewed)[live.row]
-            reviewed = best.clone()
+            live.rate, reviewed = lr * _SLOWDOWN**live.stalls, best.clone()
             wanted = live.stalls < _STALLS
             if k in _SURVIVORS:
                 places = best.view(images, restarts).argsort(stable=True).argsort().flatten()

@@ -10,7 +10,7 @@ from invprob._tensors import PerItem, check_choice, check_count, without_autocas
 from invprob._threads import fork_safe
 from invprob.priors.adapters import OPPONENT, mirror_to
 from invprob.priors.base import Prior, checked, kernel_serves
-from invprob.priors.bm3d import reference, tensor
+from invprob.priors.bm3d import gpu, reference
 from invprob.priors.bm3d.stages import BLOCK, LARGEST_DISTANCE, PROFILES, Stage
 
 # Beside an image scaled into [−1, 1], noise beyond these is lost in rounding, or is all there is.
@@ -74,7 +74,6 @@ class BM3D(nn.Module):
 def _two_stages(
     z: Tensor, sigma: Tensor, stages: tuple[Stage, Stage], matches: dict[Stage, Tensor]
 ) -> Tensor:
-    path = _implementation(z, sigma)
     centre = z.detach().mean((2, 3), keepdim=True)
     noisy = z - centre
     scale = noisy.detach().abs().amax((1, 2, 3), keepdim=True)
@@ -84,15 +83,16 @@ def _two_stages(
     for stage in stages:
         if stage not in matches:
             limit = BLOCK**2 * (stage.tolerance * sigma.detach() ** 2).clamp_min(stage.least)
-            guide = estimate.detach()[:, 0]
-            matches[stage] = path.match(guide, limit.clamp_max(LARGEST_DISTANCE), stage)
+            guide, limit = estimate.detach()[:, 0], limit.clamp_max(LARGEST_DISTANCE)
+            matches[stage] = _implementation(guide, limit).match(guide, limit, stage)
+        path = _implementation(noisy, sigma)
         estimate = path.collaborate(noisy, estimate, matches[stage], sigma, stage)
     return torch.addcmul(centre, estimate, scale)
 
 
 def _implementation(z: Tensor, sigma: Tensor) -> ModuleType:
     if not kernel_serves(z, sigma):
-        return tensor
+        return gpu
     from invprob.priors.bm3d import cpu
 
     return cpu

@@ -20,7 +20,7 @@ from invprob._tensors import (
 )
 from invprob._threads import fork_safe
 from invprob.priors.base import Prior, kernel_serves, with_levels
-from invprob.priors.tv import tensor
+from invprob.priors.tv import gpu, tensor
 from invprob.priors.tv.bregman import split_bregman
 
 # The paper's 0.1·TV on 0–255, with which β = σ² denoises well.
@@ -85,8 +85,8 @@ class TV(nn.Module):
         check_signals(z, "z", complex_ok=True)
         z, levels = with_levels(z, sigma, scan)
         images = self._as_real_images(z)
-        weight = (WEIGHT * levels.square()).repeat_interleave(len(images) // len(z), 0)
-        smooth = solve(images, weight.view(-1, *[1] * (images.ndim - 1)))
+        weight = (WEIGHT * levels.square()).view(-1, 1).expand(-1, len(images) // len(z))
+        smooth = solve(images, weight.reshape(-1, *[1] * (images.ndim - 1)))
         return (torch.complex(*smooth.chunk(2, 1)) if z.is_complex() else smooth).view(z.shape)
 
     def for_run(self) -> Prior:
@@ -114,7 +114,7 @@ def _ascend(
         from invprob.priors.tv import cpu
 
         return cpu.ascend(z, weight, dual, ahead, schedule)
-    return tensor.ascend(z, weight, dual, ahead, schedule)
+    return gpu.ascend(z, weight, dual, ahead, schedule)
 
 
 def _solve_dual(z: Tensor, weight: Tensor, tol: float) -> Tensor:

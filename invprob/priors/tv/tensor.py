@@ -29,8 +29,12 @@ def divergence(field: Tensor) -> Tensor:
 
 def magnitude(field: Tensor) -> Tensor:
     """The length of the field at each pixel, over all directions and all channels."""
-    squares = field.square().sum(0).sum(1, keepdim=True)
-    return squares.clamp_min(torch.finfo(field.dtype).tiny ** 0.5).sqrt()
+    least = torch.finfo(field.dtype).tiny ** 0.5
+    if field.is_cuda:
+        # One launch in place of four. A CPU is many times slower at a norm across planes.
+        length: Tensor = torch.linalg.vector_norm(field, dim=(0, 2))
+        return length.unsqueeze(1).clamp_min(least**0.5)
+    return field.square().sum(0).sum(1, keepdim=True).clamp_min(least).sqrt()
 
 
 def project(field: Tensor, radius: Tensor) -> Tensor:
@@ -46,6 +50,21 @@ def ascend(
     """
     ahead = dual if ahead is None else ahead
     for momentum in momenta:
-        moved = project(ahead + gradient(z + divergence(ahead)) / (4 * len(dual)), weight)
-        dual, ahead = moved, moved + momentum * (moved - dual)
-    return z + divergence(dual), dual, ahead
+        image, moved = _primal(z, ahead), ahead.clone()
+        for axis, dim in enumerate(range(2, z.ndim)):
+            _but_last(moved[axis], dim).add_(image.diff(dim=dim), alpha=1 / (4 * len(dual)))
+        moved = project(moved, weight)
+        dual, ahead = moved, torch.lerp(moved, dual, -momentum) if momentum else moved
+    return _primal(z, dual), dual, ahead
+
+
+def _primal(z: Tensor, field: Tensor) -> Tensor:
+    """z + divergence(field), with no padding, for a field that is zero at the far edges."""
+    image = field.sum(0).add_(z)
+    for axis, dim in enumerate(range(2, z.ndim)):
+        image.narrow(dim, 1, z.shape[dim] - 1).sub_(_but_last(field[axis], dim))
+    return image
+
+
+def _but_last(values: Tensor, dim: int) -> Tensor:
+    return values.narrow(dim, 0, values.shape[dim] - 1)
