@@ -1,108 +1,91 @@
 """Improving a kernel at one scale, by turns with a cartoon of the scene.
 
-The cartoon has few, sharp edges (the L0 penalty of Xu, Zheng and Jia, 2013). The kernel is the one
-that turns those edges into the photograph's (Cho and Lee, 2009).
+The kernel is the one that turns the cartoon's edges into the photograph's (Cho and Lee, 2009).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.fft import irfft2, rfft2
-from torch.nn.functional import avg_pool2d
+from torch.fft import rfft2
 
 from invprob.blind import shapes
-from invprob.blind.canvas import Canvas, gradient, gradient_adjoint, power, transfer
-from invprob.blind.views import View
-from invprob.operators.transforms import fast_length
+from invprob.blind.canvas import Canvas, View, gradient, power, squared_length, transfer
+from invprob.blind.cartoon import Pen, draw
+from invprob.blind.fitting import fit
+
+# A kernel can grow by this many pixels on each side in one round.
+_GROWTH = 3
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The price of an edge in each round, and how firmly the kernel is kept simple."""
+    """The settings of one run. Slopes are in the units of a `View`."""
 
-    prices: tuple[float, ...]
-    weakest_edge: float
+    rounds: int
+    prices: tuple[float, float]  # of an edge pixel, in the first round and the last
+    pen: Pen
+    weakest_edge: float  # smaller squared slopes of the cartoon are ignored
+    doubt: float  # the weight of the cartoon's own variance, which keeps a kernel from collapsing
     ridge: float
     sparsity: float
-    floor: float
+    overshoot: float  # the kernel moves this many times as far as the fit asks
+    floor: float  # this and `island` are as in `shapes.pruned`
     island: float
 
 
-ROUGH = Schedule(tuple(np.geomspace(2, 0.8, 6)), 1.0, 0.1, 0.004, 0.05, 0.03)
-FINE = Schedule(tuple(np.geomspace(1, 0.4, 6)), 0.2, 0.02, 0.001, 0.04, 0.01)
+# Small scales need a firm hand, or the kernel starts to copy the scene.
+COARSE = Schedule(
+    rounds=6,
+    prices=(2.0, 0.8),
+    pen=Pen(first=100, last=1, steps=6, softness=0.3, crispness=0.2),
+    weakest_edge=2.0,
+    doubt=0.07,
+    ridge=0.03,
+    sparsity=0.012,
+    overshoot=1.8,
+    floor=0.1,
+    island=0.15,
+)
+MIDDLE = replace(COARSE, rounds=4, sparsity=0.005, floor=0.05, island=0.03)
+FINE = Schedule(
+    rounds=6,
+    prices=(0.4, 0.15),
+    pen=Pen(first=50, last=0.15, steps=6, softness=0.5, crispness=0.4),
+    weakest_edge=0.1,
+    doubt=0.025,
+    ridge=0.01,
+    sparsity=0.003,
+    overshoot=1.5,
+    floor=0.04,
+    island=0.02,
+)
 
 
-def refine(view: View, kernel: Tensor, limit: int, schedule: Schedule) -> Tensor:
+def refine(
+    view: View, kernel: Tensor, limit: int, schedule: Schedule, is_round: bool = False
+) -> Tensor:
     """A better kernel for `view`, of a radius up to `limit`."""
-    canvas = Canvas(view, min(limit, shapes.radius(kernel) + 4))
-    limit = min(limit, min(canvas.shape) // 4)
+    limit = min(limit, min(view.pixels.shape[2:]) // 3)
+    canvas = Canvas(view, min(limit, shapes.radius(kernel) + _GROWTH))
     blurred, laplacian = canvas.pixels, canvas.laplacian
-    for price in schedule.prices:
-        kernel = shapes.framed(kernel, 4, limit)
+    # Noise must not be drawn as edges.
+    pen = replace(schedule.pen, crispness=schedule.pen.crispness * max(0, 1 - 2 * view.noise))
+    prices = np.geomspace(*schedule.prices, schedule.rounds) + 2 * view.noise
+    for price in prices.tolist():
+        kernel = shapes.framed(kernel, _GROWTH, limit)
         blur = transfer(kernel, canvas.shape)
-        cartoon, blurred = _cartoon(canvas, blurred, blur, price)
-        edges = rfft2(_strong(gradient(cartoon), schedule.weakest_edge))
-        residual = rfft2((gradient(blurred) - canvas.image(edges * blur)) * canvas.known)
-        variance = price * laplacian / (power(blur) + 0.01 * price * laplacian + 1e-9)
-        doubt = 0.03 * canvas.known.sum() * variance
-        curvature = power(edges).sum((0, 1)) + doubt
-        descent = (edges.conj() * residual).sum((0, 1)) - doubt * blur
-        kernel = _fitted(kernel, canvas.image(curvature), canvas.image(descent), schedule)
+        cartoon, blurred = draw(canvas, blurred, blur, price, pen)
+        slopes = gradient(cartoon)
+        edges = rfft2(slopes.mul_(squared_length(slopes).gt_(schedule.weakest_edge)))
+        residual = rfft2((gradient(blurred) - canvas.image(edges * blur)).mul_(canvas.known))
+        variance = price * laplacian / (power(blur) + 0.01 * price * laplacian)
+        doubt = schedule.doubt * canvas.known.sum() * variance
+        curvature = canvas.image(power(edges).sum((0, 1)) + doubt)
+        descent = canvas.image((edges.conj() * residual).sum((0, 1)) - doubt * blur)
+        fitted = fit(kernel, curvature, descent, schedule.ridge, schedule.sparsity)
+        kernel = kernel.lerp(fitted, schedule.overshoot).clamp_min_(0)
+        if is_round:
+            kernel = shapes.rounded(shapes.pruned(kernel, 0, 0))
         kernel = shapes.pruned(kernel, schedule.floor, schedule.island)
     return kernel
-
-
-def _cartoon(canvas: Canvas, blurred: Tensor, blur: Tensor, price: float) -> tuple[Tensor, Tensor]:
-    """The cartoon, by half-quadratic splitting, and `blurred` with its gaps filled from it."""
-    gain, adjoint, laplacian = power(blur), blur.conj().resolve_conj(), canvas.laplacian
-    data = adjoint * rfft2(blurred)
-    thresholds = np.geomspace(50, 0.2, 6)
-    cartoon = canvas.image(data / gain.add(laplacian, alpha=price / thresholds[0]))
-    for step, threshold in enumerate(thresholds, 1):
-        coupling = price / threshold
-        pull = rfft2(gradient_adjoint(_strong(gradient(cartoon), threshold)))
-        spectrum = data.add(pull, alpha=coupling) * gain.add(laplacian, alpha=coupling).reciprocal()
-        cartoon = canvas.image(spectrum)
-        if step % 3 == 0:
-            blurred = canvas.completed(spectrum * blur)
-            data = adjoint * rfft2(blurred)
-    return cartoon, blurred
-
-
-def _strong(slopes: Tensor, threshold: float) -> Tensor:
-    across, down = slopes.chunk(2, 1)
-    return slopes.mul_((across * across).addcmul_(down, down).gt_(threshold))
-
-
-def _fitted(kernel: Tensor, curvature: Tensor, descent: Tensor, schedule: Schedule) -> Tensor:
-    """Least squares with no negative weight, by FISTA on a grid twice the kernel's size."""
-    height, width = kernel.shape
-    scale = float(curvature[0, 0])
-    if not scale > 0:
-        return kernel
-    shape = (fast_length(2 * height - 1), fast_length(2 * width - 1))
-    gram = transfer(_middle(curvature, height - 1, width - 1) / scale, shape).real
-
-    def filtered(weights: Tensor, spectrum: Tensor) -> Tensor:
-        result: Tensor = irfft2(rfft2(weights, shape) * spectrum, shape)
-        return result[:height, :width]
-
-    nearby = avg_pool2d(kernel[None], 3, 1, 1)[0]
-    penalty = shapes.typical_weight(kernel) / (nearby / shapes.typical_weight(nearby) + 0.1)
-    target = filtered(kernel, gram) + _middle(descent, height // 2, width // 2) / scale
-    step = 1 / float(gram.max() + schedule.ridge)
-    target = step * (target - schedule.sparsity * penalty)
-    keep = (1 - step * (gram + schedule.ridge)).to(torch.complex64)
-    fitted = ahead = kernel
-    for count in range(15):
-        previous, fitted = fitted, (filtered(ahead, keep) + target).clamp_min_(0)
-        ahead = previous.lerp(fitted, 1 + count / (count + 3))
-    if not fitted.sum() > 0:
-        return kernel
-    return kernel.lerp(fitted / fitted.sum(), 1.5).clamp_min_(0)
-
-
-def _middle(periodic: Tensor, rows: int, columns: int) -> Tensor:
-    return periodic.roll((rows, columns), (0, 1))[: 2 * rows + 1, : 2 * columns + 1]

@@ -1,12 +1,27 @@
 """Pieces of a picture on a larger periodic grid, where a convolution is a product of spectra."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import pad
 
-from invprob.blind.views import View
 from invprob.operators.transforms import fast_length
+
+
+@dataclass(frozen=True)
+class View:
+    """Grey pieces (N, 1, h, w) on the CPU, scaled so that their slopes have a mean square of 1.
+
+    `known` is 1 where a pixel exists, and `trusted` where it is not clipped either. `noise` is the
+    share of that mean square that is due to noise.
+    """
+
+    pixels: Tensor
+    known: Tensor
+    trusted: Tensor
+    noise: float
 
 
 class Canvas:
@@ -32,6 +47,11 @@ class Canvas:
         image: Tensor = irfft2(spectrum, self.shape)
         return image
 
+    def smoothed(self, image: Tensor, deviation: float) -> Tensor:
+        return self.image(
+            rfft2(image) * (-(deviation**2) / 2 * self.laplacian).clamp_min(-30).exp()
+        )
+
     def completed(self, predicted: Tensor) -> Tensor:
         """The pixels where they are known, and elsewhere those of the spectrum `predicted`."""
         return self.image(predicted).lerp(self.pixels, self.known)
@@ -46,12 +66,17 @@ def transfer(kernel: Tensor, shape: tuple[int, int]) -> Tensor:
 
 
 def power(spectrum: Tensor) -> Tensor:
-    return (spectrum * spectrum.conj()).real
+    return (spectrum.real * spectrum.real).addcmul_(spectrum.imag, spectrum.imag)
 
 
 def gradient(image: Tensor) -> Tensor:
     """Periodic differences across and down, as two channels."""
     return torch.cat([image.roll(-1, 3), image.roll(-1, 2)], 1) - image
+
+
+def squared_length(slopes: Tensor) -> Tensor:
+    across, down = slopes.chunk(2, 1)
+    return (across * across).addcmul_(down, down)
 
 
 def gradient_adjoint(slopes: Tensor) -> Tensor:

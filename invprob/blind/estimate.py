@@ -1,7 +1,6 @@
 """The kernel of a photograph, and whether it should be trusted."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -10,11 +9,15 @@ from invprob._errors import InputError
 from invprob._tensors import check_batch, check_count
 from invprob.blind import shapes
 from invprob.blind.alternation import FINE, refine
-from invprob.blind.evidence import gains
-from invprob.blind.search import search
+from invprob.blind.search import Search, working_area
+from invprob.blind.sharpness import measure_sharpness
+from invprob.blind.verdicts import Refusal, Verdict, measure_support, refusal_at_sight, refusal_of
 from invprob.blind.views import Photograph
 
-MIN_SIDE = 32
+MIN_SIDE = 48
+_CAMERA_GAMMA = 2.2
+# Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
+_VIEWING_SIDE = 2500
 
 
 @dataclass(frozen=True)
@@ -22,38 +25,68 @@ class KernelEstimate:
     """A kernel as `deblur` takes it, and what to make of it.
 
     `verdict` is "uneven" where no single kernel explains the picture, and "unclear" where there
-    is too little to go on. `reason` is a sentence for the user, empty for "blurred". `error` is
-    how wrong the kernel probably is, relative to its own size.
+    is too little to go on. Unless it is "blurred", the kernel is [[1.]] and `reason` is a sentence
+    for the user. `error` is how wrong the kernel probably is, relative to its own norm.
     """
 
     kernel: Tensor
-    verdict: Literal["blurred", "sharp", "uneven", "unclear"]
+    verdict: Verdict
     reason: str
     error: float
 
 
 @torch.no_grad()
 def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None) -> KernelEstimate:
-    """Estimate the blur of one picture (1, C, H, W), of nominal range [0, 1].
+    """Estimate the blur of one picture (1, C, H, W), in stored values of nominal range [0, 1].
 
     Pixels where `known` (H, W) is false are ignored. `size` is an upper bound on the kernel's side.
     """
+    usable = _usable_pixels(y, known)
+    largest = ((max(y.shape[2:]) if size is None else check_count(size, "size")) - 1) // 2
+    if min(y.shape[2:]) < MIN_SIDE or usable.sum() < MIN_SIDE**2:
+        return _refused(Refusal.TOO_SMALL)
+    stored = Photograph(y, usable, 1.0)
+    viewing = max(1, min(round(stored.side / _VIEWING_SIDE), min(stored.shape) // MIN_SIDE))
+    sharpness = measure_sharpness(stored.reduced(viewing))
+    if refusal := refusal_at_sight(sharpness):
+        return _refused(refusal)
+    if stored.is_flat or largest == 0:
+        return _refused(Refusal.FEATURELESS if largest else Refusal.NOT_FOUND)
+
+    linear, levelled = Photograph(y, usable, _CAMERA_GAMMA), Photograph(y, usable, 1.0, levels=True)
+    best, reduction = Search(linear, levelled, largest).run()
+    # Levelling helps to find a kernel but biases it a little, so it stays only for clipped lights.
+    photo = stored if best.photo is levelled and stored.clipped_share < 0.002 else best.photo
+    # Faint spurs grow along the scene's straight edges. Cut off, only the true ones grow back.
+    kernel = shapes.pruned(best.kernel, 0.2, 0.02)
+    reach = shapes.radius(best.kernel)
+    view = photo.view(reduction, reach, working_area(reach, 480))
+    limit = min(reach + 2, max(1, round(largest / reduction)))
+    kernel = refine(view, kernel, limit, FINE, best.is_round)
+    kernel = shapes.centred(shapes.zoomed(kernel, reduction), largest)
+
+    support = measure_support(best.photo, kernel)
+    if refusal := refusal_of(
+        shapes.zoomed(kernel, 1 / viewing), sharpness, support, best.is_streak
+    ):
+        return _refused(refusal)
+    return KernelEstimate(kernel.double() / kernel.double().sum(), "blurred", "", support.error)
+
+
+def _usable_pixels(y: Tensor, known: Tensor | None) -> Tensor:
     check_batch(y, "the picture")
     if len(y) != 1:
         raise InputError(f"a kernel is found for one picture at a time, not for {len(y)}")
-    largest = (max(y.shape[2:]) if size is None else check_count(size, "size") - 1) // 2
-    usable = y[0].isfinite().all(0)
-    if known is not None:
-        usable &= known.to(y.device)
-    if min(y.shape[2:]) < MIN_SIDE or usable.sum() < MIN_SIDE**2:
-        reason = "The picture is too small to show its blur."
-        return KernelEstimate(shapes.point().double(), "unclear", reason, 0.0)
-    photos = [Photograph(y, usable, gamma) for gamma in (1.0, 2.2)]
-    kernel, reduction = search(photos[0], largest)
-    views = [photo.view(reduction, shapes.radius(kernel)) for photo in photos]
-    view = max(views, key=lambda view: gains(view, [kernel])[0])
-    kernel = refine(view, kernel, shapes.radius(kernel) + 4, FINE)
-    if gains(view, [kernel])[0] < 0.2 or shapes.spread(kernel) * reduction < 1:
-        return KernelEstimate(shapes.point().double(), "sharp", "The picture is sharp.", 0.0)
-    kernel = shapes.pruned(shapes.zoomed(kernel, reduction), 0, 0)
-    return KernelEstimate(shapes.framed(kernel.double(), 0, largest), "blurred", "", 0.1)
+    usable = y[0].sum(0).isfinite()
+    if known is None:
+        return usable
+    if known.shape != usable.shape or known.dtype != torch.bool:
+        raise InputError(
+            f"known is {known.dtype} of shape {tuple(known.shape)}; "
+            f"expected torch.bool of shape {tuple(usable.shape)}"
+        )
+    return usable & known.to(y.device)
+
+
+def _refused(refusal: Refusal) -> KernelEstimate:
+    return KernelEstimate(shapes.point().double(), refusal.verdict, refusal.reason, 0.0)

@@ -1,44 +1,55 @@
 """How well a kernel explains a picture."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
-from torch.fft import rfft2
+from torch.fft import fftfreq, rfft2
 
 from invprob.blind import shapes
-from invprob.blind.canvas import Canvas, gradient, power, transfer
-from invprob.blind.views import View
+from invprob.blind.canvas import Canvas, View, gradient, power, squared_length, transfer
+from invprob.blind.cartoon import Pen, draw
 
-_NOISE = 0.04
-_RIDGE = 2e-4
-
-
-def surprise(canvas: Canvas, kernel: Tensor) -> Tensor:
-    blur, L = transfer(kernel, canvas.shape), canvas.laplacian
-    gain = power(blur)
-    variance = _NOISE**2
-    inverse = 1 / (gain + _RIDGE * (L + 0.05))
-    blurred = canvas.pixels
-    for ridge in torch.logspace(-1, -3, 3).tolist():
-        blurred = canvas.completed(rfft2(blurred) * (gain / (gain + ridge * L)))
-    spectrum = rfft2(blurred)
-    across, down = gradient(canvas.image(spectrum * (blur.conj() * inverse))).chunk(2, 1)
-    across, down = across + across.roll(-1, 2), down + down.roll(-1, 3)
-    doubt = 2 * variance * (L * inverse).mean()
-    aa, dd, ad = _smoothed(torch.cat([across * across, down * down, across * down], 1)).chunk(3, 1)
-    scene = ((aa + doubt) * (dd + doubt) - ad * ad).clamp_min(doubt**2).log() / 2
-    misfit = canvas.image(spectrum * (1 - gain * inverse)).square() / variance
-    total: Tensor = scene + misfit + (gain * inverse - inverse.log()).mean()
-    return total
+_PEN = Pen(first=100, last=0.1, steps=9, softness=0.3, crispness=0)
+_RINGING_WEIGHT = 0.4
 
 
-def _smoothed(planes: Tensor) -> Tensor:
-    for dim in (2, 3):
-        planes = planes.lerp(planes.roll(1, dim).lerp(planes.roll(-1, dim), 0.5), 0.5)
-    return planes
+def gains(view: View, kernels: Sequence[Tensor]) -> list[float]:
+    """How much simpler each kernel makes the scene than no blur does, as a logarithm.
 
-
-def gains(view: View, kernels: list[Tensor]) -> list[float]:
+    The right kernel gains about 0.1 to 0.5, and a wrong one usually loses.
+    """
     canvas = Canvas(view, max(map(shapes.radius, kernels)))
-    sharp = surprise(canvas, shapes.point())
-    weight = canvas.known / canvas.known.sum().clamp_min(1)
-    return [float(((sharp - surprise(canvas, kernel)) * weight).sum()) for kernel in kernels]
+    unexplained = _cost(canvas, shapes.point())
+    return [unexplained - _cost(canvas, kernel) for kernel in kernels]
+
+
+def _cost(canvas: Canvas, kernel: Tensor) -> float:
+    """The cost of the best cartoon, and of the ringing that the kernel leaves."""
+    weight = canvas.trusted if canvas.trusted.any() else canvas.known
+    weight = weight / weight.sum().clamp_min(1)
+    blur = transfer(kernel, canvas.shape)
+    cartoon, blurred = draw(canvas, canvas.pixels, blur, 1.0, _PEN)
+    misfit = (blurred - canvas.image(rfft2(cartoon) * blur)).square()
+    edges = (10 * squared_length(gradient(cartoon))).clamp_max(1)
+    drawing = (((misfit + edges) * weight).sum() + 1e-9).log()
+    return float(drawing + _RINGING_WEIGHT * _ringing(canvas, blurred, blur, weight))
+
+
+def _ringing(canvas: Canvas, blurred: Tensor, blur: Tensor, weight: Tensor) -> Tensor:
+    """The negative log-likelihood of the deconvolved slopes, under a variance that varies.
+
+    A wrong kernel spreads each edge over the flat areas beside it. The broad shape of the spectrum
+    is flattened first, because it says as much about the scene as about the blur.
+    """
+    gain = power(blur)
+    inverse = (gain + 0.003 * canvas.laplacian).rsqrt()
+    spectrum = rfft2(blurred) * blur.conj() * (inverse * (gain + 1e-12).rsqrt())
+    correlation = canvas.image(power(spectrum).sum((0, 1)) * canvas.laplacian)
+    down, across = ((-fftfreq(n, 1 / n).square() / 4).clamp_min(-30).exp() for n in canvas.shape)
+    flattening = rfft2(correlation * down.outer(across).float()).real.clamp_min(1e-6).rsqrt()
+    energy = squared_length(gradient(canvas.image(spectrum * flattening)))
+    for dim in (2, 3):
+        energy = energy.lerp(energy.roll(1, dim).lerp(energy.roll(-1, dim), 0.5), 0.5)
+    variance = energy + 0.01 * (energy * weight).sum() + 1e-20
+    return (variance.log() * weight).sum() - 2 * torch.log(inverse * flattening).mean()

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 import torch
-from scipy import ndimage
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft, ndimage
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -13,7 +14,7 @@ _NEIGHBOURS = np.ones((3, 3), bool)
 
 def point() -> Tensor:
     """The kernel that does not blur."""
-    return torch.ones(1, 1)
+    return torch.ones(1, 1, dtype=torch.float32)
 
 
 def radius(kernel: Tensor) -> int:
@@ -54,6 +55,14 @@ def pruned(kernel: Tensor, floor: float, island: float) -> Tensor:
     return torch.from_numpy(result)
 
 
+def centred(kernel: Tensor, limit: int) -> Tensor:
+    """Within a radius of `limit`, with its centre of mass in the middle pixel."""
+    kernel = pruned(kernel, 0, 0)
+    while radius(kernel) > limit:
+        kernel = pruned(framed(kernel, 0, limit), 0, 0)
+    return kernel
+
+
 def zoomed(kernel: Tensor, factor: float) -> Tensor:
     """The same blur in a picture `factor` times as large, by linear interpolation."""
 
@@ -71,3 +80,36 @@ def spread(kernel: Tensor) -> float:
     places = kernel.nonzero().T.to(kernel)
     covariance = places.cov(correction=0, aweights=kernel[kernel != 0])
     return math.sqrt(max(float(torch.linalg.eigvalsh(covariance)[-1]), 0))
+
+
+def extent(kernel: Tensor) -> float:
+    """The mean distance from the centre of mass. A distant speck adds little to it."""
+    return float((kernel * _distances(kernel)).sum())
+
+
+def rounded(kernel: Tensor) -> Tensor:
+    """Averaged over rings half a pixel wide, as the blur of a lens out of focus is."""
+    reach = radius(kernel)
+    kernel = framed(kernel, reach, reach)
+    rings = 2 * _distances(kernel).flatten().numpy()
+    inner, outward = rings.astype(int), rings % 1
+
+    def ring_sums(values: ArrayLike) -> NDArray[np.float64]:
+        both = np.concatenate([values * (1 - outward), values * outward])
+        return np.bincount(np.concatenate([inner, inner + 1]), both).astype(np.float64)
+
+    profile = ring_sums(kernel.flatten().numpy()) / ring_sums(1.0).clip(1e-6)
+    result = torch.from_numpy(np.interp(rings, np.arange(len(profile)), profile)).to(kernel)
+    return result.view_as(kernel) / result.sum()
+
+
+def similarity(first: Tensor, second: Tensor) -> float:
+    """The cosine between two kernels, at the shift where it is largest."""
+    shape = np.add(first.shape, second.shape)
+    product = fft.rfft2(first.numpy(), shape) * fft.rfft2(second.numpy(), shape).conj()
+    return float(fft.irfft2(product, shape).max()) / float(first.norm() * second.norm())
+
+
+def _distances(kernel: Tensor) -> Tensor:
+    rows, columns = (torch.arange(side, dtype=kernel.dtype) for side in kernel.shape)
+    return (rows - kernel.sum(1) @ rows)[:, None].hypot(columns - kernel.sum(0) @ columns)

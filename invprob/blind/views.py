@@ -1,49 +1,71 @@
 """The grey, reduced pieces of a photograph on which kernels are tried."""
 
+import itertools
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.fft import rfft2
 from torch.nn.functional import avg_pool2d, interpolate
 
-# A view holds at most about this many pixels, so a large photograph costs no more than a small one.
-MAX_AREA = 512**2
+from invprob.blind.canvas import Canvas, View, gradient, gradient_adjoint, squared_length
+from invprob.blind.regions import telling_pieces
+
 _CLIPPED = 0.98
-
-
-@dataclass(frozen=True)
-class View:
-    """Pieces (N, 1, h, w) on the CPU, scaled so that their slopes have a mean square of 1.
-
-    `known` is 1 where a pixel exists, and `trusted` where it is not clipped either.
-    """
-
-    pixels: Tensor
-    known: Tensor
-    trusted: Tensor
+# No reduction leaves less of a long, thin picture's shorter side.
+_MIN_SIDE = 12
 
 
 class Photograph:
-    """Hands out views of `y`, in the light that its values raised to `gamma` stand for."""
+    """Hands out views of `y` in the light that its values, raised to `gamma`, stand for.
 
-    def __init__(self, y: Tensor, known: Tensor, gamma: float) -> None:
+    With `levels`, strong edges are toned down and those of clipped lights are removed, so that a
+    few lamps cannot outweigh the rest of a night scene.
+    """
+
+    def __init__(self, y: Tensor, known: Tensor, gamma: float, levels: bool = False) -> None:
+        self._levels = levels
         self.shape = (y.shape[2], y.shape[3])
-        self.gamma = gamma
-        grey = sum(plane.float().nan_to_num(0, 0, 0).clamp_min(0) ** gamma for plane in y[0])
-        unclipped = known & (y[0].amin(0) < _CLIPPED)
-        self._halvings = [torch.stack([known * grey, known.float(), unclipped.float()])[None]]
+        layers = y.new_zeros(3, *self.shape, dtype=torch.float32)
+        grey, _, clipped_channels = layers
+        for plane in y[0]:
+            grey += plane.float().nan_to_num(0, 0, 0).clamp_(0, 100).pow_(gamma)
+            clipped_channels += plane >= _CLIPPED
+        layers[1] = known
+        grey.mul_(layers[1]).div_(y.shape[1])
+        clipped_channels.le_(y.shape[1] / 2).mul_(layers[1])
+        self.clipped_share = 1 - float(clipped_channels.sum() / layers[1].sum())
+        self._halvings = [layers[None]]
         self._reductions: dict[float, Tensor] = {}
+        self._views: dict[tuple[float, int], View] = {}
 
-    def view(self, reduction: float, reach: int) -> View:
-        """All of the picture `reduction` times smaller, or the pieces that tell most."""
+    def view(self, reduction: float, reach: int, area: int) -> View:
+        """The picture `reduction` times smaller: all of it, or pieces of about `area` pixels."""
+        if (reduction, area) not in self._views:
+            pieces = telling_pieces(self.reduced(reduction), reach, area)
+            self._views[reduction, area] = self._prepared(pieces, reach)
+        return self._views[reduction, area]
+
+    def quarters(self, reduction: float, reach: int, area: int) -> list[View]:
+        """A view of each quarter of the picture, all with the same scaling of the slopes."""
         layers = self.reduced(reduction)
-        if math.prod(layers.shape[2:]) > 1.3 * MAX_AREA:
-            layers = _telling_pieces(layers, reach)
-        return _normalised(layers.cpu())
+        height, width = (side // 2 for side in layers.shape[2:])
+        corners = itertools.product((0, height), (0, width))
+        pieces = [
+            telling_pieces(layers.narrow(2, top, height).narrow(3, left, width), reach, area)[:1]
+            for top, left in corners
+        ]
+        view = self._prepared(torch.cat(pieces), reach)
+        parts = (layer.split(1) for layer in (view.pixels, view.known, view.trusted))
+        return [View(p, k, t, view.noise) for p, k, t in zip(*parts, strict=True)]
+
+    def _prepared(self, layers: Tensor, reach: int) -> View:
+        grey, known, unclipped = layers.cpu().chunk(3, 1)
+        view = _scaled(_filled(grey, known), (known > 0.5).float(), (unclipped > 0.8).float())
+        return _levelled(view, max(reach, 6)) if self._levels else view
 
     def reduced(self, reduction: float) -> Tensor:
-        """The grey picture, and the shares of each pixel that are known and unclipped."""
+        """(1, 3, h, w): the grey, and the shares of each pixel that are known and unclipped."""
         if reduction not in self._reductions:
             # Averaging is cheap but aliases, so the last factor of two or more is filtered well.
             halvings = max(0, math.floor(math.log2(reduction)) - 1)
@@ -51,19 +73,54 @@ class Photograph:
                 self._halvings.append(avg_pool2d(self._halvings[-1], 2))
             layers = self._halvings[halvings]
             if reduction > 1:
-                size = [max(1, round(side / reduction)) for side in self.shape]
+                size = [round(side / reduction) for side in self.shape]
                 layers = interpolate(layers, size, mode="bicubic", antialias=True)
             self._reductions[reduction] = layers
         return self._reductions[reduction]
 
+    @property
+    def is_flat(self) -> bool:
+        grey, known, _ = self.reduced(1)[0]
+        least, greatest = grey[known > 0].aminmax()
+        return bool(least == greatest)
 
-def _normalised(layers: Tensor) -> View:
-    grey, known, unclipped = layers.chunk(3, 1)
-    pixels = _filled(grey, known)
-    known, trusted = (known > 0.5).float(), (unclipped > 0.8).float()
+    @property
+    def side(self) -> float:
+        """The side of a square of the same area."""
+        return math.sqrt(math.prod(self.shape))
+
+    @property
+    def largest_reduction(self) -> float:
+        return min(self.shape) / _MIN_SIDE
+
+
+def noise_deviation(pixels: Tensor, usable: Tensor) -> float:
+    """The deviation of white noise, from the median of the finest diagonal detail."""
+    detail = pixels.diff(dim=2).diff(dim=3)[..., ::2, ::2]
+    detail = detail[usable[..., :-1:2, :-1:2] > 0.5]
+    return float(detail.abs().median()) / (2 * 0.6745) if len(detail) else 0.0
+
+
+def _scaled(pixels: Tensor, known: Tensor, trusted: Tensor) -> View:
     slopes = (pixels.diff(dim=2) * known[..., 1:, :], pixels.diff(dim=3) * known[..., 1:])
     contrast = (sum(slope.square().sum() for slope in slopes) / (2 * known.sum() + 1)).sqrt()
-    return View((pixels - pixels.mean()) / (contrast + 1e-12), known, trusted)
+    pixels = (pixels - pixels.mean()) / (contrast + 1e-12)
+    return View(pixels, known, trusted, 2 * noise_deviation(pixels, trusted) ** 2)
+
+
+def _levelled(view: View, reach: int) -> View:
+    """Slopes are weighted and integrated again. A weight that varies slowly keeps the blur."""
+    canvas = Canvas(view, 2 * reach)
+    slopes = gradient(canvas.pixels)
+    near_clipping = canvas.smoothed(canvas.known - canvas.trusted, 2)
+    weight = canvas.known * (1 - 4 * near_clipping).clamp(0, 1)
+    energy = canvas.smoothed(squared_length(slopes * weight), reach).clamp_min(0)
+    energy /= canvas.smoothed(weight.square(), reach) + 0.05
+    mean = (energy * canvas.known).sum() / (canvas.known.sum() + 1)
+    weight *= (1 + energy / (mean + 1e-12)).rsqrt()
+    pixels = canvas.image(rfft2(gradient_adjoint(slopes * weight)) / (canvas.laplacian + 1e-4))
+    height, width = view.pixels.shape[2:]
+    return _scaled(pixels[..., :height, :width], view.known, view.trusted)
 
 
 def _filled(weighted: Tensor, known: Tensor) -> Tensor:
@@ -73,37 +130,3 @@ def _filled(weighted: Tensor, known: Tensor) -> Tensor:
         return values
     coarse = _filled(*(avg_pool2d(layer, 2, ceil_mode=True) for layer in (weighted, known)))
     return values.where(known > 0.25, interpolate(coarse, known.shape[2:], mode="bilinear"))
-
-
-def _telling_pieces(layers: Tensor, reach: int) -> Tensor:
-    """The squares, apart from each other, that have the strongest edges in every direction."""
-    height, width = layers.shape[2:]
-    count = max(1, min(4, MAX_AREA // (8 * reach + 1) ** 2))
-    side = min(math.isqrt(MAX_AREA // count), height, width)
-    count = MAX_AREA // side**2
-    # Edges are measured on cells that average the noise away.
-    cell = max(2, min(reach // 2, side // 16), max(height, width) // 1000)
-    cell = min(cell, side // 4)
-    grey, _, unclipped = avg_pool2d(layers, cell).chunk(3, 1)
-    usable = (-torch.max_pool2d(-unclipped, 2, 1) > 0.99).float()
-    down = avg_pool2d(grey.diff(dim=2), (1, 2), 1)
-    across = avg_pool2d(grey.diff(dim=3), (2, 1), 1)
-    # Dividing by the magnitude keeps a few very strong edges from deciding alone.
-    weight = usable / (down.hypot(across) + 1e-6)
-    cells = side // cell - 1
-    stride = max(1, cells // 8)
-    products = torch.cat([down * down, across * across, down * across], 1) * weight
-    dd, aa, da = avg_pool2d(products, cells, stride)[0].cpu()
-    weakest_direction = (dd + aa) / 2 - ((dd - aa) / 2).hypot(da) + 1e-6 * (dd + aa)
-    pieces: list[Tensor] = []
-    apart = math.ceil(0.75 * cells / stride)
-    while len(pieces) < count and weakest_direction.max() > -1:
-        row, column = divmod(int(weakest_direction.argmax()), weakest_direction.shape[1])
-        top, left = (
-            min(row * stride * cell, height - side),
-            min(column * stride * cell, width - side),
-        )
-        pieces.append(layers[..., top : top + side, left : left + side])
-        rows, columns = (slice(max(0, at - apart + 1), at + apart) for at in (row, column))
-        weakest_direction[rows, columns] = -1
-    return torch.cat(pieces)

@@ -24,6 +24,6 @@ class BlindDeblurring(Task):
         known = None if seen.known is None else seen.known[0].all(0)
         found = find_kernel(with_gaps_filled(seen).y, known, self._size)
         task = Deblurring(found.kernel, self._boundary, found.error)
-        task.is_idle = found.verdict in ("sharp", "unclear")
+        task.is_idle = found.verdict != "blurred"
         task.notes = (found.reason,) if found.reason else ()
         return task

@@ -1,0 +1,62 @@
+"""A cartoon of the sharp scene: flat areas between few, steep edges.
+
+It pays a price for every edge pixel, like the L0 penalty of Xu, Zheng and Jia (2013).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.fft import rfft2
+
+from invprob.blind.canvas import Canvas, gradient, gradient_adjoint, power, squared_length
+
+_STEPS_BETWEEN_FILLS = 3
+
+
+@dataclass(frozen=True)
+class Pen:
+    """How a cartoon is drawn.
+
+    A squared slope counts as an edge above a threshold that falls from `first` to `last` in
+    `steps`, and is shrunk by `softness` times the threshold. `crispness` weighs the misfit of the
+    slopes against that of the pixels, which keeps thin strokes such as text.
+    """
+
+    first: float
+    last: float
+    steps: int
+    softness: float
+    crispness: float
+
+
+def draw(
+    canvas: Canvas, blurred: Tensor, blur: Tensor, price: float, pen: Pen
+) -> tuple[Tensor, Tensor]:
+    """The cartoon under the spectrum `blur`, and `blurred` with its gaps filled in from it.
+
+    This is ADMM with a rising penalty. Without the dual variable, as in half-quadratic splitting,
+    edges stay soft under a large kernel, and the kernel then collapses to a point.
+    """
+    laplacian = canvas.laplacian
+    weight = 1 + pen.crispness * laplacian
+    gain, adjoint = power(blur) * weight, blur.conj() * weight
+    data = adjoint * rfft2(blurred)
+    fall = (pen.last / pen.first) ** (1 / (pen.steps - 1))
+    cartoon = canvas.image(data * gain.add(laplacian, alpha=price / pen.first).reciprocal_())
+    dual = cartoon.new_zeros(())
+    for step in range(pen.steps):
+        threshold = pen.first * fall**step
+        slopes = gradient(cartoon).add_(dual, alpha=fall)
+        lengths = squared_length(slopes).clamp_min_(pen.softness * threshold)
+        dual = slopes * lengths.reciprocal_().mul_(pen.softness * threshold)
+        pull = rfft2(gradient_adjoint(slopes.sub_(dual, alpha=2)))
+        coupling = price / threshold
+        spectrum = torch.add(data, pull, alpha=coupling)
+        spectrum *= gain.add(laplacian, alpha=coupling).reciprocal_()
+        cartoon = canvas.image(spectrum)
+        if (step + 1) % _STEPS_BETWEEN_FILLS == 0:
+            blurred = canvas.completed(spectrum * blur)
+            if step + 1 < pen.steps:
+                data = adjoint * rfft2(blurred)
+    return cartoon, blurred
