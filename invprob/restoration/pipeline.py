@@ -81,7 +81,7 @@ def _restore(task: Task, seen: Observation, request: Request, progress: Progress
     if request.noise is None:
         level = max(noise.level if noise.level > grain else 0.0, seen.rounding)
         noise = dataclasses.replace(noise, level=level)
-    plan = plan_for(task, values, seen.light, request.prior, request.fidelity, noise.level)
+    plan = plan_for(task, values, seen.light, request.prior, request.fidelity, noise)
     plan = plan.overruled(request.beta, request.eps, request.iterations)
     # The search sees only what A measures, so it cannot judge noiseless gaps.
     is_noisy = noise.level > max(grain, _NEGLIGIBLE * contrast)

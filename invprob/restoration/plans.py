@@ -16,6 +16,7 @@ from invprob.priors.learned import Learned
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
 from invprob.restoration.light import Light
+from invprob.restoration.noise.model import Noise
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.solvers.admm import admm, relaxed_admm
 from invprob.solvers.proximal import ista
@@ -24,6 +25,8 @@ from invprob.solvers.proximal import ista
 _LEAST_NOISE = 0.1
 # Below this noise, finer detail can be had, and a convex prior gets half as many iterations again.
 _LOW_NOISE = 1.4
+# A camera's noise is known only roughly, and no search corrects the learned prior's strength.
+_CAUTION = 1.4
 # A denoiser is called few times and costs much, so each call deserves a better Gram solve.
 _GRAM_STEPS_FOR_A_DENOISER = 4
 
@@ -119,11 +122,13 @@ def contrast_of(values: Tensor) -> float:
 
 
 def plan_for(
-    task: Task, values: Tensor, light: Light, prior: Prior, fidelity: str, noise: float
+    task: Task, values: Tensor, light: Light, prior: Prior, fidelity: str, noise: Noise
 ) -> Plan:
     """`plan_by_rule`, in the linear light in which the solver works. `values` sample the image."""
-    contrast = contrast_of(light.to_linear(values))
-    return plan_by_rule(task, prior, fidelity, noise * light.slope(values), contrast)
+    level = noise.level * light.slope(values)
+    if isinstance(prior, Learned) and not noise.is_white:
+        level *= _CAUTION
+    return plan_by_rule(task, prior, fidelity, level, contrast_of(light.to_linear(values)))
 
 
 def plan_by_rule(task: Task, prior: Prior, fidelity: str, noise: float, contrast: float) -> Plan:

@@ -69,7 +69,7 @@ def cost_of_srgb(task: Task, seen: Observation, noise: Noise) -> float:
     y, keep_known, prior = setup.seen.y, setup.covariance.keep_known, TV()
     if y.shape[1] not in (1, 3) or y.min() < -0.1 or y.max() > 1.1:
         return math.inf
-    plan = plan_for(task, sample_of(y), STORED, prior, "bp", noise.level)
+    plan = plan_for(task, sample_of(y), STORED, prior, "bp", noise)
 
     def solve(data: Tensor) -> tuple[Tensor, float]:
         x = plan.solve(setup.with_data(data))
