@@ -18,6 +18,7 @@ NAMES = (
     "bm3d_quality",
     "restoration",
     "automatic",
+    "launches",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

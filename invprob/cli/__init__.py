@@ -15,6 +15,7 @@ from invprob._errors import InputError
 from invprob._memory import memory_errors
 from invprob.cli import (
     advise,
+    check_device,
     deblur,
     deconvolve,
     degrade,
@@ -39,7 +40,7 @@ def _commands() -> None:
 
 
 for _module in (
-    *(demo, deblur, deconvolve, denoise, upscale, inpaint, degrade, advise),
+    *(demo, deblur, deconvolve, denoise, upscale, inpaint, degrade, advise, check_device),
     *(train_gan, train_denoiser, recover, run),
 ):
     _commands.add_command(_module.command)

@@ -1,0 +1,134 @@
+"""Running the same calls on the CPU and on another device, to compare results and times."""
+
+import importlib
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import skimage.data
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from invprob._accelerated import failures
+from invprob._devices import choose_device
+from invprob._errors import InputError
+from invprob._tensors import Map, white_probe
+from invprob.fidelity import BackProjection
+from invprob.gan.checkpoints import load_generator
+from invprob.operators import kernels
+from invprob.operators.convolution import Blur, Downsample
+from invprob.photons.api import deconvolve
+from invprob.priors.bm3d import BM3D
+from invprob.priors.tv import TV
+from invprob.restoration.api import deblur, estimate_kernel
+from invprob.solvers.latent import recover_latent
+from invprob.solvers.proximal import fista
+
+
+class Check(NamedTuple):
+    """`call` takes `data` on either device. `tolerance` bounds the results' relative difference."""
+
+    name: str
+    call: Map
+    data: Tensor
+    tolerance: float = 1e-3
+
+
+class Comparison(NamedTuple):
+    """The times are of a second call. `error` is what the device raised, if it gave no result."""
+
+    name: str
+    agrees: bool
+    tolerance: float
+    cpu_seconds: float
+    device_seconds: float | None = None
+    difference: float | None = None
+    error: str | None = None
+
+    def cells(self) -> list[str]:
+        difference = "" if self.difference is None else f"{self.difference:.1e}"
+        times = ("" if t is None else f"{t:.3f}" for t in (self.cpu_seconds, self.device_seconds))
+        verdict = self.error or ("ok" if self.agrees else "DIFFERS")
+        return [self.name, difference, f"{self.tolerance:.0e}", *times, verdict]
+
+
+def device_to_check(name: str) -> torch.device:
+    if name == "auto" and not torch.cuda.is_available():
+        if not torch.backends.mps.is_available():
+            raise InputError(
+                "torch finds no GPU; install a build of torch for yours, and its driver"
+            )
+        name = "mps"
+    return choose_device(name)
+
+
+def checks(side: int) -> list[Check]:
+    photograph = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)[None].float() / 255
+    x = interpolate(photograph, (side, side), mode="bilinear", antialias=True).contiguous()
+    shake, noise = kernels.motion(9, 30), white_probe(x) / 255
+    blurred = Blur(shake, (side, side), "reflect")(x)
+    y, z = blurred + 2 * noise, x + 25 * noise
+    counts = torch.poisson(100 * blurred[0, 1].clamp_min(0), torch.Generator().manual_seed(0))
+    separable = Blur(kernels.gaussian(0.8), (side, side), "reflect")
+    generator, reduce = load_generator(), Downsample(kernels.gaussian(1.6), (64, 64), 3)
+    face = generator(white_probe(x.new_empty(1, generator.latent_dim))).detach()
+
+    def back_project(y: Tensor) -> Tensor:
+        return fista(BackProjection(separable, y), TV(), 1e-5, iterations=32).x
+
+    def recover(y: Tensor) -> Tensor:
+        return recover_latent(BackProjection(reduce, y), generator, iterations=5).objective
+
+    # The last three take many discrete decisions, and rounding may tip any of them.
+    return [
+        Check("TV", lambda z: TV()(z, 0.05), z),
+        Check("BM3D", lambda z: BM3D()(z, 25 / 255), z),
+        Check("fista, BP at ε = 0", back_project, separable(x)),
+        Check("deblur with TV", lambda y: deblur(y, shake, prior="tv").x, y),
+        Check("deblur, learned prior", lambda y: deblur(y, shake, prior="learned").x, y),
+        Check("estimate_kernel", lambda y: _on_common_grid(estimate_kernel(y), side), y, 0.1),
+        Check("deconvolve", lambda counts: deconvolve(counts, shake, beta=0.01).x, counts, 0.02),
+        Check("recover_latent, 64×64", recover, reduce(face), 0.05),
+    ]
+
+
+def _on_common_grid(kernel: Tensor, side: int) -> Tensor:
+    """The size of its spectrum, which depends on neither the kernel's frame nor its centre."""
+    spectrum: Tensor = torch.fft.rfft2(kernel.cpu(), (side, side))
+    return spectrum.abs()
+
+
+def compare(check: Check, device: torch.device) -> Comparison:
+    expected, cpu_seconds = _timed(lambda: check.call(check.data.clone()))
+    try:
+        found, seconds = _timed(lambda: check.call(check.data.to(device, copy=True)))
+    except (RuntimeError, TypeError, ValueError) as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        return Comparison(check.name, False, check.tolerance, cpu_seconds, error=cause)
+    if not found.isfinite().all():
+        return Comparison(check.name, False, check.tolerance, cpu_seconds, error="NaN or infinity")
+    difference = float((found - expected).norm() / expected.norm())
+    agrees = difference <= check.tolerance
+    return Comparison(check.name, agrees, check.tolerance, cpu_seconds, seconds, difference)
+
+
+def _timed(call: Callable[[], Tensor]) -> tuple[Tensor, float]:
+    """A first call compiles kernels. Fetching a result waits until the device has finished it."""
+    call().cpu()
+    start = time.perf_counter()
+    return call().cpu(), time.perf_counter() - start
+
+
+def describe(device: torch.device) -> dict[str, object]:
+    """What a report needs beside the figures. Whether kernels serve is known once they have run."""
+    name, path = str(device), "only for CUDA"
+    if device.type == "cuda":
+        major, minor = torch.cuda.get_device_capability(device)
+        name += f", {torch.cuda.get_device_name(device)}, sm_{major}{minor}"
+        if device in failures:
+            path = f"not used ({failures[device]})"
+        else:
+            path = importlib.import_module("triton").__version__
+    threads = torch.get_num_threads()
+    return {"device": name, "torch": torch.__version__, "triton": path, "cpu_threads": threads}

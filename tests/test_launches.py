@@ -1,0 +1,118 @@
+"""What is asked of a GPU, counted on a simulated one."""
+
+import json
+import traceback
+from functools import cache, partial
+
+import pytest
+import torch
+
+import invprob as ip
+from benchmarks import launches
+from benchmarks.simulated import DEVICE, OnDevice, simulated_gpu
+from invprob.blind.alternation import refine
+from invprob.blind.estimate import find_kernel
+from invprob.experiments import parity
+from tests.support import close, randn
+
+calls = cache(partial(launches.iterative_calls, 40))
+
+
+def growth(call, triton=False):
+    """The launches and the waits that each further iteration adds."""
+    fewer, more = (launches.count(partial(call, iterations=n), triton, n == 2) for n in (2, 5))
+    return (more.launches.total() - fewer.launches.total()) / 3, dict(more.waits - fewer.waits)
+
+
+def test_the_simulation_counts_what_a_gpu_would_do():
+    x = OnDevice(torch.arange(6.0).view(2, 3))
+    with simulated_gpu() as counts:
+        y = x.T[1:] + x[0, 0]
+        assert (dict(counts.launches), counts.bytes, counts.waits) == ({"add": 1}, 16 + 4 + 16, {})
+        assert y.tolist() == [[1, 4], [2, 5]]
+        assert x[x > 3].sum() == x.new_tensor([9])
+        assert counts.waits.total() == 4
+        with pytest.raises(RuntimeError, match="two devices"):
+            x + torch.ones(3)
+
+
+@pytest.mark.parametrize(("triton", "most"), [(False, 2500), (True, 50)])
+def test_bm3d_takes_few_launches(triton, most):
+    if triton:
+        pytest.importorskip("triton")
+    counts = launches.bm3d(triton)
+    assert counts.launches.total() <= most
+    assert counts.bytes <= (4e9 if triton else 40e9)
+    assert not counts.waits
+
+
+def test_nan_leads_bm3d_to_no_index_out_of_range():
+    with simulated_gpu():
+        assert ip.BM3D("fast")(OnDevice(torch.full((1, 1, 9, 9), torch.nan)), 0.1).isnan().all()
+
+
+def test_a_tv_iteration_takes_few_launches():
+    assert growth(calls()["fista with TV, grey"])[0] <= 20 * ip.TV().steps
+    pytest.importorskip("triton")
+    assert growth(calls()["fista with TV, grey"], triton=True)[0] <= 20
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("deblur with TV", {"light": "stored"}),
+        ("deconvolve, grey", {"beta": 0.01}),
+        ("recover_latent, 64²", {}),
+    ],
+)
+def test_no_iteration_waits_for_the_device(name, options):
+    added, waits = growth(partial(calls()[name], **options))
+    assert added > 0
+    assert not waits
+
+
+def test_a_kernel_is_refined_without_waiting_for_the_device():
+    y, waiting = launches.shaken_picture(64), set()
+    with simulated_gpu() as counts:
+        counts.wait = lambda: waiting.update(f.f_code for f, _ in traceback.walk_stack(None))
+        kernel = ip.estimate_kernel(OnDevice(y))
+    close(kernel.cpu(), ip.estimate_kernel(y), 1e-3)
+    assert kernel.numel() > 1
+    # Pieces of the picture are fetched for each scale, and the iterations run on the host.
+    assert find_kernel.__wrapped__.__code__ in waiting
+    assert refine.__code__ not in waiting
+
+
+def test_values_for_each_item_are_copied_once():
+    A, y = ip.Blur(ip.kernels.uniform(3), (8, 8)), randn(2, 1, 8, 8)
+
+    def solve(y, beta=(1e-3, 2e-3), iterations=3):
+        f = ip.BackProjection(A, y, [0.1, 0.2])
+        return ip.fista(f, ip.Tikhonov(), beta, iterations=iterations, step=[1.0, 0.5]).x
+
+    fewer, more = (launches.count(partial(solve, OnDevice(y), iterations=n), False) for n in (2, 5))
+    assert more.launches["_to_copy"] == fewer.launches["_to_copy"]
+    assert not growth(partial(solve, OnDevice(y), ip.geometric([1, 2], [0.1, 0.2])))[1]
+    with simulated_gpu():
+        close(solve(y.to(DEVICE)).cpu(), solve(y))
+
+
+def test_the_command_reports_each_check_and_fails_if_one_differs(cli, monkeypatch):
+    def refuse(x):
+        return x if x.is_cpu else x + torch.ones(2)
+
+    real = next(check for check in parity.checks(32) if check.name == "TV")
+    wrong = parity.Check("wrong", lambda x: x if x.is_cpu else 1.01 * x, torch.ones(2))
+    checks = [real, wrong, parity.Check("broken", refuse, torch.ones(2))]
+    monkeypatch.setattr(parity, "checks", lambda side: checks)
+    monkeypatch.setattr(parity, "choose_device", lambda name: DEVICE)
+    with simulated_gpu():
+        rows = json.loads(cli("check-device --device cuda --json", status=1).out)["checks"]
+    assert [row["agrees"] for row in rows] == [True, False, False]
+    assert rows[1]["difference"] == pytest.approx(0.01, rel=1e-4)
+    assert "two devices" in rows[2]["error"]
+
+
+@pytest.mark.skipif(not torch.accelerator.is_available(), reason="needs a GPU")
+def test_a_real_gpu_agrees_with_the_cpu(cli):
+    assert "not used" not in cli("check-device --size 128").out
