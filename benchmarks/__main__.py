@@ -9,6 +9,7 @@ NAMES = (
     "photograph",
     "captured",
     "camera",
+    "photons",
     "learned",
     "tv",
     "operators",

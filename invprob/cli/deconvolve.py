@@ -36,7 +36,7 @@ def _spacing(context: click.Context, flag: click.Parameter, text: str | None) ->
 @click.option("--background", type=float, help="A level to remove, such as the camera's offset.")
 @click.option("--mask", type=options.PATH, help="White where known; in FITS, 0 where good.")
 @click.option("--beta", type=options.POSITIVE, help="Higher is smoother. Default: chosen.")
-@click.option("--iterations", type=options.ITERATIONS, help="Default: 20 to 100, by beta.")
+@click.option("--iterations", type=options.ITERATIONS, help="Default: 20 to 150, by beta.")
 @click.option("--tile", type=click.IntRange(min=0), help="A block's side; 0 for no blocks.")
 @options.suffix
 @options.part

@@ -21,15 +21,24 @@ def as_blur(psf: Tensor) -> tuple[Tensor, list[str]]:
     """The PSF without a pedestal and out of FFT order, and a sentence for each change."""
     values, notes = psf.numpy(), []
     level, noise = _floor_and_noise(values)
-    is_spot = values.max() - level > max(10 * noise, 0.1 * level)
+    height = values.max() - level
+    is_spot = height > max(10 * noise, 0.1 * level) and np.mean(values > level + height / 2) < 0.15
     if is_spot and level > 3 * noise and level * values.size > _HARMLESS * values.sum():
         values = _above_noise(values - level, noise)
-        notes.append(f"the PSF lay on a background of {level / psf.max():.2%} of its peak")
-        notes[-1] += ", which was subtracted"
+        share = f"{level / (level + height):.2%}"
+        notes.append(f"the PSF lay on a background of {share} of its peak, which was subtracted")
     if _is_in_fft_order(values):
         values = np.fft.fftshift(values)
         notes.append("the PSF was in FFT order, with its peak in a corner, and was centred")
     return (torch.from_numpy(values) if notes else psf), notes
+
+
+def as_blurs(kernels: Tensor) -> tuple[Tensor, tuple[str, ...]]:
+    """`as_blur` for each plane of (…, h, w)."""
+    if kernels.ndim < 2 or not kernels.numel():
+        return kernels, ()
+    planes, notes = zip(*map(as_blur, kernels.reshape(-1, *kernels.shape[-2:])), strict=True)
+    return torch.stack(planes).view(kernels.shape), tuple(note for some in notes for note in some)
 
 
 def as_light(psf: Tensor) -> tuple[Tensor, list[str]]:
@@ -114,6 +123,9 @@ def _offset_of_spot(values: NDArray[Any]) -> list[int]:
         light = np.moveaxis(values, axis, 0).reshape(len(places), -1).sum(1)
         # A widefield PSF has the same light in every plane, which tells nothing of its focus.
         is_balanced = light.min() < light.max() / 4 and abs(places @ light / light.sum()) < 0.75
+        # A trail, such as a shake leaves, is centred by its two ends.
+        ends = places[profile > profile.max() / 10][[0, -1]]
+        is_balanced = is_balanced or abs(ends.mean()) < abs(spot) / 3
         is_centred = is_balanced or abs(spot) < 0.75 or places[profile.argmax()] == 0
         offsets.append(0 if is_centred else round(spot))
     return offsets

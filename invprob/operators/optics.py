@@ -14,7 +14,7 @@ from invprob._errors import InputError
 from invprob._tensors import check_count, check_positive, sides
 
 # The default extent: in depth, so many axial minima each way; across, so many times λ/NA.
-_AXIAL_MINIMA, _RADIUS_IN_FOCUS, _RADIUS_OF_STACK = 8, 12, 20
+_AXIAL_MINIMA, _RADIUS_IN_FOCUS, _RADIUS_OF_STACK = 20, 12, 32
 _MOST_SAMPLES = 2**27
 # The radial profile is computed at this many points per λ/NA, and interpolated.
 _PROFILE_DENSITY = 64

@@ -18,8 +18,9 @@ from invprob._tensors import Array, as_real, check_count, check_positive, sides
 from invprob._threads import fork_safe
 from invprob.operators.measured import as_light
 from invprob.photons.canvas import trimmed
+from invprob.photons.defects import clipping_level, is_padded
 from invprob.photons.pipeline import Request, deconvolve_one
-from invprob.photons.survey import Recording, clipping_level
+from invprob.photons.survey import Recording
 from invprob.restoration.progress import Progress, share
 
 # A last axis this short is taken for colours that were put last by mistake.
@@ -73,7 +74,7 @@ def deconvolve(
 
     Args:
         data: An array or tensor in any units. Its last axes are those of the PSF, and any before
-            them are a batch. Values that are NaN, masked or clipped are left out of the fit.
+            them are a batch. Values that are NaN, masked, clipped or hot are left out of the fit.
         psf: 1-, 2- or 3-D, at the data's spacing. It may lie on an offset, off centre or in FFT
             order. A list holds one for each channel, which is the last axis of the batch.
         gain: Photons (electrons) for each unit of the data.
@@ -82,7 +83,7 @@ def deconvolve(
             an even level under the object is found, and stays in the result.
         mask: True where a value is known. It broadcasts against `data`.
         beta: The prior's weight, from about 1e-5 for sharp and bright to 10 for faint and diffuse.
-        iterations: Of L-BFGS. By default from 20 to 100, the more the lower β is.
+        iterations: Of L-BFGS. By default from 20 to 150, the more the lower β is.
         tile: The largest side of a block, or 0 for no blocks.
         device: Where to compute. By default, where `data` is.
         progress: Called as `progress(done, total)`.
@@ -107,13 +108,10 @@ def deconvolve(
     x = values.new_zeros(values.shape, dtype=torch.promote_types(_float(values), torch.float32))
     outcomes = []
     for number, place in enumerate(np.ndindex(batch)):
-        item = Recording(
-            values[place], None if known is None else known[place], clipping_level(values[place])
-        )
-        if item.ceiling < math.inf:
-            notes.append(f"values of {item.ceiling:g} are clipped, and were left out of the fit")
+        item, where = values[place], None if known is None else known[place]
+        recording = Recording(item, where, clipping_level(item), is_padded(item))
         own, report = psfs[number % len(psfs)], share(progress, number, math.prod(batch))
-        outcomes.append(deconvolve_one(item, own, request, x[place], report))
+        outcomes.append(deconvolve_one(recording, own, request, x[place], report))
     if not any(outcome.iterations for outcome in outcomes):
         raise InputError("the data are all NaN, infinite or masked")
     found = [(o.camera.gain, o.camera.offset, o.camera.read_noise, o.beta) for o in outcomes]
@@ -125,7 +123,7 @@ def deconvolve(
         *(x if isinstance(data, Tensor) else x.numpy(), gains, offsets, read_noises, betas),
         iterations=max(outcome.iterations for outcome in outcomes),
         kernel=psfs[0] if len(psfs) == 1 else psfs,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys([*notes, *(note for o in outcomes for note in o.notes)])),
     )
 
 

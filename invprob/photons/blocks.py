@@ -32,7 +32,7 @@ class Block:
 
 def cut(shape: tuple[int, ...], psf: Tensor, tile: int | None) -> list[Block]:
     """`tile` is the largest side of a block: None chooses the sides, and 0 means one block."""
-    overlaps, beyond = [max(3 * r, _LEAST_OVERLAP) for r in core_radii(psf)], margins(psf)
+    overlaps, beyond = _overlaps(psf), margins(psf)
     counts = [1] * len(shape)
 
     def side(axis: int) -> int:
@@ -48,9 +48,9 @@ def cut(shape: tuple[int, ...], psf: Tensor, tile: int | None) -> list[Block]:
                 )
             counts[axis] = math.ceil((shape[axis] - overlaps[axis]) / (tile - overlaps[axis]))
     while tile is None and math.prod(side(a) + beyond[a] for a in axes) > _CANVAS_VALUES:
-        # Cut where the smallest share of the work is done twice, while that share is below half.
+        # Cut where the smallest share of the work is done twice, and only while that is small.
         axis = max(axes, key=lambda axis: side(axis) / (overlaps[axis] + beyond[axis]))
-        if side(axis) < 2 * overlaps[axis] + beyond[axis]:
+        if side(axis) < 2 * (overlaps[axis] + beyond[axis]):
             break
         counts[axis] += 1
     spans = []
@@ -58,6 +58,11 @@ def cut(shape: tuple[int, ...], psf: Tensor, tile: int | None) -> list[Block]:
         quick = fast_length(side(axis) + beyond[axis]) - beyond[axis]
         spans.append(_spans(length, min(quick, tile or length, length), counts[axis]))
     return [Block(*zip(*choice, strict=True)) for choice in itertools.product(*spans)]
+
+
+def _overlaps(psf: Tensor) -> list[int]:
+    pairs = zip(core_radii(psf), psf.shape, strict=True)
+    return [max(3 * core, side // 6, _LEAST_OVERLAP) for core, side in pairs]
 
 
 def _spans(length: int, side: int, count: int) -> list[tuple[slice, Tensor]]:

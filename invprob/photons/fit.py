@@ -56,7 +56,7 @@ class Fit:
         # The curvature in u is 4·AᵀA where the object outshines the floor, and less elsewhere.
         lit = A.framed(smooth)
         self.brightness = float(lit.square().sum() / lit.sum())
-        self._curvature = 4 * self.brightness / (self.brightness + lift)
+        self.curvature = 4 * self.brightness / (self.brightness + lift)
         self._roughness = laplacian_spectrum(A.in_shape, photons).square()
 
     def _keep_known(self, values: Tensor) -> Tensor:
@@ -78,8 +78,8 @@ class Fit:
             prior = laplacian(bend).mul_(faintness.add_(3).mul_(shrink))
             return value, gradient.mul_(u).add_(prior, alpha=beta / 4).mul_(2)
 
-        loading = self._curvature * LOADING + beta * self._roughness
-        iterates = lbfgs(cost, u, self._A.inverse(self._curvature, loading))
+        loading = self.curvature * LOADING + beta * self._roughness
+        iterates = lbfgs(cost, u, self._A.inverse(self.curvature, loading))
         for _ in range(iterations):
             u = next(iterates)
             tick()

@@ -16,9 +16,16 @@ _KEPT = 1 - 1 / _PARTS
 # A small image is a noisy judge, so its parts take turns, while they have this many values in all.
 _TURN_VALUES = 700_000
 # β starts at this many over the photons of a typical lit sample, and moves by `_FACTOR`.
-_START, _HIGHEST_START, _FACTOR = 20.0, 4.0, 3.0
-MOST_TRIALS = 8
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 16, 12
+_START, _FACTOR = 10.0, 3.0
+# Even with no noise it starts high enough to smooth what the PSF does not pass at all.
+_LOWEST_START, _HIGHEST_START = 2e-3, 0.5
+_LEAST_BETA, _FEWEST_STEPS_DOWN, _MOST_STEPS_UP = 1e-5, 6, 6
+USUAL_TRIALS = 8
+# The error is noisy, so β falls until it has risen by this share over the root of the sample size.
+_TOLERANCE = 0.07
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 16, 11
+# An error is nearly the least within this share of their range. β leans at least so many steps.
+_NEARLY, _LEAN = 0.008, 0.25
 # The loading of the back-projection with which errors are weighed.
 _LOADING = 0.1
 
@@ -48,7 +55,8 @@ def choose_beta(A: Canvas, exposure: Exposure, tick: Callable[[], None]) -> tupl
     """
     count = min(max(_TURN_VALUES // math.prod(A.in_shape), 1), _PARTS)
     turns = [_Turn(A, *split) for split in _splits(exposure, count)]
-    first = min(_START / turns[0].fit.brightness, _HIGHEST_START)
+    fit = turns[0].fit
+    first = min(max(_START / fit.brightness, _LOWEST_START * fit.curvature), _HIGHEST_START)
     errors: dict[int, float] = {}
 
     def attempt(step: int, starts: list[Tensor], iterations: int) -> list[Tensor]:
@@ -58,14 +66,21 @@ def choose_beta(A: Canvas, exposure: Exposure, tick: Callable[[], None]) -> tupl
         tick()
         return results
 
-    best, results = 0, attempt(0, [turn.fit.start for turn in turns], _FIRST_ITERATIONS)
-    for direction in (-1, 1):
-        while (step := best + direction) not in errors and len(errors) < MOST_TRIALS:
-            others = attempt(step, results, _LATER_ITERATIONS)
-            if errors[step] < errors[best]:
-                best, results = step, others
+    best = step = 0
+    results = latest = attempt(0, [turn.fit.start for turn in turns], _FIRST_ITERATIONS)
+    last = min(-_FEWEST_STEPS_DOWN, round(math.log(_LEAST_BETA / first, _FACTOR)))
+    tolerance = 1 + _TOLERANCE / math.sqrt(count * exposure.photons.numel())
+    while step > last and errors[step] <= tolerance * errors[best]:
+        step -= 1
+        latest = attempt(step, latest, _LATER_ITERATIONS)
+        if errors[step] < errors[best]:
+            best, results = step, latest
+    while 0 <= best < _MOST_STEPS_UP and best + 1 not in errors:
+        latest = attempt(best + 1, results, _LATER_ITERATIONS)
+        if errors[best + 1] < errors[best]:
+            best, results = best + 1, latest
     u = torch.stack(results).square().mean(0).div(_KEPT).sqrt()
-    return first * _FACTOR ** (best + _vertex(errors, best)), u
+    return first * _FACTOR ** _settled(errors, best), u
 
 
 def _splits(exposure: Exposure, count: int) -> Iterator[tuple[Exposure, Tensor]]:
@@ -84,9 +99,21 @@ def _splits(exposure: Exposure, count: int) -> Iterator[tuple[Exposure, Tensor]]
         yield kept, held_back * (_PARTS - 1)
 
 
-def _vertex(errors: dict[int, float], best: int) -> float:
-    """How far from the best step the parabola through it and its neighbours is lowest."""
+def _settled(errors: dict[int, float], best: int) -> float:
+    """The step to use, between those that were tried.
+
+    The data cannot show the noise that a weak prior lets into detail finer than the PSF. So this
+    leans from the least error towards the strongest prior that does nearly as well.
+    """
     if not {best - 1, best + 1} <= errors.keys():
-        return 0.0
-    below, above = (errors[best + side] - errors[best] for side in (-1, 1))
-    return (below - above) / (2 * (below + above)) if below + above > 0 else 0.0
+        return best
+    excess = {step: error - errors[best] for step, error in errors.items()}
+    below, above = excess[best - 1], excess[best + 1]
+    vertex = best + (below - above) / (2 * (below + above) or 1)
+    allowed = _NEARLY * max(excess.values())
+    if excess[min(excess)] < allowed / 4:
+        # The error never rose again: positivity alone keeps the noise out, as among point sources.
+        return vertex
+    good = max(step for step in excess if excess[step] <= allowed)
+    low, high = (math.sqrt(excess.get(step, math.inf)) for step in (good, good + 1))
+    return max(good + (math.sqrt(allowed) - low) / (high - low), vertex + _LEAN)

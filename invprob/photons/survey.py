@@ -1,12 +1,10 @@
 """A coarse look at a whole image, however large: where it is bright, and how dark it gets."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -25,6 +23,8 @@ class Recording:
     known: Tensor | None = None
     # The value at which the detector clipped, if it did.
     ceiling: float = math.inf
+    # Whether a zero is padding rather than darkness.
+    is_padded: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,6 +34,8 @@ class Recording:
         """A copy of the window, with NaN wherever a value cannot be used."""
         values = self.values[window].cpu().numpy().astype(np.float64)
         values[~(np.abs(values) < self.ceiling)] = np.nan
+        if self.is_padded:
+            values[values == 0] = np.nan
         if self.known is not None:
             values[~self.known[window].cpu().numpy()] = np.nan
         return values
@@ -91,7 +93,7 @@ class Survey:
     def _around(self, centre: list[Any], sides: tuple[int, ...]) -> Window:
         triples = zip(centre, sides, self._shape, strict=True)
         starts = [min(max(int(middle - side / 2), 0), n - side) for middle, side, n in triples]
-        return tuple(itertools.starmap(slice, zip(starts, np.add(starts, sides), strict=True)))
+        return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
 
 
 def sides_within(shape: tuple[int, ...], values: int, least: list[int]) -> tuple[int, ...]:
@@ -103,16 +105,3 @@ def sides_within(shape: tuple[int, ...], values: int, least: list[int]) -> tuple
             break
         sides[axis] = max(min(int(0.97 * sides[axis]), sides[axis] - 1), least[axis])
     return tuple(sides)
-
-
-def clipping_level(values: Tensor) -> float:
-    """The top of a converter's range, 2ⁿ − 1, if the values pile up there; otherwise infinity."""
-    planes = values.reshape(1, -1) if values.ndim < 3 else values
-    top = max(float(plane.float().nan_to_num(0, 0, 0).max()) for plane in planes)
-    if top + 1 not in (2**8, 2**10, 2**12, 2**14, 2**16):
-        return math.inf
-    at_top, just_below = (
-        sum(int(torch.count_nonzero(plane.float() == level)) for plane in planes)
-        for level in (top, top - 1)
-    )
-    return top if at_top > 3 * (just_below + 1) else math.inf

@@ -11,6 +11,7 @@ from invprob._errors import InputError
 from invprob._tensors import Array, PerItem, check_batch, check_choice, check_finite
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
+from invprob.operators.measured import as_blurs
 from invprob.priors.base import Prior
 from invprob.restoration.arrays import Taken, Units, take
 from invprob.restoration.batches import Options, Restoration, Settings, find_kernels, restore_batch
@@ -71,7 +72,9 @@ def deblur(
     elif kernel_size is not None:
         raise InputError("kernel_size bounds an estimated kernel; leave out one of the two")
     else:
-        task = Deblurring(kernel_for(taken.y, kernel), boundary)
+        blur, notes = as_blurs(kernel_for(taken.y, kernel))
+        task = Deblurring(blur, boundary)
+        task.notes = notes
     return restore_batch(task, taken, Settings(prior, fidelity, noise, beta, light), options)
 
 

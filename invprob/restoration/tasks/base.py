@@ -60,6 +60,8 @@ class Task:
     treats_channels_alike = True
     # False if A may be the caller's own code.
     is_built_in = True
+    # Whether the values are known to be in proportion to the light.
+    is_linear = False
     # Whether there is nothing to undo.
     is_idle = False
     # What the caller is told: the kernel that is used, and plain sentences.

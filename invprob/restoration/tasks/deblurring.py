@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from torch import Tensor
+
 from invprob._errors import InputError
 from invprob._tensors import Array, sides
 from invprob.operators.convolution import Downsample
@@ -11,11 +13,15 @@ from invprob.restoration import rules
 from invprob.restoration.exclusions import clipped, inside_bars, mend_stuck
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.noise.blurred import after_blur
+from invprob.restoration.noise.counted import photon_noise
 from invprob.restoration.noise.jpeg import has_blocks
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
+from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved
 from invprob.restoration.windows import WHOLE, Window
+
+COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
 
 
 class Deblurring(Convolved):
@@ -32,6 +38,14 @@ class Deblurring(Convolved):
         inside = inside_bars(seen.y) if self.boundary == "valid" else WHOLE
         fits = all(map(int.__le__, self._taps, seen.within(inside).y.shape[2:]))
         return inside if fits else WHOLE
+
+    def identified(self, seen: Observation) -> Task:
+        level = photon_noise(seen.y, seen.rounding)
+        if level is None or self.kernel_used is None or clipped(seen.y, False) is not None:
+            return self
+        task = _DeblurringCounts(self.kernel_used, self.boundary, level)
+        task.notes = (*self.notes, COUNTS_NOTE)
+        return task
 
     def prepare(self, seen: Observation) -> Observation:
         if any(map(int.__gt__, self._taps, seen.y.shape[2:])):
@@ -56,3 +70,29 @@ class Deblurring(Convolved):
         if A.boundary == "valid":
             return Covariance(spectrum=noise.spectrum(tuple(map(fast_length, A.in_shape))))
         return Covariance(spectrum=None if noise.is_white else noise.spectrum(A.out_shape))
+
+
+class _DeblurringCounts(Deblurring):
+    """The noise of the bright parts sets the strength: the dark ones would ask for next to none."""
+
+    is_linear = True
+
+    def __init__(self, kernel: Array, boundary: str, level: float) -> None:
+        super().__init__(kernel, boundary)
+        self._level = level
+
+    def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
+        return Noise(self._level if level is None else level)
+
+    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
+        return _NotNegative(**vars(super().setup(seen, noise, window)))
+
+
+class _NotNegative(Setup):
+    """Dark rings are cut off at zero, and the flux is kept."""
+
+    def picture(self, x: Tensor) -> Tensor:
+        ringing = super().picture(x)
+        lit, space = ringing.clamp_min(0), (2, 3)
+        flux = ringing.sum(space, keepdim=True).clamp_min(0)
+        return lit * flux / lit.sum(space, keepdim=True).clamp_min(1e-30)
