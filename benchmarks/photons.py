@@ -1,6 +1,7 @@
 """`deconvolve`, given only data and PSF, beside Richardson–Lucy stopped with the truth in hand."""
 
 import itertools
+import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -67,9 +68,13 @@ def large() -> None:
             "part = s.observe(s.tissue, psf, (100, 128, 128), 300, 0).counts\n"
             f"y = np.pad(part, [(0, n - m) for n, m in zip({shape}, part.shape)], 'symmetric')"
         )
-        seconds, gigabytes = in_new_process(setup, "ip.deconvolve(y, psf)")
+        before = os.times()
+        _, gigabytes = in_new_process(setup, "ip.deconvolve(y, psf)")
+        after = os.times()
+        seconds = after.children_user - before.children_user
+        seconds += after.children_system - before.children_system
         each = 1e6 * seconds / np.prod(shape)
         rows.append(
             ["×".join(map(str, shape)), f"{seconds:.0f}", f"{each:.1f}", f"{gigabytes:.1f}"]
         )
-    table("Large stacks", ["Stack", "Seconds", "µs a voxel", "Peak GB"], rows)
+    table("Large stacks", ["Stack", "CPU seconds", "µs a voxel", "Peak GB"], rows)

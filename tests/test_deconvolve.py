@@ -131,13 +131,13 @@ def write_stack(name, values, axes, step=0.1):
 
 def test_command_on_a_hyperstack(cli):
     y = np.random.default_rng(0).poisson(50, (6, 2, 16, 16)).astype(np.uint16)
-    write_stack("cells.tif", y, "ZCYX")
+    write_stack("cells.tif", y, "ZCYX", step=0.2)
     psfs = "--psf widefield:1.2,460,1.33 --psf widefield:na=1.2,index=1.33,wavelength=600"
     cli(f"deconvolve cells.tif -o out.tif {psfs} --beta 0.1 --iterations 5 --figure out.png")
     out = ip.read("out.tif")
     assert (out.axes, out.data.dtype) == ("ZCYX", np.float32)
     assert out.spacing == ip.read("cells.tif").spacing
-    psf = ip.kernels.widefield(na=1.2, wavelength=0.6, index=1.33, spacing=(0.3, 0.1, 0.1))
+    psf = ip.kernels.widefield(na=1.2, wavelength=0.6, index=1.33, spacing=(0.3, 0.2, 0.2))
     expected = ip.deconvolve(y[:, 1], psf, beta=0.1, iterations=5).x
     np.testing.assert_allclose(out.data[:, 1], expected, rtol=1e-3)
     assert ip.read("out.png").data.std() > 0

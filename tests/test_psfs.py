@@ -12,7 +12,7 @@ GAUSSIAN = ip.kernels.gaussian(2, 41).numpy()
 
 
 def test_widefield_is_the_airy_pattern_in_focus():
-    psf = ip.kernels.widefield(na=1.4, wavelength=0.52, index=1.515, spacing=(0.2, 0.04, 0.05))
+    psf = ip.kernels.widefield(na=1.4, wavelength=0.52, index=1.515, spacing=(2, 0.04, 0.05))
     plane = psf[len(psf) // 2].numpy()
     down, across = (np.arange(side) - side // 2 for side in plane.shape)
     v = 2 * np.pi * 1.4 / 0.52 * np.hypot(0.04 * down[:, None], 0.05 * across) + 1e-12

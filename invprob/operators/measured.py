@@ -15,6 +15,7 @@ from invprob._errors import InputError
 _HARMLESS = 0.02
 # Smaller arrays have too few samples around the spot to show a pedestal or its noise.
 _LEAST_SAMPLES = 25
+_ENOUGH_SAMPLES = 2**18
 
 
 def as_blur(psf: Tensor) -> tuple[Tensor, list[str]]:
@@ -79,7 +80,9 @@ def _floor_and_noise(values: NDArray[Any]) -> tuple[float, float]:
     """The level at which the darker half lies flat, or 0 if it does not; and the noise on it."""
     if values.size < _LEAST_SAMPLES:
         return 0.0, 0.0
-    steps = np.diff(values, 2, int(np.argmax(values.shape))) if max(values.shape) > 2 else values
+    rows = np.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
+    values = rows[:: values.size // _ENOUGH_SAMPLES + 1]
+    steps = np.diff(values, 2)
     noise = float(np.median(np.abs(steps))) / 0.6745 / math.sqrt(6)
     low, level = np.quantile(values, [0.05, 0.5])
     if level - low > 2.5 * noise + 0.1 * level:
@@ -98,7 +101,11 @@ def _above_noise(values: NDArray[Any], noise: float) -> NDArray[Any]:
 
 def _profiles(values: NDArray[Any]) -> list[NDArray[Any]]:
     """For each axis, the largest value at each place along it."""
-    return [np.moveaxis(values, a, 0).reshape(n, -1).max(1) for a, n in enumerate(values.shape)]
+    return [values.max(_other_axes(values, axis)) for axis in range(values.ndim)]
+
+
+def _other_axes(values: NDArray[Any], axis: int) -> tuple[int, ...]:
+    return tuple(other for other in range(values.ndim) if other != axis)
 
 
 def _is_in_fft_order(values: NDArray[Any]) -> bool:
@@ -120,7 +127,7 @@ def _offset_of_spot(values: NDArray[Any]) -> list[int]:
         places = np.arange(len(profile)) - len(profile) // 2
         core = (profile - profile.max() / 2).clip(0)
         spot = places @ core / core.sum()
-        light = np.moveaxis(values, axis, 0).reshape(len(places), -1).sum(1)
+        light = values.sum(_other_axes(values, axis))
         # A widefield PSF has the same light in every plane, which tells nothing of its focus.
         is_balanced = light.min() < light.max() / 4 and abs(places @ light / light.sum()) < 0.75
         # A trail, such as a shake leaves, is centred by its two ends.

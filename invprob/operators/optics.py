@@ -15,6 +15,8 @@ from invprob._tensors import check_count, check_positive, sides
 
 # The default extent: in depth, so many axial minima each way; across, so many times λ/NA.
 _AXIAL_MINIMA, _RADIUS_IN_FOCUS, _RADIUS_OF_STACK = 20, 12, 32
+# … and at most so many samples each way, for a plane and for a stack.
+_LARGEST_HALVES = {2: (512, 512), 3: (100, 128, 128)}
 _MOST_SAMPLES = 2**27
 # The radial profile is computed at this many points per λ/NA, and interpolated.
 _PROFILE_DENSITY = 64
@@ -90,7 +92,9 @@ def _default_shape(na: float, wavelength: float, index: float, steps: list[float
     if len(steps) == 3:
         first_minimum = wavelength / (index - math.sqrt(index**2 - na**2))
         reach = [_AXIAL_MINIMA * first_minimum, *[_RADIUS_OF_STACK * wavelength / na] * 2]
-    return [2 * math.ceil(far / step) + 1 for far, step in zip(reach, steps, strict=True)]
+    halves = (math.ceil(far / step) for far, step in zip(reach, steps, strict=True))
+    limits = _LARGEST_HALVES[len(steps)]
+    return [2 * min(half, limit) + 1 for half, limit in zip(halves, limits, strict=True)]
 
 
 def _within_pixels(centres: NDArray[Any], step: float, finest: float) -> NDArray[Any]:

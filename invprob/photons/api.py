@@ -17,7 +17,7 @@ from invprob._errors import InputError
 from invprob._tensors import Array, as_real, check_count, check_positive, sides
 from invprob._threads import fork_safe
 from invprob.operators.measured import as_light
-from invprob.photons.canvas import trimmed
+from invprob.photons.canvas import trimmed, within
 from invprob.photons.defects import clipping_level, is_padded
 from invprob.photons.pipeline import Request, deconvolve_one
 from invprob.photons.survey import Recording
@@ -95,6 +95,7 @@ def deconvolve(
     values, hidden = _as_values(data)
     psfs, notes = _as_psfs(psf)
     batch = _batch_shape(tuple(values.shape), psfs)
+    psfs = [trimmed(within(one, tuple(values.shape[len(batch) :]))) for one in psfs]
     known = _known(values, hidden, mask)
     request = Request(
         None if gain is None else check_positive(gain, "gain"),
@@ -160,7 +161,7 @@ def _as_psfs(psf: Any) -> tuple[list[Tensor], list[str]]:
         shapes = ", ".join(str(tuple(one.shape)) for one in given)
         raise InputError(f"the PSF must have 1, 2 or 3 axes, the same for all; found {shapes}")
     tidied = [as_light(one) for one in given]
-    return [trimmed(one) for one, _ in tidied], [note for _, notes in tidied for note in notes]
+    return [one for one, _ in tidied], [note for _, notes in tidied for note in notes]
 
 
 def _batch_shape(shape: tuple[int, ...], psfs: list[Tensor]) -> tuple[int, ...]:

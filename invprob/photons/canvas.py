@@ -23,7 +23,7 @@ class Canvas(LinearOperator):
     """
 
     def __init__(self, psf: Tensor, frame: tuple[int, ...]) -> None:
-        psf = _within(psf, frame)
+        psf = within(psf, frame)
         grid = tuple(fast_length(n + m) for n, m in zip(frame, margins(psf), strict=True))
         super().__init__(grid, frame)
         self._circular = Circular(psf[None, None], grid, 1, tuple(k // 2 for k in psf.shape))
@@ -67,7 +67,7 @@ def trimmed(psf: Tensor) -> Tensor:
     return _cropped(psf, radii)
 
 
-def _within(psf: Tensor, frame: tuple[int, ...]) -> Tensor:
+def within(psf: Tensor, frame: tuple[int, ...]) -> Tensor:
     """Cut to the distances that occur within the frame."""
     return _cropped(psf, [side - 1 for side in frame])
 
