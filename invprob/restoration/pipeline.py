@@ -6,22 +6,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._memory import is_out_of_memory
 from invprob._tensors import without_autocast
 from invprob._threads import allowed_threads, torch_threads
-from invprob.operators.base import solver_for
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.light import LEANINGS, SRGB, STORED, Light, named_light
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
-from invprob.restoration.plans import Plan, contrast_of, plan_for, sample_of
+from invprob.restoration.plans import contrast_of, plan_for, sample_of
 from invprob.restoration.progress import Counter, Progress
 from invprob.restoration.requests import Request
 from invprob.restoration.search import cost_of_srgb, refine
+from invprob.restoration.solution import Solution
 from invprob.restoration.tasks.base import GRAIN, Task
-from invprob.restoration.tiles import Tiling, assemble, choose_tiling, halved
-from invprob.restoration.windows import WHOLE, Window
-from invprob.restoration.workers import run_jobs
+from invprob.restoration.tiles import choose_tiling
+from invprob.restoration.windows import WHOLE
 
 # Noise below this share of the contrast is no noise.
 _NEGLIGIBLE = 1e-4
@@ -91,15 +89,8 @@ def _restore(task: Task, seen: Observation, request: Request, progress: Progress
         plan = refine(plan, task, seen, noise, contrast)
         counter.finish_run()
     is_noiseless = noise.level <= max(seen.rounding, _NEGLIGIBLE * contrast)
-    while True:
-        try:
-            x = _solve_in_tiles(task, seen, noise, plan, tiling, is_noiseless, counter)
-            break
-        except (MemoryError, RuntimeError) as error:
-            may_retry = is_out_of_memory(error) and request.tile is None
-            if not may_retry or (smaller := halved(tiling, task, seen.y)) is None:
-                raise
-        tiling, counter = smaller, Counter(progress, len(smaller.windows), plan.iterations)
+    solution = Solution(task, seen, noise, plan, is_noiseless)
+    x = solution.assembled(tiling, counter, may_halve=request.tile is None)
     return Outcome(x, task, seen.light, noise.level, float(plan.beta), plan.eps, plan.iterations)
 
 
@@ -124,25 +115,3 @@ def _light_and_noise(
         return seen, noise
     seen = dataclasses.replace(seen, light=SRGB)
     return seen, task.estimate_noise(seen, request.noise)
-
-
-def _solve_in_tiles(
-    task: Task,
-    seen: Observation,
-    noise: Noise,
-    plan: Plan,
-    tiling: Tiling,
-    is_noiseless: bool,
-    counter: Counter,
-) -> Tensor:
-    def restore(window: Window) -> Tensor:
-        setup = task.setup(seen, noise, window)
-        x = plan.solve(setup, counter.tick)
-        if is_noiseless and task.projection_eps is not None:
-            # Noiseless samples are better than any denoised version of them.
-            solver = solver_for(setup.A, task.projection_eps, setup.seen.y, setup.covariance)
-            x = x + solver.pinv(setup.seen.y - setup.A(x))
-        return setup.picture(x)
-
-    parts = counter.counting(run_jobs(restore, tiling.windows, task, plan.prior, seen.y))
-    return assemble(tiling, task, parts).contiguous()

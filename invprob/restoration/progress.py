@@ -23,6 +23,9 @@ class Counter:
         self._finished = self._ticks = 0
         self._thread = threading.get_ident()
 
+    def restart(self, runs: int) -> None:
+        self._runs, self._finished, self._ticks = runs, 0, 0
+
     def tick(self) -> None:
         if threading.get_ident() == self._thread:
             self._ticks = min(self._ticks + 1, self._length)
