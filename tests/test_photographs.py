@@ -186,6 +186,8 @@ def test_restore_names_a_wrong_adjoint_once():
         for _ in range(2):
             ip.restore(A(x), A, 0.01, iterations=1)
     assert sum("adjoint" in str(warning.message) for warning in said) == 1
+    with pytest.raises(ip.InputError, match=r"adjoint.*diverged"):
+        ip.restore(A(x), A, 0.01, lambda z, sigma: z / 0, beta=1e-4, iterations=1)
 
 
 def test_restore_keeps_the_phase():

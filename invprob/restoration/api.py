@@ -20,7 +20,7 @@ from invprob.restoration.tasks.blind import BlindDeblurring
 from invprob.restoration.tasks.convolved import kernel_for
 from invprob.restoration.tasks.deblurring import Deblurring
 from invprob.restoration.tasks.denoising import Denoising
-from invprob.restoration.tasks.general import General, warn_of_wrong_adjoints
+from invprob.restoration.tasks.general import General, checking_adjoints
 from invprob.restoration.tasks.inpainting import Inpainting
 from invprob.restoration.tasks.upscaling import Resampling, Upscaling
 
@@ -173,8 +173,7 @@ def restore(
         raise InputError(f"A must be a LinearOperator, not {type(A).__name__}")
     check_batch(y, "y", A.out_shape, complex_ok=True)
     check_finite(y, "y")
-    warn_of_wrong_adjoints(A)
     units = Units(0.0, options.get("peak") or 1.0)
     taken = Taken(y.detach() / units.peak, None, units)
-    with torch.no_grad():
+    with checking_adjoints(A), torch.no_grad():
         return restore_batch(General(A), taken, Settings(prior, fidelity, noise, beta), options)

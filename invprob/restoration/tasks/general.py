@@ -1,14 +1,16 @@
 """Recovery through a caller's own operator."""
 
 import warnings
-import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from invprob._errors import InputError
 from invprob.operators.adjoints import check_adjoint
-from invprob.operators.base import LinearOperator, overrides
+from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Downsample
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import rules
@@ -19,7 +21,8 @@ from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.windows import WHOLE, Window
 
-_adjoint_tested: weakref.WeakSet[LinearOperator] = weakref.WeakSet()
+# What the adjoint test found in each operator that has been through it.
+_faults: WeakKeyDictionary[LinearOperator, str] = WeakKeyDictionary()
 
 
 class General(Task):
@@ -64,14 +67,24 @@ class General(Task):
         return Setup(self.A, seen, self.sketch(seen.y))
 
 
-def warn_of_wrong_adjoints(A: LinearOperator) -> None:
-    """Test, once, each part of A whose adjoint the caller wrote. An approximate one may serve."""
-    for part in A.modules():
-        if not isinstance(part, LinearOperator) or part in _adjoint_tested:
-            continue
-        if overrides(part, "adjoint") and not type(part).adjoint.__module__.startswith("invprob."):
-            _adjoint_tested.add(part)
+@contextmanager
+def checking_adjoints(A: LinearOperator) -> Iterator[None]:
+    """Test, once, each part of A whose adjoint the caller wrote.
+
+    An approximate adjoint may still serve, so a wrong one is an error only if the block fails.
+    """
+    parts = [part for part in A.modules() if isinstance(part, LinearOperator)]
+    for part in parts:
+        if part not in _faults and not type(part).adjoint.__module__.startswith("invprob."):
+            _faults[part] = ""
             try:
                 check_adjoint(part, tol=1e-2)
-            except InputError as error:
-                warnings.warn(str(error), stacklevel=3)
+            except InputError as fault:
+                _faults[part] = str(fault)
+                warnings.warn(_faults[part], stacklevel=4)
+    try:
+        yield
+    except InputError as error:
+        if cause := next(filter(None, map(_faults.get, parts)), None):
+            raise InputError(f"{cause}. Perhaps as a result, {error}") from None
+        raise
