@@ -11,6 +11,8 @@ import torch
 from PIL import Image
 
 import invprob as ip
+from invprob.blind import KernelEstimate
+from invprob.restoration.tasks import blind
 from tests.support import convolve, degraded, photo, psnr, randn, tensor
 
 DISK, SHAKE = ip.kernels.disk(3).numpy(), ip.kernels.motion(11, 30).numpy()
@@ -167,12 +169,24 @@ def test_a_shaken_photograph_needs_no_kernel():
     assert torch.equal(found.kernel, ip.estimate_kernel(shaken))
 
 
+def test_lamps_do_not_ring_under_an_estimated_kernel(monkeypatch):
+    night = 0.2 * SCENE
+    night[60:66, 50:80] = 12
+    y, _ = photographed(SHAKE, 0.5, scene=night)
+    slightly_wrong = KernelEstimate(ip.kernels.motion(11, 36), "blurred", "", 0.1)
+    monkeypatch.setattr(blind, "find_kernel", lambda *_: slightly_wrong)
+    found, taken = ip.deblur(y.clip(0, 1)).x, y.clip(0, 1)
+    assert np.allclose(found[taken == 1], 1, atol=0.01)
+    assert found[scipy.ndimage.maximum_filter(taken, 3) < 0.2].max() < 0.25
+
+
 def test_a_sharp_photograph_comes_back_as_it_was():
     found = ip.deblur(sharp := skimage.data.astronaut()[:256, 100:356])
     assert np.array_equal(found.x, sharp)
     assert "sharp" in found.notes[0]
 
 
+@pytest.mark.filterwarnings("ignore::invprob.ConvergenceWarning")
 def test_restore_names_a_wrong_adjoint_once():
     class Shift(ip.LinearOperator):
         def forward(self, x):

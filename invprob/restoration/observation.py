@@ -15,6 +15,7 @@ class Observation:
 
     `known` is false where a value is left out of the fit; `y` holds a smooth guess there.
     `rounding` is the noise that storing whole numbers added. Values were clipped at `ceiling`.
+    If `as_taken` is given, the result shows it wherever a value is left out.
     """
 
     y: Tensor
@@ -23,10 +24,14 @@ class Observation:
     light: Light = STORED
     ceiling: float | None = None
     was_jpeg: bool = False
+    as_taken: Tensor | None = None
 
     def within(self, window: Window) -> "Observation":
-        known = None if self.known is None else self.known[(..., *window)]
-        return dataclasses.replace(self, y=self.y[(..., *window)], known=known)
+        def part(values: Tensor | None) -> Tensor | None:
+            return None if values is None else values[(..., *window)]
+
+        y = self.y[(..., *window)]
+        return dataclasses.replace(self, y=y, known=part(self.known), as_taken=part(self.as_taken))
 
     def leaving_out(self, unexplained: Tensor | None) -> "Observation":
         if unexplained is None:

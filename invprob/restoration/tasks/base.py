@@ -8,6 +8,7 @@ from torch import Tensor
 from invprob._tensors import Map
 from invprob.operators.base import LinearOperator, solver_for
 from invprob.operators.covariance import WHITE, Covariance
+from invprob.restoration.lamps import with_lamps_as_taken
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.rules import Rules
@@ -39,8 +40,11 @@ class Setup:
         return self.covariance.keep_known(self.seen.light.to_stored(self.A(x)))
 
     def picture(self, x: Tensor) -> Tensor:
-        stored = self.seen.light.to_stored(x[(..., *self.frame)])
-        return stored if self.seen.ceiling is None else stored.clamp_max(self.seen.ceiling)
+        seen = self.seen
+        stored = seen.light.to_stored(x[(..., *self.frame)])
+        if seen.as_taken is not None and seen.known is not None:
+            stored = with_lamps_as_taken(stored, seen.as_taken, ~seen.known)
+        return stored if seen.ceiling is None else stored.clamp_max(seen.ceiling)
 
 
 class Task:

@@ -12,6 +12,7 @@ from invprob.operators.transforms import fast_length
 from invprob.restoration import rules
 from invprob.restoration.exclusions import clipped, inside_bars, mend_stuck
 from invprob.restoration.filling import with_gaps_filled
+from invprob.restoration.lamps import lamps
 from invprob.restoration.noise.blurred import after_blur
 from invprob.restoration.noise.counted import photon_noise
 from invprob.restoration.noise.jpeg import has_blocks
@@ -21,6 +22,8 @@ from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved
 from invprob.restoration.windows import WHOLE, Window
 
+# The dark majority of a night scene says little about the error beside its lit windows.
+_LEAST_NOISE_AT_NIGHT = 1.8 / 255
 COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
 
 
@@ -56,6 +59,8 @@ class Deblurring(Convolved):
         seen = with_gaps_filled(seen)
         seen = seen.leaving_out(mend_stuck(seen.y, self._kernel))
         seen = dataclasses.replace(seen, was_jpeg=has_blocks(seen.y))
+        if self._kernel_error and (glare := lamps(seen.y)) is not None and not glare.all():
+            return dataclasses.replace(with_gaps_filled(seen.leaving_out(glare)), as_taken=seen.y)
         highlights = clipped(seen.y, seen.was_jpeg)
         if highlights is None:
             return seen
@@ -63,6 +68,8 @@ class Deblurring(Convolved):
 
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
         found = after_blur(seen, self._kernel, self._kernel_error)
+        if level is None and seen.as_taken is not None:
+            level = max(found.level, _LEAST_NOISE_AT_NIGHT)
         return found if level is None else dataclasses.replace(found, level=level)
 
     def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
