@@ -16,7 +16,13 @@ from invprob._arrays import plain_array
 from invprob._errors import InputError
 from invprob._precision import full_precision
 
-Array: TypeAlias = Tensor | ArrayLike
+
+class _PillowImage(Protocol):
+    @property
+    def __array_interface__(self) -> Any: ...
+
+
+Array: TypeAlias = Tensor | ArrayLike | _PillowImage
 Scalar: TypeAlias = float | Tensor
 PerItem: TypeAlias = float | Tensor | Sequence[float] | NDArray[Any]
 Map: TypeAlias = Callable[[Tensor], Tensor]
