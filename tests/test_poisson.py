@@ -7,7 +7,7 @@ from scipy import ndimage, optimize, signal, stats
 
 import invprob as ip
 from invprob.solvers.lbfgs import lbfgs
-from tests.support import randn
+from tests.support import fake_gpu, randn
 
 KERNEL = np.outer([1, 3, 2], [2, 5, 1]) / 48
 
@@ -102,6 +102,15 @@ def test_lbfgs_descends_rosenbrocks_valley():
     path = [next(iterates) for _ in range(150)]
     assert (np.diff([optimize.rosen(x.numpy()) for x in path]) <= 0).all()
     np.testing.assert_allclose(path[-1], 1, atol=1e-5)
+
+
+def test_iterations_read_nothing_back_from_a_device():
+    A = ip.Blur(KERNEL, (10, 12))
+    with fake_gpu() as device:
+        f = ip.Poisson(A, torch.ones(1, 1, 10, 12, device=device), 2.0)
+        iterates = lbfgs(f.value_and_grad, f.y, torch.clone)
+        results = [next(iterates), next(iterates), ip.richardson_lucy(f, iterations=2).x]
+        assert all(x.device.type == device for x in results)
 
 
 def test_refusals():

@@ -26,6 +26,8 @@ class Canvas(LinearOperator):
         psf = within(psf, frame)
         grid = tuple(fast_length(n + m) for n, m in zip(frame, margins(psf), strict=True))
         super().__init__(grid, frame)
+        # The side of a cube as large as the PSF is at half its height.
+        self.width: float = int((psf > psf.max() / 2).sum()) ** (1 / psf.ndim)
         self._circular = Circular(psf[None, None], grid, 1, tuple(k // 2 for k in psf.shape))
 
     def forward(self, x: Tensor) -> Tensor:

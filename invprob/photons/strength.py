@@ -26,6 +26,10 @@ _TOLERANCE = 0.07
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 16, 11
 # An error is nearly the least within this share of their range. β leans at least so many steps.
 _NEARLY, _LEAN = 0.008, 0.25
+# An error that is still falling within so many steps of the last has no minimum.
+_TAIL = 3
+# Up to this width of the PSF in samples, the data can tell a point from a small blob.
+_NARROW = 4.2
 # The loading of the back-projection with which errors are weighed.
 _LOADING = 0.1
 
@@ -58,11 +62,13 @@ def choose_beta(A: Canvas, exposure: Exposure, tick: Callable[[], None]) -> tupl
     fit = turns[0].fit
     first = min(max(_START / fit.brightness, _LOWEST_START * fit.curvature), _HIGHEST_START)
     errors: dict[int, float] = {}
+    means: dict[int, Tensor] = {}
 
     def attempt(step: int, starts: list[Tensor], iterations: int) -> list[Tensor]:
         beta, pairs = first * _FACTOR**step, zip(turns, starts, strict=True)
         results = [turn.fit.solve(beta, start, iterations) for turn, start in pairs]
         errors[step] = sum(map(_Turn.error, turns, results))
+        means[step] = torch.stack(results).square().mean(0)
         tick()
         return results
 
@@ -73,14 +79,13 @@ def choose_beta(A: Canvas, exposure: Exposure, tick: Callable[[], None]) -> tupl
     while step > last and errors[step] <= tolerance * errors[best]:
         step -= 1
         latest = attempt(step, latest, _LATER_ITERATIONS)
-        if errors[step] < errors[best]:
-            best, results = step, latest
+        best = min(best, step, key=errors.__getitem__)
     while 0 <= best < _MOST_STEPS_UP and best + 1 not in errors:
         latest = attempt(best + 1, results, _LATER_ITERATIONS)
         if errors[best + 1] < errors[best]:
             best, results = best + 1, latest
-    u = torch.stack(results).square().mean(0).div(_KEPT).sqrt()
-    return first * _FACTOR ** _settled(errors, best), u
+    chosen = _settled(errors, best, last, A.width)
+    return first * _FACTOR**chosen, (means[min(round(chosen), max(means))] / _KEPT).sqrt()
 
 
 def _splits(exposure: Exposure, count: int) -> Iterator[tuple[Exposure, Tensor]]:
@@ -99,21 +104,25 @@ def _splits(exposure: Exposure, count: int) -> Iterator[tuple[Exposure, Tensor]]
         yield kept, held_back * (_PARTS - 1)
 
 
-def _settled(errors: dict[int, float], best: int) -> float:
-    """The step to use, between those that were tried.
+def _settled(errors: dict[int, float], best: int, last: int, width: float) -> float:
+    """The step to use, between those that were tried. `last` is the lowest that may be.
 
     The data cannot show the noise that a weak prior lets into detail finer than the PSF. So this
-    leans from the least error towards the strongest prior that does nearly as well.
+    leans from the least error towards the strongest prior that does nearly as well, and the
+    further the wider the PSF is.
     """
-    if not {best - 1, best + 1} <= errors.keys():
-        return best
     excess = {step: error - errors[best] for step, error in errors.items()}
+    allowed = _NEARLY * min(max(width / _NARROW, 1), 2) ** 3 * max(excess.values())
+    good = max(step for step in excess if excess[step] <= allowed)
+    if width < 1.2 * _NARROW and best <= last + 1 and good <= last + _TAIL:
+        # The error fell to the end. Positivity alone keeps the noise out, as among point sources.
+        return best
+    if good + 1 not in excess:
+        return good
+    low, high = math.sqrt(excess[good]), math.sqrt(excess[good + 1])
+    nearly = good + (math.sqrt(allowed) - low) / (high - low)
+    if best - 1 not in excess:
+        return nearly
     below, above = excess[best - 1], excess[best + 1]
     vertex = best + (below - above) / (2 * (below + above) or 1)
-    allowed = _NEARLY * max(excess.values())
-    if excess[min(excess)] < allowed / 4:
-        # The error never rose again: positivity alone keeps the noise out, as among point sources.
-        return vertex
-    good = max(step for step in excess if excess[step] <= allowed)
-    low, high = (math.sqrt(excess.get(step, math.inf)) for step in (good, good + 1))
-    return max(good + (math.sqrt(allowed) - low) / (high - low), vertex + _LEAN)
+    return max(nearly, vertex + _LEAN)

@@ -48,6 +48,7 @@ def deblur(
             image. Values that are NaN or masked are left out of the fit, and come back filled.
         kernel: The blur, which is first scaled to sum to 1. It may be (C, h, w), for one a channel,
             or (B, C or 1, h, w). Without one it is estimated, and a sharp picture is left as it is.
+            A measured one may lie on a background, or be in FFT order.
         noise: The noise's deviation, as a share of white.
         prior: "tv", "learned", "bm3d", "bm3d-fast", "tikhonov", or any denoiser prior(z, sigma).
         fidelity: "bp" for back-projection, or "ls" for least squares.
