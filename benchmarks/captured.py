@@ -1,6 +1,8 @@
 """Photographs that were shaken for real (Levin, Weiss, Durand and Freeman, 2009)."""
 
 import itertools
+import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import fmean
@@ -8,10 +10,11 @@ from statistics import fmean
 import numpy as np
 import scipy.io
 import torch
+from PIL import Image
 from torch import Tensor
 
 import invprob as ip
-from benchmarks.common import DATA, table
+from benchmarks.common import DATA, from_picture, table
 
 BORDER = 15
 MAX_SHIFT = 8
@@ -63,13 +66,31 @@ def score(x: Tensor, sharp: Tensor) -> float:
 
 
 def shaken_rows() -> Iterator[list[object]]:
-    for scene in (1, 2):
-        cases = captures(scene)
-        given = fmean(score(case.photograph, case.sharp) for case in cases)
-        measured = fmean(score(ip.deblur(c.photograph, c.kernel).x, c.sharp) for c in cases)
-        yield [scene, given, measured]
+    rows = {str(scene): [measure(case) for case in captures(scene)] for scene in (1, 2)}
+    for name, cases in {**rows, "both": rows["1"] + rows["2"]}.items():
+        given, measured, blind, taken = zip(*cases, strict=True)
+        yield [name, fmean(given), fmean(measured), fmean(blind), min(blind), fmean(taken)]
+
+
+def measure(case: Capture) -> tuple[float, ...]:
+    """The scores as given, with the measured kernel and with none; and the kernel's CPU seconds."""
+    start = time.process_time()
+    ip.estimate_kernel(case.photograph)
+    taken = time.process_time() - start
+    results = (ip.deblur(case.photograph, case.kernel).x, ip.deblur(case.photograph).x)
+    return (*(score(x, case.sharp) for x in (case.photograph, *results)), taken)
+
+
+def sharp_row(folder: str) -> list[object]:
+    paths = sorted(path for path in (DATA / folder).iterdir() if path.suffix in (".png", ".webp"))
+    pictures = (from_picture(Image.open(path)) for path in paths)
+    errors = [float((ip.deblur(x).x - x).square().mean()) for x in pictures]
+    worst = -10 * math.log10(max(errors)) if any(errors) else "∞"
+    return [folder, len(errors), errors.count(0), worst]
 
 
 def main() -> None:
-    header = ("scene", "photograph", "measured kernel")
-    table("Captured photographs, mean PSNR", header, shaken_rows())
+    header = ("scene", "photograph", "measured kernel", "blind", "blind, worst", "kernel, CPU s")
+    table("Captured photographs, PSNR", header, shaken_rows())
+    header_of_sharp = ("images", "count", "unchanged", "lowest PSNR against the input")
+    table("Sharp photographs, no kernel", header_of_sharp, map(sharp_row, ("set12", "cbsd68")))

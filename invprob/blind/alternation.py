@@ -56,9 +56,9 @@ FINE = Schedule(
     doubt=0.025,
     ridge=0.01,
     sparsity=0.003,
-    overshoot=1.5,
-    floor=0.04,
-    island=0.02,
+    overshoot=2.0,
+    floor=0.03,
+    island=0.01,
 )
 
 

@@ -10,11 +10,17 @@ from invprob._tensors import check_batch, check_count
 from invprob.blind import shapes
 from invprob.blind.alternation import FINE, refine
 from invprob.blind.search import Search, working_area
-from invprob.blind.sharpness import measure_sharpness
-from invprob.blind.verdicts import Refusal, Verdict, measure_support, refusal_at_sight, refusal_of
+from invprob.blind.sharpness import MIN_SIDE, measure_sharpness
+from invprob.blind.verdicts import (
+    Refusal,
+    Verdict,
+    measure_support,
+    probable_error,
+    refusal_at_sight,
+    refusal_of,
+)
 from invprob.blind.views import Photograph
 
-MIN_SIDE = 48
 _CAMERA_GAMMA = 2.2
 # Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
 _VIEWING_SIDE = 2500
@@ -48,21 +54,19 @@ def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None)
     stored = Photograph(y, usable, 1.0)
     viewing = max(1, min(round(stored.side / _VIEWING_SIDE), min(stored.shape) // MIN_SIDE))
     sharpness = measure_sharpness(stored.reduced(viewing))
-    if refusal := refusal_at_sight(sharpness):
+    if refusal := refusal_at_sight(stored, sharpness):
         return _refused(refusal)
-    if stored.is_flat or largest == 0:
-        return _refused(Refusal.FEATURELESS if largest else Refusal.NOT_FOUND)
+    if largest == 0:
+        return _refused(Refusal.NOT_FOUND)
 
     linear, levelled = Photograph(y, usable, _CAMERA_GAMMA), Photograph(y, usable, 1.0, levels=True)
     best, reduction = Search(linear, levelled, largest).run()
     # Levelling helps to find a kernel but biases it a little, so it stays only for clipped lights.
     photo = stored if best.photo is levelled and stored.clipped_share < 0.002 else best.photo
-    # Faint spurs grow along the scene's straight edges. Cut off, only the true ones grow back.
-    kernel = shapes.pruned(best.kernel, 0.2, 0.02)
     reach = shapes.radius(best.kernel)
     view = photo.view(reduction, reach, working_area(reach, 480))
     limit = min(reach + 2, max(1, round(largest / reduction)))
-    kernel = refine(view, kernel, limit, FINE, best.is_round)
+    kernel = refine(view, best.kernel, limit, FINE, best.is_round)
     kernel = shapes.centred(shapes.zoomed(kernel, reduction), largest)
 
     support = measure_support(best.photo, kernel)
@@ -70,7 +74,10 @@ def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None)
         shapes.zoomed(kernel, 1 / viewing), sharpness, support, best.is_streak
     ):
         return _refused(refusal)
-    return KernelEstimate(kernel.double() / kernel.double().sum(), "blurred", "", support.error)
+    error = probable_error(
+        support, has_clipped_trails=best.is_streak and stored.clipped_share > 5e-4
+    )
+    return KernelEstimate(kernel.double() / kernel.double().sum(), "blurred", "", error)
 
 
 def _usable_pixels(y: Tensor, known: Tensor | None) -> Tensor:

@@ -12,6 +12,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from invprob.blind.views import noise_deviation
 
+MIN_SIDE = 48
 _COARSER = 6
 
 
@@ -41,7 +42,7 @@ def measure_sharpness(layers: Tensor) -> Sharpness:
 def _slope_ratios(layers: Tensor) -> Tensor:
     """(N, 2): the least and the greatest ratio over directions, for each tile that has detail."""
     grey, _, unclipped = layers.chunk(3, 1)
-    side = min(max(48, max(grey.shape[2:]) // 24), min(grey.shape[2:]) - 2 * _COARSER)
+    side = min(max(MIN_SIDE, max(grey.shape[2:]) // 24), min(grey.shape[2:]) - 2 * _COARSER)
     # The outline of a clipped light is steep however blurred the light is.
     usable = (_box(pad(unclipped, (2, 2, 2, 2), value=1), 5) > 0.99).float()
     noise = noise_deviation(grey, usable)

@@ -11,12 +11,15 @@ from torch.nn.functional import avg_pool2d, pad
 from invprob.blind import shapes
 from invprob.blind.alternation import MIDDLE, refine
 from invprob.blind.evidence import gains
-from invprob.blind.sharpness import Sharpness
+from invprob.blind.search import STEP
+from invprob.blind.sharpness import MIN_SIDE, Sharpness, measure_sharpness
+from invprob.blind.streaks import repeated_streak
 from invprob.blind.views import Photograph
 
 Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
 
-# Steepness: no blurred picture has more than the first, and few sharp ones less than the second.
+# Steepness: only light trails in a blurred picture exceed the first; few sharp pictures are under
+# the second.
 _SURELY_SHARP, _MAYBE_SHARP = 0.7, 0.45
 # A kernel is checked at the scale at which it has this spread.
 _CHECKED_SPREAD = 3.5
@@ -46,10 +49,6 @@ class Support:
     gain: float
     agreement: float
 
-    @property
-    def error(self) -> float:
-        return 0.02 + 2 * (1 - self.agreement)
-
 
 def measure_support(photo: Photograph, kernel: Tensor) -> Support:
     reduction = max(1, min(shapes.spread(kernel) / _CHECKED_SPREAD, photo.largest_reduction / 2))
@@ -66,9 +65,35 @@ def measure_support(photo: Photograph, kernel: Tensor) -> Support:
     return Support(gain, min(agreement, 1))
 
 
-def refusal_at_sight(sharpness: Sharpness) -> Refusal | None:
+def probable_error(support: Support, has_clipped_trails: bool) -> float:
+    """Around a clipped light, even a small error in the kernel rings far, so it counts for more."""
+    doubt = 2 * (1 - support.agreement) + 2 * max(0.2 - support.gain, 0)
+    return min(0.02 + doubt + 0.5 * has_clipped_trails, 0.8)
+
+
+def refusal_at_sight(photo: Photograph, sharpness: Sharpness) -> Refusal | None:
     """What can be said before any kernel is sought."""
-    return _partly_sharp(sharpness) if sharpness.steepness > _SURELY_SHARP else None
+    if sharpness.steepness > _SURELY_SHARP and not _has_light_trails(photo):
+        return _partly_sharp(sharpness)
+    if sharpness.steepness == 0:
+        # Edges under a wide blur and much noise show only in a small copy.
+        reduction = max(1, min(photo.side / 128, min(photo.shape) / MIN_SIDE))
+        if measure_sharpness(photo.reduced(reduction)).steepness == 0:
+            return Refusal.FEATURELESS
+    return None
+
+
+def _has_light_trails(photo: Photograph) -> bool:
+    """In the dark, the trails of lights are as steep as any sharp detail."""
+    for level in range(20):
+        reduction = STEP**level
+        if 120 < photo.side / reduction < 1200 and reduction < photo.largest_reduction:
+            grey = photo.reduced(reduction)[0, 0]
+            if grey.median() > 0.4:
+                return False
+            if repeated_streak(grey.square()) is not None:
+                return True
+    return False
 
 
 def refusal_of(
@@ -84,6 +109,11 @@ def refusal_of(
     is_convincing = core < 0.64 and support.agreement > 0.965 and support.gain > 0.12
     if may_be_sharp and core > 0.45 and not is_convincing:
         return _partly_sharp(sharpness)
+    if sharpness.steepness > _SURELY_SHARP and not (is_streak and support.gain > 0.03):
+        return _partly_sharp(sharpness)
+    # A turning camera leaves a small kernel that fits the middle, and smears around it.
+    if core > 0.45 and sharpness.smeared > 0.2 and support.agreement < 0.96:
+        return Refusal.UNEVEN
     # Clipped trails spoil the gain, but their likeness to each other is evidence enough.
     if support.gain < (-0.05 if is_streak else 0.05):
         return _partly_sharp(sharpness) if sharpness.steepness > 0.55 else Refusal.NOT_FOUND

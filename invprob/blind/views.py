@@ -79,12 +79,6 @@ class Photograph:
         return self._reductions[reduction]
 
     @property
-    def is_flat(self) -> bool:
-        grey, known, _ = self.reduced(1)[0]
-        least, greatest = grey[known > 0].aminmax()
-        return bool(least == greatest)
-
-    @property
     def side(self) -> float:
         """The side of a square of the same area."""
         return math.sqrt(math.prod(self.shape))

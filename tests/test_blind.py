@@ -1,0 +1,165 @@
+"""Kernels are compared with those that made the pictures, which SciPy blurs."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage, signal
+from skimage import data
+
+import invprob as ip
+from benchmarks.captured import captures, score
+from invprob.blind import find_kernel
+from invprob.blind.fitting import fit
+from invprob.blind.regions import telling_pieces
+
+CAMERA = data.camera()[40:296, 130:386] / 300
+
+
+def hook(length):
+    """A shake with no symmetry, so that a mirrored estimate does not pass."""
+    t = np.linspace(0, 1, 4000)
+    path = np.stack([t, 0.7 * np.sin(4 * t**2)]) * length
+    path -= path.mean(1, keepdims=True)
+    edges = np.arange(-np.ceil(abs(path).max()) - 2.5, np.ceil(abs(path).max()) + 3)
+    kernel = ndimage.gaussian_filter(np.histogram2d(*path, [edges, edges])[0], 0.5)
+    return kernel / kernel.sum()
+
+
+def shot(scene, kernel=None, gamma=1.0):
+    scene = np.atleast_3d(scene)
+    if kernel is not None:
+        scene = signal.fftconvolve(scene**gamma, kernel[..., None], "valid").clip(0) ** (1 / gamma)
+    return (scene + np.random.default_rng(0).normal(0, 1 / 255, scene.shape)).clip(0, 1)
+
+
+def batch(picture):
+    return torch.from_numpy(np.atleast_3d(picture)).permute(2, 0, 1)[None].float()
+
+
+def likeness(found, kernel):
+    """The cosine at the best shift, after a smoothing that forgives half a pixel."""
+    assert found.verdict == "blurred", found.reason
+    a, b = (ndimage.gaussian_filter(np.pad(k, 3), 0.7) for k in (found.kernel.numpy(), kernel))
+    return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+def test_a_shake_is_found_in_the_promised_form():
+    kernel = hook(13)
+    found = find_kernel(batch(shot(CAMERA, kernel)).double())
+    assert likeness(found, kernel) > 0.93 > likeness(found, kernel[::-1, ::-1])
+    k = found.kernel
+    assert (k.dtype, k.shape[0] % 2, k.shape[1] % 2, found.reason) == (torch.float64, 1, 1, "")
+    assert k.min() >= 0
+    assert float(k.sum()) == pytest.approx(1, abs=1e-12)
+    assert ndimage.center_of_mass(k.numpy()) == pytest.approx(np.array(k.shape) // 2, abs=0.5)
+    assert 0 < found.error < 0.3
+
+
+def test_defocus():
+    kernel = ip.kernels.disk(4).numpy()
+    assert likeness(find_kernel(batch(shot(CAMERA[:180, :180], kernel))), kernel) > 0.95
+
+
+def test_a_shake_of_a_hundred_pixels_in_a_colour_jpeg():
+    scene = np.array(Image.fromarray(data.astronaut()).resize((1024, 1024))) / 280
+    kernel, file = hook(100), io.BytesIO()
+    Image.fromarray(np.uint8(255 * shot(scene, kernel, 2.2))).save(file, "JPEG", quality=90)
+    assert likeness(find_kernel(batch(np.array(Image.open(file)) / 255)), kernel) > 0.8
+
+
+def test_text():
+    page = Image.new("L", (280, 220), 225)
+    lines = "The quick brown fox\njumps over the lazy\ndog, while 12 zebras\nvex a grumpy judge\n"
+    ImageDraw.Draw(page).text((12, 12), lines + "by the quay.", 30, ImageFont.load_default(28))
+    kernel = hook(13)
+    assert likeness(find_kernel(batch(shot(np.array(page) / 255, kernel))), kernel) > 0.9
+
+
+def test_night_scene_with_clipped_lights():
+    lights = np.zeros(CAMERA.shape)
+    lights[[40, 60, 130, 200, 215, 120], [50, 190, 120, 60, 200, 215]] = [8, 15, 30, 20, 60, 12]
+    scene = (0.15 * CAMERA**2.2 + ndimage.gaussian_filter(lights, 0.6)) ** (1 / 2.2)
+    kernel = hook(13)
+    picture = shot(scene, kernel, 2.2)
+    assert (picture == 1).sum() > 20
+    assert likeness(find_kernel(batch(picture)), kernel) > 0.85
+
+
+def test_unknown_pixels_have_no_say_and_the_size_is_a_bound():
+    kernel = hook(7)
+    y = batch(shot(CAMERA[:150, :150], kernel))
+    known = torch.ones(y.shape[2:], dtype=torch.bool)
+    known[90:120, 20:70] = False
+    masked = find_kernel(y.where(known, 1.0), known, size=12)
+    assert likeness(masked, kernel) > 0.9
+    assert max(masked.kernel.shape) <= 11
+    assert torch.equal(find_kernel(y.where(known, torch.nan), size=12).kernel, masked.kernel)
+
+
+def before_background(kernel):
+    scene = data.camera()[:300, 100:420] / 255
+    picture = signal.fftconvolve(np.pad(scene, 30, "reflect"), kernel, "same")[30:-30, 30:-30]
+    picture[100:220, 100:220] = scene[100:220, 100:220]
+    return picture
+
+
+def turned():
+    turns = [ndimage.rotate(CAMERA, a, reshape=False, order=1) for a in np.linspace(-4, 4, 25)]
+    return np.mean(turns, 0)[16:-16, 16:-16]
+
+
+@pytest.mark.parametrize(
+    ("picture", "verdict"),
+    [
+        (lambda: data.astronaut() / 255, "sharp"),
+        (lambda: shot(before_background(ip.kernels.disk(6).numpy())), "sharp"),
+        (lambda: shot(before_background(ip.kernels.motion(21, 30).numpy())), "uneven"),
+        (lambda: shot(turned()), "uneven"),
+        (lambda: np.zeros((1, 1)), "unclear"),
+        (lambda: np.ones((64, 64, 3)), "unclear"),
+        (lambda: shot(np.full((64, 64), 0.5)), "unclear"),
+        (lambda: np.full((64, 64), np.nan), "unclear"),
+    ],
+    ids=["sharp", "soft background", "panned", "turned", "one pixel", "white", "noise", "NaN"],
+)
+def test_what_one_kernel_cannot_mend_is_left_alone(picture, verdict):
+    found = find_kernel(batch(picture()))
+    assert (found.verdict, found.kernel.tolist()) == (verdict, [[1]])
+    assert found.reason.endswith("left as it is.")
+
+
+def test_bad_input_is_named():
+    y = batch(CAMERA)
+    with pytest.raises(ip.InputError, match="one picture at a time"):
+        find_kernel(y.expand(2, -1, -1, -1))
+    with pytest.raises(ip.InputError, match=r"known .* shape \(256, 256\)"):
+        find_kernel(y, torch.ones(3, 3, dtype=torch.bool))
+    with pytest.raises(ip.InputError, match="size"):
+        find_kernel(y, size=0)
+
+
+@pytest.mark.parametrize("length", [5, 25], ids=["by matrix", "by Fourier transform"])
+def test_the_fit_recovers_a_kernel_from_known_edges(length):
+    kernel = hook(length)
+    start = np.full(kernel.shape, 1 / kernel.size)
+    power = abs(np.fft.fft2(np.random.default_rng(0).standard_normal((256, 256)))) ** 2
+    lacking = np.fft.fft2(kernel - start, power.shape)
+    descent = np.roll(np.fft.ifft2(power * lacking).real, -(len(kernel) // 2), (0, 1))
+    planes = (torch.from_numpy(p).float() for p in (start, np.fft.ifft2(power).real, descent))
+    assert fit(*planes, ridge=0, sparsity=0).numpy() == pytest.approx(kernel, abs=1e-3)
+
+
+def test_corners_tell_more_than_stronger_stripes():
+    layers = torch.ones(1, 3, 400, 900)
+    layers[0, 0] = torch.arange(900) // 20 % 2
+    layers[0, 0, 200:, 600:] = torch.from_numpy(CAMERA[:200, :150] / 4).repeat(1, 2)
+    assert telling_pieces(layers, 5, 150**2)[:, 0].quantile(0.9) < 0.25
+
+
+@pytest.mark.usefixtures("data")
+def test_a_photograph_that_was_shaken_for_real():
+    case = captures(1)[0]
+    assert score(ip.deblur(case.photograph).x, case.sharp) > 32.5
