@@ -11,8 +11,9 @@ from invprob.poisson import Poisson
 from invprob.priors.tikhonov import laplacian, laplacian_spectrum
 from invprob.solvers.lbfgs import lbfgs
 
-# The loading of the back-projection that preconditions the iteration.
-LOADING = 0.03
+# The loading of the back-projection that preconditions the iteration. A lighter one gains
+# nothing on tissue, and slows sparse scenes, whose curvature is far from that of a convolution.
+_LOADING = 0.5
 # Read noise makes counts negative. They are lifted by at most this many of its deviations.
 _LIFT = 4
 
@@ -78,7 +79,7 @@ class Fit:
             prior = laplacian(bend).mul_(faintness.add_(3).mul_(shrink))
             return value, gradient.mul_(u).add_(prior, alpha=beta / 4).mul_(2)
 
-        loading = self.curvature * LOADING + beta * self._roughness
+        loading = self.curvature * _LOADING + beta * self._roughness
         iterates = lbfgs(cost, u, self._A.inverse(self.curvature, loading))
         for _ in range(iterations):
             u = next(iterates)

@@ -27,7 +27,7 @@ _FIRST_ITERATIONS, _LATER_ITERATIONS = 16, 11
 # An error is nearly the least within this share of their range. β leans at least so many steps.
 _NEARLY, _LEAN = 0.008, 0.25
 # An error that is still falling within so many steps of the last has no minimum.
-_TAIL = 3
+_TAIL = 4
 # Up to this width of the PSF in samples, the data can tell a point from a small blob.
 _NARROW = 4.2
 # The loading of the back-projection with which errors are weighed.
@@ -114,9 +114,9 @@ def _settled(errors: dict[int, float], best: int, last: int, width: float) -> fl
     excess = {step: error - errors[best] for step, error in errors.items()}
     allowed = _NEARLY * min(max(width / _NARROW, 1), 2) ** 3 * max(excess.values())
     good = max(step for step in excess if excess[step] <= allowed)
-    if width < 1.2 * _NARROW and best <= last + 1 and good <= last + _TAIL:
-        # The error fell to the end. Positivity alone keeps the noise out, as among point sources.
-        return best
+    if width < 1.2 * _NARROW and good <= last + _TAIL and last in excess:
+        # The error did not rise again. Positivity alone keeps the noise out, as among point sources.
+        return min(best, last + 1)
     if good + 1 not in excess:
         return good
     low, high = math.sqrt(excess[good]), math.sqrt(excess[good + 1])
