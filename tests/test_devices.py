@@ -146,6 +146,11 @@ def test_operators_move_to_a_device_without_float64(make):
     close(moved.pinv(moved(x), 0.1), make().pinv(make()(x), 0.1), 1e-5)
 
 
+def test_a_priors_matrix_moves_to_a_device_without_float64():
+    z, D = randn(1, 1, 3, 3).float(), randn(4, 9)
+    close(move_as_to_mps(ip.Tikhonov(D))(z, 0.5), ip.Tikhonov(D)(z, 0.5), 1e-5)
+
+
 @pytest.mark.parametrize(
     ("membership", "files"),
     [

@@ -61,6 +61,7 @@ def test_a_tv_iteration_takes_few_launches():
     ("name", "options"),
     [
         ("deblur with TV", {"light": "stored"}),
+        ("deblur with the learned prior", {"light": "stored"}),
         ("deconvolve, grey", {"beta": 0.01}),
         ("recover_latent, 64²", {}),
     ],

@@ -1,6 +1,7 @@
 """The networks and optimisers of a DCGAN run, and one step of their training."""
 
 import copy
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -138,4 +139,7 @@ class GanTrainer(Trainer):
 def _synchronise(network: nn.Module) -> nn.Module:
     if world_size() == 1:
         return network
-    return DistributedDataParallel(network, broadcast_buffers=False)
+    # torch 2.13 renamed the option.
+    is_renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
+    option: dict[str, Any] = {"forward_sync_buffers" if is_renamed else "broadcast_buffers": False}
+    return DistributedDataParallel(network, **option)

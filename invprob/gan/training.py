@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from invprob._devices import choose_device, process_group, world_size
+from invprob._devices import choose_device, training_group, world_size
 from invprob._errors import InputError
 from invprob.gan.data import Faces
 from invprob.gan.recipe import Recipe
@@ -46,7 +46,7 @@ def train_gan(
     pixels = _training_pixels(faces, recipe)
     steps = _EPOCHS * (len(pixels) // recipe.batch_size) if steps is None else steps
     identity = recipe.model_dump() | {"data": _fingerprint(pixels)}
-    with process_group(device):
+    with training_group(device):
         trainer = GanTrainer(recipe, pixels, device)
         interrupted = Run(trainer, folder, identity).train(steps, minutes, save_every, progress)
     seen = trainer.step * recipe.batch_size

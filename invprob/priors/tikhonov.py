@@ -3,11 +3,12 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from invprob._errors import InputError
 from invprob._tensors import (
     Array,
+    HoldsFloat64,
     PerItem,
     as_plane,
     check_choice,
@@ -22,7 +23,7 @@ from invprob.operators.transforms import Fourier
 from invprob.priors.base import with_levels
 
 
-class Tikhonov(nn.Module):
+class Tikhonov(HoldsFloat64):
     """s(x) = ½ xᵀ(DᵀD + loading·I)x, and `prior(z, σ)` minimises ½‖u − z‖² + σ²·s(u).
 
     D is the identity by default, "differences" for circular first differences down and across

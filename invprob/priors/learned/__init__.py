@@ -1,9 +1,10 @@
 """The learned prior: a small denoising network that comes with the package."""
 
+import functools
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TypeAlias
@@ -15,7 +16,7 @@ from invprob._memory import recycle_large_blocks
 from invprob._tensors import PerItem
 from invprob._threads import allowed_threads, in_parallel, torch_threads
 from invprob.priors.adapters import mirror_to
-from invprob.priors.base import checked, kernel_serves
+from invprob.priors.base import Prior, checked, kernel_serves
 from invprob.priors.learned.files import load_network, packaged_weights
 from invprob.priors.learned.network import Network
 
@@ -52,11 +53,20 @@ class Learned(nn.Module):
         self.requires_grad_(False).eval()
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
+        return self._denoise(z, sigma, self._network_on)
+
+    def for_run(self) -> Prior:
+        """The same prior, which copies its weights to the run's device only once."""
+        return functools.partial(self._denoise, network_on=functools.cache(self._network_on))
+
+    def _denoise(
+        self, z: Tensor, sigma: PerItem, network_on: Callable[[torch.device], Network]
+    ) -> Tensor:
         z, levels = checked(z, sigma)
         if z.numel() == 0:
             return z.clone()
         recycle_large_blocks()
-        network = self._network_on(z.device)
+        network = network_on(z.device)
         if z.shape[1] == 3:
             # Grey that is stored as RGB has the same noise in each channel, not noise of its own.
             spread = torch.maximum(*(_largest(z[:, k] - z[:, 1]) for k in (0, 2)))

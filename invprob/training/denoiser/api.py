@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from pydantic import ValidationError
 
-from invprob._devices import choose_device, process_group, rank, world_size
+from invprob._devices import choose_device, rank, training_group, world_size
 from invprob._errors import InputError
 from invprob._memory import recycle_large_blocks
 from invprob._tensors import check_count
@@ -74,7 +74,7 @@ def train_denoiser(
     pictures = _training_pictures(sources, settings)
     identity = settings.model_dump(mode="json") | {"data": fingerprint(pictures), "start": origin}
     recycle_large_blocks()
-    with process_group(device):
+    with training_group(device):
         trainer = DenoiserTrainer(settings, pictures, network, device)
         run = Run(trainer, folder, identity)
         interrupted = run.train(settings.steps, minutes, save_every, progress)
