@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, interpolate, max_pool2d
+from torch.nn.functional import avg_pool2d, conv2d, interpolate, max_pool2d, pad
 
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
@@ -26,21 +26,34 @@ class Degraded:
     noise: float
     x0: Tensor
     schedule: Schedule
+    # The rows and columns that are scored. A patch's blur wraps around at its rim, as no
+    # photograph's does.
+    frame: tuple[slice, slice] = (slice(3, -3), slice(3, -3))
 
 
 def degraded(patch: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
     """Blur most patches, and reduce or mask the others. `coloured` is as for `unit_noise`."""
-    draw = uniform(rng)
-    degrade = _blurred if draw < 0.7 else _reduced if draw < 0.86 else _masked
-    return degrade(patch[None], coloured, rng)
+    chances = {_blurred: 0.5, _blurred_and_cropped: 0.22, _reduced: 0.16, _masked: 0.12}
+    drawn = torch.multinomial(torch.tensor([*chances.values()]), 1, generator=rng)
+    return list(chances)[int(drawn)](patch[None], coloured, rng)
 
 
 def _blurred(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
-    kernel, noise = random_kernel(x.shape[2] // 2, rng), _log_uniform(rng, 0.7, 14) / 255
+    kernel, noise = random_kernel(x.shape[2] // 2, rng), _blur_noise(rng)
     # A measured or estimated kernel is never quite the true one.
     true = _perturbed(kernel, rng) if uniform(rng) < 0.15 else kernel
     y = _noisy(Blur(true, x.shape[2:])(x), noise, coloured, rng)
     return Degraded(x, Blur(kernel, x.shape[2:]), y, noise, y, DEBLUR)
+
+
+def _blurred_and_cropped(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
+    """As at a photograph's border, beyond which x is only partly seen. This needs CG."""
+    kernel, noise = random_kernel(3 * x.shape[2] // 8, rng), _blur_noise(rng)
+    A = Blur(kernel, x.shape[2:], "valid").iterative(tol=0.01)
+    y = _noisy(A(x), noise, coloured, rng)
+    (top, bottom), (left, right) = (((side - 1) // 2, side // 2) for side in kernel.shape)
+    frame = slice(top, top + y.shape[2]), slice(left, left + y.shape[3])
+    return Degraded(x, A, y, noise, pad(y, (left, right, top, bottom), "replicate"), DEBLUR, frame)
 
 
 def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -69,7 +82,7 @@ def _masked(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
 
 
 def random_kernel(largest: int, rng: torch.Generator) -> Tensor:
-    """Camera shake, a lens's softness or defocus, with a side of at most `largest`."""
+    """Camera shake, a lens's softness or defocus, which spans less than `largest` pixels."""
     draw = uniform(rng)
     if draw < 0.12:
         return kernels.gaussian(uniform(rng, 0.6, min(2.5, largest / 10)))
@@ -82,7 +95,7 @@ def random_kernel(largest: int, rng: torch.Generator) -> Tensor:
     kernel, places = kernel / kernel.sum(), torch.arange(len(kernel)) - len(kernel) // 2
     down, across = (round(float((kernel.sum(axis) * places).sum())) for axis in (1, 0))
     margins = (max(-2 * across, 0), max(2 * across, 0), max(-2 * down, 0), max(2 * down, 0))
-    return torch.nn.functional.pad(kernel, margins)
+    return pad(kernel, margins)
 
 
 def _random_path(extent: float, rng: torch.Generator) -> Tensor:
@@ -116,6 +129,10 @@ def _filled(y: Tensor, weights: Tensor) -> Tensor:
 
 def _noisy(y: Tensor, noise: float, coloured: float, rng: torch.Generator) -> Tensor:
     return y + noise * unit_noise(y.shape[1:], coloured, rng).to(y)
+
+
+def _blur_noise(rng: torch.Generator) -> float:
+    return _log_uniform(rng, 0.8, 14) / 255
 
 
 def _slight_noise(rng: torch.Generator) -> float:

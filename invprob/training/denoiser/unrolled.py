@@ -14,9 +14,6 @@ from invprob.training.denoiser.pictures import uniform
 
 _Denoise: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-# The blur of a patch wraps around, which no photograph's does, so its rim is not scored.
-_RIM = 3
-
 
 def rough_steps(case: Degraded, rng: torch.Generator) -> list[Step]:
     """The schedule for a slightly wrong noise level and contrast, as estimates of them are."""
@@ -48,7 +45,7 @@ def restore(
 def restoration_loss(estimates: Sequence[Tensor], cases: Sequence[Degraded]) -> Tensor:
     """The logarithm weighs easy and hard cases alike. Its offset stops flat ones from ruling."""
     errors = [
-        root_mean_square((x - case.truth)[..., _RIM:-_RIM, _RIM:-_RIM])
+        root_mean_square((x - case.truth)[..., *case.frame])
         for x, case in zip(estimates, cases, strict=True)
     ]
     return (1 + torch.cat(errors) / 0.02).log().mean()
