@@ -26,9 +26,8 @@ class Degraded:
     noise: float
     x0: Tensor
     schedule: Schedule
-    # The rows and columns that are scored. A patch's blur wraps around at its rim, as no
-    # photograph's does.
-    frame: tuple[slice, slice] = (slice(3, -3), slice(3, -3))
+    # The rows and columns of the truth that are scored.
+    frame: tuple[slice, slice] = (slice(None), slice(None))
 
 
 def degraded(patch: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
