@@ -94,8 +94,9 @@ def main() -> None:
     table("Denoising, mean PSNR", ("images", "σ", "BM3D", "learned"), denoising_rows())
     table("One call, seconds a megapixel", ("image", "BM3D", "learned"), speed_rows())
     header = ("task", "BM3D, dB", "seconds", "learned, dB", "seconds")
-    pictures = cbsd68()
+    # Every ninth picture, one for each kernel: BM3D would take an hour over them all.
+    pictures = cbsd68()[::9]
     rows = (restoration_row(name, pictures) for name in CASES)
-    table("Restoring CBSD68, with the noise estimated", header, rows)
+    table("Restoring eight pictures of CBSD68, with the noise estimated", header, rows)
     large = in_new_process("z = torch.rand(1, 3, 4000, 6000)", "ip.Learned()(z, 0.1)")
     table("One call on 24 megapixels of colour", ("seconds", "peak GB"), [large])

@@ -46,19 +46,19 @@ def test_winograd_equals_torchs_convolution_and_gradients(shape, threads, reques
 
 
 @pytest.mark.parametrize("colour", [False, True])
-@pytest.mark.parametrize("sigma", [50, 75])
+@pytest.mark.parametrize("sigma", [25, 75])
 def test_it_denoises_better_than_bm3d(prior, colour, sigma):
     z = noisy(x := tensor(photo(128, colour)), sigma)
     assert ip.psnr(prior(z, sigma / 255), x) > ip.psnr(ip.BM3D()(z, sigma / 255), x)
 
 
-def test_five_steps_deblur_better_than_tv(prior):
+def test_five_steps_deblur_better_than_bm3d(prior):
     x = tensor(photo(96, colour=True))
     A = ip.Blur(ip.kernels.motion(11, 30), (96, 96))
     estimate = y = noisy(A(x), 4)
     for sigma, eps in schedules.DEBLUR.steps(4 / 255):
         estimate = prior(estimate + A.pinv(y - A(estimate), eps), sigma)
-    assert ip.psnr(estimate, x) > ip.psnr(ip.restore(y, A, 4 / 255, prior="tv").x, x) + 0.3
+    assert ip.psnr(estimate, x) > ip.psnr(ip.restore(y, A, 4 / 255, prior="bm3d").x, x)
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(1e-20, 0), (65535, -3e4), (1, 1e7)])
