@@ -14,7 +14,7 @@ from invprob._errors import InputError
 from invprob._tensors import check_count, check_positive, sides
 
 # The default extent: in depth, so many axial minima each way; across, so many times λ/NA.
-_AXIAL_MINIMA, _RADIUS_IN_FOCUS, _RADIUS_OF_STACK = 20, 12, 32
+_AXIAL_MINIMA, _RADIUS_IN_FOCUS, _RADIUS_OF_STACK = 8, 12, 20
 # … and at most so many samples each way, for a plane and for a stack.
 _LARGEST_HALVES = {2: (512, 512), 3: (100, 128, 128)}
 _MOST_SAMPLES = 2**27

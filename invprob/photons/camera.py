@@ -55,7 +55,7 @@ def calibrate(
     if gain is None and is_whole and counts_photons(levels, squares):
         slope, zero = 1.0, 0.0
     error = math.sqrt(slope * max(darkest - zero, slope / survey.cell_size) / survey.cell_size)
-    floor = _floor(cells, error, max(zero, background or 0.0), background or 0.0)
+    floor = _floor(cells, error, _haze(psf), max(zero, background or 0.0), background or 0.0)
     if read_noise is not None:
         # The caller's read noise is a least variance. A subtracted sky may have left more.
         unlit = floor if background is None else min(background, floor)
@@ -65,7 +65,13 @@ def calibrate(
     return Camera(1 / slope, offset, math.sqrt(max(offset - zero, 0) / slope), floor)
 
 
-def _floor(cells: NDArray[Any], error: float, least: float, expected: float) -> float:
+def _haze(psf: NDArray[Any]) -> float:
+    """The share of the light that a PSF such as a widefield's spreads far beyond its core."""
+    wings = float(psf[psf < psf.max() / 100].sum())
+    return wings if wings > 0.25 else 0.0
+
+
+def _floor(cells: NDArray[Any], error: float, haze: float, least: float, expected: float) -> float:
     """The level of the sky or the camera's offset, if much of the image lies flat at it.
 
     Holding the object above that level, and not merely above zero, is what keeps dark rings from
@@ -80,4 +86,6 @@ def _floor(cells: NDArray[Any], error: float, least: float, expected: float) -> 
     lowest = least if dark > expected - error else dark
     # Near 0 for objects on an empty field, and about ½ for tissue or haze that fills it.
     fullness = unevenness / max(float(cells.mean()) - dark, unevenness, 1e-30)
-    return max(dark - 16 * fullness**2 * unevenness, lowest)
+    # Even the darkest place has its share of the objects' haze.
+    scattered = haze * (float(cells.mean()) - dark)
+    return max(dark - 16 * fullness**2 * unevenness - scattered, lowest)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from invprob._tensors import Map
 from invprob.photons.canvas import Canvas
 from invprob.poisson import Poisson
 from invprob.priors.tikhonov import laplacian, laplacian_spectrum
@@ -14,6 +15,8 @@ from invprob.solvers.lbfgs import lbfgs
 # The loading of the back-projection that preconditions the iteration. A lighter one gains
 # nothing on tissue, and slows sparse scenes, whose curvature is far from that of a convolution.
 _LOADING = 0.5
+# Under a prior with less than this share of the data's curvature, it does not repay its FFTs.
+_WEAK_PRIOR = 0.1
 # Read noise makes counts negative. They are lifted by at most this many of its deviations.
 _LIFT = 4
 
@@ -79,12 +82,17 @@ class Fit:
             prior = laplacian(bend).mul_(faintness.add_(3).mul_(shrink))
             return value, gradient.mul_(u).add_(prior, alpha=beta / 4).mul_(2)
 
-        loading = self.curvature * _LOADING + beta * self._roughness
-        iterates = lbfgs(cost, u, self._A.inverse(self.curvature, loading))
+        iterates = lbfgs(cost, u, self._preconditioner(beta))
         for _ in range(iterations):
             u = next(iterates)
             tick()
         return u
+
+    def _preconditioner(self, beta: float) -> Map:
+        steepest_prior = beta * (4 * len(self._A.in_shape)) ** 2
+        if steepest_prior < _WEAK_PRIOR * self.curvature:
+            return lambda gradient: gradient / self.curvature
+        return self._A.inverse(self.curvature, self.curvature * _LOADING + beta * self._roughness)
 
     def image(self, u: Tensor) -> Tensor:
         """x on the canvas, with the flux given back that the prior took."""

@@ -115,7 +115,7 @@ def _settled(errors: dict[int, float], best: int, last: int, width: float) -> fl
     allowed = _NEARLY * min(max(width / _NARROW, 1), 2) ** 3 * max(excess.values())
     good = max(step for step in excess if excess[step] <= allowed)
     if width < 1.2 * _NARROW and good <= last + _TAIL and last in excess:
-        # The error did not rise again. Positivity alone keeps the noise out, as among point sources.
+        # The error stayed low: positivity alone keeps the noise out, as among point sources.
         return min(best, last + 1)
     if good + 1 not in excess:
         return good
