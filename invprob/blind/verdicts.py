@@ -107,7 +107,8 @@ def refusal_of(
         return Refusal.NOT_FOUND if is_missed else _partly_sharp(sharpness)
     # A spike with a halo is also what a sharp subject before a soft background gives.
     is_convincing = core < 0.64 and support.agreement > 0.965 and support.gain > 0.12
-    if may_be_sharp and core > 0.45 and not is_convincing:
+    is_spike = core > 0.45 or float(kernel.max()) > 13 * shapes.typical_weight(kernel)
+    if may_be_sharp and is_spike and not is_convincing:
         return _partly_sharp(sharpness)
     if sharpness.steepness > _SURELY_SHARP and not (is_streak and support.gain > 0.03):
         return _partly_sharp(sharpness)
