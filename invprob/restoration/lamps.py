@@ -8,16 +8,18 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
 # A night scene's median is below the first level, and its lamps are what lies above the second.
-_NIGHT, _LAMP = 0.3, 0.75
-_LEAST_CLIPPED = 2e-4
+_NIGHT, _LAMP = 0.25, 0.75
+# At least this share of a lamp is clipped. Of sunlit things before a dark ground, far less is.
+_LEAST_CLIPPED = 0.3
 _GLOW = 3
 
 
 def lamps(y: Tensor) -> Tensor | None:
     """Where they are, with their glow; None unless the picture is dark and has clipped lights."""
     sample = y[..., ::3, ::3]
-    is_clipped = (sample.amax(1) > 0.98).float().mean() > _LEAST_CLIPPED
-    if not is_clipped or sample.mean(1).median() > _NIGHT:
+    brightest = sample.amax(1)
+    are_lamps = (brightest > 0.98).sum() > _LEAST_CLIPPED * (brightest > _LAMP).sum() + 2
+    if not are_lamps or sample.mean(1).median() > _NIGHT:
         return None
     return _widened((y.amax(1, keepdim=True) > _LAMP).to(y.dtype), _GLOW) > 0
 

@@ -1,6 +1,7 @@
 """What the pipeline asks of a task."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -66,6 +67,8 @@ class Task:
     is_built_in = True
     # Whether the values are known to be in proportion to the light.
     is_linear = False
+    # However the caller leans, sRGB is not chosen if its relative cost is above this.
+    srgb_limit = math.inf
     # Whether there is nothing to undo.
     is_idle = False
     # What the caller is told: the kernel that is used, and plain sentences.

@@ -22,8 +22,11 @@ from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved
 from invprob.restoration.windows import WHOLE, Window
 
-# The dark majority of a night scene says little about the error beside its lit windows.
-_LEAST_NOISE_AT_NIGHT = 1.8 / 255
+# An estimated kernel's error gathers at the strongest edges, such as a night scene's lit windows,
+# and the picture's mean spectrum understates it there.
+_LEAST_NOISE, _LEAST_NOISE_AT_NIGHT = 0.45 / 255, 1.8 / 255
+# In linear light that error also rings in the shadows, so the data must not speak against sRGB.
+_SRGB_LIMIT_IF_ESTIMATED = 1.015
 COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
 
 
@@ -36,6 +39,8 @@ class Deblurring(Convolved):
     def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
         super().__init__(kernel, 1, boundary)
         self._kernel_error = kernel_error
+        if kernel_error:
+            self.srgb_limit = _SRGB_LIMIT_IF_ESTIMATED
 
     def frame(self, seen: Observation) -> Window:
         inside = inside_bars(seen.y) if self.boundary == "valid" else WHOLE
@@ -68,8 +73,10 @@ class Deblurring(Convolved):
 
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
         found = after_blur(seen, self._kernel, self._kernel_error)
-        if level is None and seen.as_taken is not None:
-            level = max(found.level, _LEAST_NOISE_AT_NIGHT)
+        if level is None and self._kernel_error:
+            level = max(
+                found.level, _LEAST_NOISE if seen.as_taken is None else _LEAST_NOISE_AT_NIGHT
+            )
         return found if level is None else dataclasses.replace(found, level=level)
 
     def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
