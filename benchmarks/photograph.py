@@ -101,10 +101,9 @@ def _against_size(folder: Path) -> Iterator[Sequence[object]]:
     load = f"y, k = np.load({str(folder / 'input.npz')!r}).values()"
     for height, width in ((_HEIGHT, _WIDTH), (4000, 6000)):
         np.savez(folder / "input.npz", np.tile(y, (4, 4, 1))[:height, :width], _KERNEL)
-        for prior in ("tv", "learned"):
-            setup = f"{load}\nip.deblur(y[:99, :99], k, prior={prior!r})"
-            taken, peak = in_new_process(setup, f"ip.deblur(y, k, prior={prior!r})")
-            yield prior, round(height * width / 1e6, 1), taken / (height * width / 1e6), peak
+        setup = f"{load}\nip.deblur(y[:99, :99], k, prior='tv')"
+        taken, peak = in_new_process(setup, "ip.deblur(y, k, prior='tv')")
+        yield round(height * width / 1e6, 1), taken / (height * width / 1e6), peak
 
 
 def main() -> None:
@@ -113,5 +112,5 @@ def main() -> None:
     header = ["one thread, s", "all threads beside a busy process, s", "ratio"]
     table("TV on a busy machine", header, _beside_other_work())
     with tempfile.TemporaryDirectory() as folder:
-        header = ["prior", "megapixels", "s/MP", "peak GB of the process"]
-        table("Against size", header, _against_size(Path(folder)))
+        header = ["megapixels", "s/MP", "peak GB of the process"]
+        table("TV against size", header, _against_size(Path(folder)))
