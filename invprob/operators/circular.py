@@ -99,8 +99,12 @@ class Circular(LinearOperator):
         y = pad(y.unsqueeze(-1), (0, self.scale - 1)).flatten(-2)
         spectrum = Fourier((*self.out_shape[:-1], self.in_shape[-1])).analyse(y)
         # Along the other axes, the zeros only repeat the spectrum.
-        spectrum = spectrum.tile([self.scale] * (len(self._dims) - 1) + [1])
-        return self._fine.synthesise(spectrum * self._conjugate.like(y))
+        transfer = self._conjugate.like(y)
+        for dim in self._dims[:-1]:
+            transfer = torch.unflatten(transfer, dim, (self.scale, -1))
+            spectrum = spectrum.unsqueeze(dim - 1)
+        product = spectrum * transfer
+        return self._fine.synthesise(product.reshape(*product.shape[:2], *self.in_shape[:-1], -1))
 
     def measure(self, x: Tensor) -> Tensor:
         """The spectrum of Ax."""
