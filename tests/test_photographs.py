@@ -180,6 +180,15 @@ def test_lamps_do_not_ring_under_an_estimated_kernel(monkeypatch):
     assert found[scipy.ndimage.maximum_filter(taken, 3) < 0.2].max() < 0.25
 
 
+def test_photon_counts_are_left_for_deconvolve():
+    spots = np.zeros((128, 128))
+    spots[tuple(np.random.default_rng(0).integers(8, 120, (2, 40)))] = 8000
+    counts = np.random.default_rng(1).poisson(scipy.ndimage.gaussian_filter(spots, 2.2))
+    found = ip.deblur(counts.astype(np.uint16))
+    assert np.array_equal(found.x, counts)
+    assert "deconvolve" in found.notes[0]
+
+
 def test_a_sharp_photograph_comes_back_as_it_was():
     found = ip.deblur(sharp := skimage.data.astronaut()[:256, 100:356])
     assert np.array_equal(found.x, sharp)

@@ -6,7 +6,7 @@ from invprob.restoration.exclusions import inside_bars
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Task
-from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.restoration.tasks.deblurring import COUNTS_NOTE, Deblurring, noise_of_counts
 from invprob.restoration.windows import Window
 
 
@@ -21,6 +21,10 @@ class BlindDeblurring(Task):
         return inside_bars(seen.y)
 
     def identified(self, seen: Observation) -> Task:
+        if noise_of_counts(seen) is not None:
+            task = Deblurring([[1.0]], self._boundary)
+            task.is_idle, task.notes = True, (COUNTS_NOTE,)
+            return task
         known = None if seen.known is None else seen.known[0].all(0)
         found = find_kernel(with_gaps_filled(seen).y, known, self._size)
         task = Deblurring(found.kernel, self._boundary, found.error)

@@ -48,8 +48,8 @@ class Deblurring(Convolved):
         return inside if fits else WHOLE
 
     def identified(self, seen: Observation) -> Task:
-        level = photon_noise(seen.y, seen.rounding)
-        if level is None or self.kernel_used is None or clipped(seen.y, False) is not None:
+        level = noise_of_counts(seen)
+        if level is None or self.kernel_used is None:
             return self
         task = _DeblurringCounts(self.kernel_used, self.boundary, level)
         task.notes = (*self.notes, COUNTS_NOTE)
@@ -84,6 +84,12 @@ class Deblurring(Convolved):
         if A.boundary == "valid":
             return Covariance(spectrum=noise.spectrum(tuple(map(fast_length, A.in_shape))))
         return Covariance(spectrum=None if noise.is_white else noise.spectrum(A.out_shape))
+
+
+def noise_of_counts(seen: Observation) -> float | None:
+    """None unless the picture is photon counts on a dark field. Those have no clipped lights."""
+    level = photon_noise(seen.y, seen.rounding)
+    return level if level is not None and clipped(seen.y, False) is None else None
 
 
 class _DeblurringCounts(Deblurring):
