@@ -5,6 +5,7 @@ G the circular AAᵀ + εΣ, its Gram solve is G⁻¹r for the completion of r t
 only the missing samples need to be solved for, and one iteration's serve the next as a start.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -86,7 +87,7 @@ class Completing(Iterative):
     def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
         fourier, borders = self.circular.coarse, self.borders()
         inverse = self.eigenvalues.reciprocal().to(y.dtype.to_complex())
-        holes = None
+        holes, calls = None, itertools.count()
         if self.noise.known is not None:
             holes = _Holes(fourier, self.eigenvalues, self._missing(y))
 
@@ -98,8 +99,8 @@ class Completing(Iterative):
                 completed = torch.addcmul(fourier.padded(y), first_guess, self._missing(y))
                 warm.completed = fourier.analyse(completed).contiguous()
             residual = (predicted - warm.completed).contiguous()
-            # The steps on the holes include the borders, and need only an exact start there.
-            if holes is None or not holes.has_started:
+            # The steps on the holes include the borders, so every other call can do without this.
+            if holes is None or next(calls) % 2 == 0:
                 borders.complete(residual, inverse)
             if holes is not None:
                 for _ in range(steps or _HOLE_STEPS):
@@ -126,10 +127,6 @@ class _Holes:
         self._precondition = fourier.filter(eigenvalues)
         self._weights = fourier.energy_weights(1 / eigenvalues).to(missing.dtype.to_complex())
         self._last: list[tuple[Tensor, Tensor]] = []
-
-    @property
-    def has_started(self) -> bool:
-        return bool(self._last)
 
     def step(self, residual: Tensor, inverse: Tensor) -> None:
         """Move the half spectrum `residual`, in place."""
