@@ -22,6 +22,8 @@ from invprob.operators.toeplitz import ToeplitzInverse
 from invprob.operators.transforms import Fourier, corner
 
 _HOLE_STEPS = 2
+# The steps on the holes include the borders, which then need an exact solve only at these calls.
+_EXACT_BESIDE_HOLES = (0, 2)
 
 
 class Convolution(Protocol):
@@ -99,8 +101,7 @@ class Completing(Iterative):
                 completed = torch.addcmul(fourier.padded(y), first_guess, self._missing(y))
                 warm.completed = fourier.analyse(completed).contiguous()
             residual = (predicted - warm.completed).contiguous()
-            # The steps on the holes include the borders, so every other call can do without this.
-            if holes is None or next(calls) % 2 == 0:
+            if holes is None or next(calls) in _EXACT_BESIDE_HOLES:
                 borders.complete(residual, inverse)
             if holes is not None:
                 for _ in range(steps or _HOLE_STEPS):
