@@ -1,6 +1,7 @@
 """Threads that each take a whole job, and so never spin while they wait for one another."""
 
 import contextvars
+import ctypes
 import functools
 import os
 import threading
@@ -34,11 +35,11 @@ def allowed_threads() -> int:
 def torch_threads(count: int) -> Iterator[None]:
     """Give torch `count` threads, on this thread alone and for the length of the block."""
     before, token = torch.get_num_threads(), _allowed.set(allowed_threads())
-    _set_own_count(1 if is_forked() else count)
+    set_own_count(1 if is_forked() else count)
     try:
         yield
     finally:
-        _set_own_count(before)
+        set_own_count(before)
         _allowed.reset(token)
 
 
@@ -53,14 +54,26 @@ def fork_safe(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
     return run
 
 
-def _set_own_count(count: int) -> None:
-    """torch also makes the count its default for new threads; another thread puts that back."""
-    with _changing_count:
-        if torch.get_num_threads() != count:
-            with ThreadPoolExecutor(1) as other:
-                default = other.submit(torch.get_num_threads).result()
-                torch.set_num_threads(count)
-                other.submit(torch.set_num_threads, default).result()
+def set_own_count(count: int) -> None:
+    """Set torch's thread count for this thread, and leave the default of new threads alone."""
+    if torch.get_num_threads() == count:
+        return
+    for setter in _per_thread_setters():
+        setter(count)
+    if torch.get_num_threads() != count:
+        # torch's own call changes the default too, so another thread puts that back at once.
+        with _changing_count, ThreadPoolExecutor(1) as other:
+            default = other.submit(torch.get_num_threads).result()
+            torch.set_num_threads(count)
+            other.submit(torch.set_num_threads, default).result()
+
+
+@functools.cache
+def _per_thread_setters() -> list[Callable[[int], object]]:
+    """Those of the OpenMP and MKL that torch is linked to, where the system lets us find them."""
+    library = ctypes.CDLL(torch._C.__file__)  # noqa: SLF001
+    names = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+    return [getattr(library, name) for name in names if hasattr(library, name)]
 
 
 def in_parallel(
@@ -70,7 +83,7 @@ def in_parallel(
     if min(workers, len(jobs)) <= 1:
         yield from map(work, jobs)
         return
-    pool = ThreadPoolExecutor(min(workers, len(jobs)), initializer=_set_own_count, initargs=(1,))
+    pool = ThreadPoolExecutor(min(workers, len(jobs)), initializer=set_own_count, initargs=(1,))
     try:
         yield from pool.map(torch.no_grad()(work), jobs)
     finally:

@@ -1,8 +1,10 @@
 """Restorations on several threads, from several threads, and in a forked child."""
 
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -35,6 +37,14 @@ def test_threads_change_neither_the_result_nor_their_count():
     torch.set_num_threads(1)
     alone, _ = restore(0)
     assert all(np.array_equal(x, alone) and count == 2 for x, count in results)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, torch's own call may be needed")
+@pytest.mark.usefixtures("_two_threads")
+def test_the_default_count_of_new_threads_is_not_changed_even_for_a_moment():
+    with patch.object(torch, "set_num_threads") as changes_the_default:
+        ip.deblur(BLURRED, KERNEL, tile=100)
+    changes_the_default.assert_not_called()
 
 
 @pytest.mark.usefixtures("_two_threads")

@@ -13,6 +13,8 @@ import numba
 import torch
 from numba.core import event
 
+from invprob._threads import set_own_count
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering and fused multiply-adds, but no assumption that values are finite.
@@ -90,8 +92,7 @@ def shared_thread_pool() -> Iterator[None]:
     with _PARALLEL_REGION:
         wanted = torch.get_num_threads()
         previous = numba.get_num_threads()
-        if torch.get_num_threads() != wanted:
-            torch.set_num_threads(wanted)
+        set_own_count(wanted)
         numba.set_num_threads(min(wanted, config.NUMBA_NUM_THREADS))
         try:
             yield
