@@ -26,7 +26,20 @@ class _Geometric:
 
 
 def geometric(start: PerItem, stop: PerItem) -> Schedule:
-    """A schedule from `start` at the first iteration to `stop` at the last, in equal ratios."""
+    """A schedule that moves β, ε, σ or the step in equal ratios as a solver runs.
+
+    A schedule is any function of the progress p, which is 0 at the first iteration and 1 at the
+    last. This one is::
+
+        start^(1 − p) · stop^p
+
+    Args:
+        start: The value at the first iteration: a positive number, or one for each batch item.
+        stop: The value at the last.
+
+    Returns:
+        The schedule, to pass in place of a number.
+    """
     ends = non_negative(start, "start"), non_negative(stop, "stop")
     if any(map(is_zero, ends)):
         raise InputError("a geometric schedule cannot start or stop at 0")

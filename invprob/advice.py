@@ -18,9 +18,17 @@ _EQUAL = 1e-6
 
 @dataclass(frozen=True)
 class Advice:
-    """`condition` is λ₁²/λₘ² over the `rank` singular values that are not zero.
+    """What `advise` found. Print it to read it all in sentences.
 
-    `observations` holds, by number, what each of the paper's that applies says. `str` gives it all.
+    Attributes:
+        singular_values: The singular values λ of A, descending.
+        rank: How many of them are not zero.
+        condition: The largest λ² over the smallest that is not zero.
+        coincide: Whether least squares and back-projection differ only in the scale of β.
+        observations: What each of the paper's observations that applies says, by its number.
+        fidelity: The one to use: "bp" for back-projection, or "ls" for least squares.
+        eps: The ε to use with back-projection.
+        reason: Why.
     """
 
     singular_values: Tensor
@@ -55,7 +63,25 @@ def paper_eps(noise: float) -> float:
 
 
 def advise(A: LinearOperator, noise: float = 0.0) -> Advice:
-    """Which fidelity and ε suit A at this noise level. The observations are for the ℓ₂ prior."""
+    """Say which data term, and which ε, suit an operator.
+
+    Back-projection is advised where the largest squared singular value of A is at least five times
+    both the smallest and ε. That ε is the paper's 0.01·(255·noise)², or 0 if it would make no
+    difference. The paper's observations are proved for the `Tikhonov` prior, and are only a guide
+    for others.
+
+    Args:
+        A: The operator. Without a closed form for its singular values, it must be small enough to
+            hold as a dense matrix.
+        noise: The standard deviation of the noise, as a share of white.
+
+    Returns:
+        An `Advice`.
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020, Observations 1 to 3.
+    """
     if (sigma := float(non_negative(noise, "noise"))) >= 1:
         raise InputError(f"noise is a share of white; did you mean {sigma:g}/255?")
     values = A.singular_values()

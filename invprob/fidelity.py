@@ -31,14 +31,16 @@ from invprob.operators.gram import GramSolver
 
 
 class Fidelity:
-    """What solvers ask of a data term: its value, `grad`, `prox` and `lipschitz`.
+    """The base of the data terms f(x), which measure how badly an image explains y.
+
+    Solvers ask a fidelity for its value, `grad`, `prox` and `lipschitz`.
 
     Args:
         A: The operator.
-        y: The observation, (B, C, *A.out_shape).
-        covariance: The noise's covariance Σ. The default is I.
-        gram_steps: Inside a solver, an iterative Gram solve takes this many steps from the last
-            iteration's solution. By default the operator decides.
+        y: The observation, (B, C, `A.out_shape`).
+        covariance: The noise's `Covariance` Σ. The default is white noise, Σ = I.
+        gram_steps: Where a system in AAᵀ is solved iteratively inside a solver, the number of steps
+            to take from the last iteration's solution. By default the operator decides.
     """
 
     def __init__(
@@ -63,15 +65,37 @@ class Fidelity:
         self._measured: dict[str, Any] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The value for each batch item, shape (B,)."""
+        """Evaluate the term.
+
+        Args:
+            x: Images, (B, C, `A.in_shape`).
+
+        Returns:
+            f(x) for each batch item, (B,).
+        """
         raise NotImplementedError
 
     def grad(self, x: Tensor) -> Tensor:
-        """The gradient of the value in x."""
+        """Compute the term's gradient.
+
+        Args:
+            x: Images, (B, C, `A.in_shape`).
+
+        Returns:
+            ∇f(x), shaped as x is.
+        """
         raise NotImplementedError
 
     def prox(self, x: Tensor, step: PerItem) -> Tensor:
-        """The v that minimises ½‖v − x‖² + step·f(v)."""
+        """Apply the proximal map, which moves x towards agreement with the data.
+
+        Args:
+            x: Images, (B, C, `A.in_shape`).
+            step: How far to move: a positive number, or one for each batch item.
+
+        Returns:
+            The v that minimises ½‖v − x‖² + step·f(v).
+        """
         raise NotImplementedError
 
     @property
@@ -140,7 +164,20 @@ class Fidelity:
 
 
 class LeastSquares(Fidelity):
-    """½ rᵀΣ⁻¹r for r = Ax − y, which for white noise is ½‖r‖². The arguments are `Fidelity`'s."""
+    """The least-squares (LS) data term.
+
+    With the residual r = Ax − y::
+
+        f(x) = ½ rᵀΣ⁻¹r
+
+    For white noise this is ½‖r‖², and its gradient is Aᵀr.
+
+    Args:
+        A: The operator.
+        y: The observation, (B, C, `A.out_shape`).
+        covariance: The noise's `Covariance` Σ. The default is white noise, Σ = I.
+        gram_steps: As for `Fidelity`.
+    """
 
     @without_autocast
     def __call__(self, x: Tensor) -> Tensor:
@@ -167,11 +204,26 @@ class LeastSquares(Fidelity):
 
 
 class BackProjection(Fidelity):
-    """½ rᵀ(AAᵀ + εΣ)⁻¹r for r = Ax − y, which at ε = 0 is ½‖A†r‖² (Tirer and Giryes, 2020).
+    """The back-projection (BP) data term, which weighs what A attenuates as much as the rest.
 
-    `eps` is a number, one value per batch item, or a schedule; outside a solver a schedule has
-    its final value. As ε grows, the term turns into least squares divided by ε. The other
-    arguments are `Fidelity`'s.
+    With the residual r = Ax − y::
+
+        f(x) = ½ rᵀ(AAᵀ + εΣ)⁻¹r
+
+    For white noise its gradient is A†ε r, and at ε = 0 it equals ½‖A†r‖². As ε grows, it turns into
+    least squares divided by ε.
+
+    Args:
+        A: The operator.
+        y: The observation, (B, C, `A.out_shape`).
+        eps: ε, which keeps the inverse from amplifying noise: a number, one for each batch item, or
+            a schedule. Outside a solver, a schedule has its final value. `advise` suggests one.
+        covariance: The noise's `Covariance` Σ. The default is white noise, Σ = I.
+        gram_steps: As for `Fidelity`.
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020.
     """
 
     def __init__(

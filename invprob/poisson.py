@@ -28,17 +28,25 @@ _ROUNDING = {torch.float32: 1e-7, torch.float64: 1e-15}
 
 
 class Poisson(Fidelity):
-    """Σ m − y + y·log(y / m) for the expected counts m = Ax + b.
+    """The data term for photon counts.
 
-    This is the negative log-likelihood of the counts y, less its least value (Bertero et al.,
-    2009). Solvers keep x from going negative under it, and take their steps from `curvature`.
+    It is the negative log-likelihood of the counts y, less its least value. With the expected
+    counts m = Ax + b::
+
+        f(x) = Σᵢ mᵢ − yᵢ + yᵢ·log(yᵢ / mᵢ)
+
+    Under it, solvers keep x from going negative, and choose their steps from its curvature.
 
     Args:
         A: An operator with no negative entry, such as a blur.
-        y: The counts, (B, C, *A.out_shape), as floats. None may be negative.
+        y: The counts, (B, C, `A.out_shape`), as floats. None may be negative.
         background: The counts b that are expected with no object: a number, or a tensor that
             broadcasts against y. For a read noise of r counts, add r² to both y and b.
         mask: True where a count is known; it broadcasts against y. The others are left out.
+
+    References:
+        Bertero, Boccacci, Desiderà and Vicidomini, "Image Deblurring with Poisson Data: from Cells
+        to Galaxies", Inverse Problems 25, 2009.
     """
 
     needs_nonnegative = True

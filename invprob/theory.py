@@ -35,17 +35,24 @@ _UNITS_AT_ONCE = 512
 
 @dataclass(frozen=True)
 class Prediction:
-    """‖Ex̂ − x‖² and E‖x̂ − Ex̂‖² per pixel, one value for each batch item."""
+    """The expected error of an estimate x̂, for each pixel. Each field is a tensor (B,).
+
+    Attributes:
+        squared_bias: ‖Ex̂ − x‖² / n for n values: the error that is left without noise.
+        variance: E‖x̂ − Ex̂‖² / n: the error that the noise adds.
+    """
 
     squared_bias: Tensor
     variance: Tensor
 
     @property
     def mse(self) -> Tensor:
+        """The mean squared error, which is the sum of the two."""
         return self.squared_bias + self.variance
 
     @property
     def psnr(self) -> Tensor:
+        """That error as a PSNR in dB, with white at 1 and no clipping."""
         return -10 * self.mse.log10()
 
 
@@ -59,11 +66,30 @@ def predict(
     eps: PerItem = 0.0,
     gamma: Array | Tikhonov = 1.0,
 ) -> Prediction:
-    """The error of `estimate` for the true image `x`, from the singular values λ of A.
+    """Predict the error of `estimate` from the singular values λ of A, without solving anything.
 
-    With h = λ² for "ls" and λ²/(λ² + ε) for "bp", each component keeps the share h/(h + βγ²) of
-    the signal and of the noise σ/λ; the null space is lost. `gamma` is a number, or the prior
-    itself. The result is exact where AᵀA and DᵀD share their eigenvectors.
+    Along each singular vector, the estimate keeps this share of the image, and of the noise σ/λ::
+
+        h / (h + βγ²), with h = λ² for "ls", and h = λ² / (λ² + ε) for "bp"
+
+    What lies in the null space of A is lost. The result is exact where AᵀA and DᵀD share their
+    eigenvectors, as they always do for D = I.
+
+    Args:
+        A: The operator.
+        x: The true images, (B, C, `A.in_shape`).
+        beta: The prior's weight β: a number, or one for each batch item.
+        noise: The standard deviation σ of white noise in y.
+        fidelity: "bp" for back-projection, or "ls" for least squares.
+        eps: Back-projection's ε.
+        gamma: The `Tikhonov` prior itself, or γ as a number or one for each singular value.
+
+    Returns:
+        A `Prediction`.
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020, Section II.
     """
     check_batch(x, "x", A.in_shape)
     check_choice(fidelity, "fidelity", ("bp", "ls"))
@@ -87,7 +113,15 @@ def predict(
 
 
 def gamma_squared(A: LinearOperator, prior: Tikhonov) -> Tensor:
-    """diag(VᵀDᵀDV) for the right singular vectors V of A, in the order that `predict` uses."""
+    """Compute how strongly a prior penalises each right singular vector of A.
+
+    Args:
+        A: The operator, whose right singular vectors are the columns of V.
+        prior: A `Tikhonov` prior, with the matrix D.
+
+    Returns:
+        γ² = diag(Vᵀ(DᵀD + loading·I)V), in the order that `predict` uses.
+    """
     basis = A.singular_basis()
     if prior.is_scalar:
         return torch.full_like(basis.values, 1 + prior.loading)
@@ -103,10 +137,22 @@ def estimate(
     method: str = "closed-form",
     steps: int | None = None,
 ) -> Tensor:
-    """The x that minimises f(x) + β·prior(x).
+    """Minimise f(x) + β·s(x) for a `Tikhonov` prior s, which takes one linear system.
 
-    The closed form is quick for D = I, and for differences under a circular blur; otherwise it
-    factorises a dense matrix. method="cg" runs from zero to convergence, or for `steps` steps.
+    Args:
+        fidelity: The data term f: a `LeastSquares` or a `BackProjection`.
+        prior: The prior s.
+        beta: Its weight β: a number, or one for each batch item.
+        method: "closed-form" is quick for D = I, and for differences under a circular blur;
+            otherwise it factorises a dense matrix. "cg" runs conjugate gradients from zero.
+        steps: Stop "cg" after this many steps. By default it runs until it converges.
+
+    Returns:
+        The images, (B, C, `A.in_shape`).
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020, Section II.
     """
     check_choice(method, "method", ("closed-form", "cg"))
     if not isinstance(prior, Tikhonov):

@@ -20,11 +20,16 @@ def default_generator() -> Path:
 
 
 def load_generator(path: str | os.PathLike[str] | None = None) -> Generator:
-    """A generator in evaluation mode, on the CPU: z (B, 100) -> images (B, 3, 64, 64) in [0, 1].
+    """Load a generator of 64×64 images, for `recover_latent`.
 
-    Without a path, the packaged one, which was trained on CelebA and is for non-commercial
-    research only. A path names a file from `invprob train-gan`, or a state dict saved by
-    PyTorch's DCGAN tutorial. Only tensors are ever unpickled.
+    Args:
+        path: A file from `train_gan`, or a state dict saved by PyTorch's DCGAN tutorial; only
+            tensors are ever unpickled. The default is the packaged generator of faces, which was
+            trained on CelebA and is for non-commercial research only.
+
+    Returns:
+        A `Generator` in evaluation mode, on the CPU. The packaged one maps z (B, 100) to images
+        (B, 3, 64, 64) in [0, 1].
     """
     file = default_generator() if path is None else Path(path)
     state = read_weights(file)

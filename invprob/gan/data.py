@@ -34,10 +34,20 @@ def load_faces(
     limit: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Faces:
-    """Read the first `limit` faces from image files, folders and zip files, each sorted by name.
+    """Read faces as 64×64 images, for `train_gan`.
 
-    Aligned CelebA originals (178×218) give their 108×108 centre, other sizes their central
-    square, resized bilinearly to 64×64. `progress(done, total)` is called now and then.
+    Aligned CelebA originals (178×218) give their 108×108 centre, and other sizes their central
+    square. That is then resized bilinearly.
+
+    Args:
+        sources: A list of image files, folders and zip files. Each is read in the order of its
+            files' names.
+        limit: Read only this many files.
+        progress: Called now and then as `progress(done, total)`.
+
+    Returns:
+        An object with `pixels`, a uint8 tensor (N, 3, 64, 64); their `names`; and the names of the
+        files that were `unreadable`.
     """
     with image_files(sources) as files, ThreadPoolExecutor(os.cpu_count()) as pool:
         entries = files[:limit]

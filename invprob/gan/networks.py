@@ -7,9 +7,21 @@ SIDE = 64
 
 
 class Generator(nn.Module):
-    """Maps z (B, latent_dim) to images (B, channels, 64, 64) in [0, 1].
+    """The generator of a deep convolutional generative adversarial network (DCGAN).
 
-    The layers are numbered as in PyTorch's DCGAN tutorial, so its state dicts load unchanged.
+    `G(z)` maps z (B, latent_dim) to images (B, channels, 64, 64) in [0, 1]. A new one is untrained;
+    `load_generator` gives a trained one. The layers are numbered as in PyTorch's DCGAN tutorial, so
+    its state dicts load unchanged.
+
+    Args:
+        width: The channels of the last hidden layer. The three before it have 8, 4 and 2 times as
+            many.
+        latent_dim: The length of z.
+        channels: The channels of an image.
+
+    References:
+        Radford, Metz and Chintala, "Unsupervised Representation Learning with Deep Convolutional
+        Generative Adversarial Networks", arXiv:1511.06434.
     """
 
     def __init__(self, width: int = 64, latent_dim: int = 100, channels: int = 3) -> None:

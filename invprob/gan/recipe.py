@@ -6,10 +6,27 @@ from invprob.training.trainer import Precision
 
 
 class Recipe(BaseModel):
-    """The defaults are the DCGAN paper's, on the first 200,000 images of CelebA.
+    """The settings of `train_gan`. The defaults are the DCGAN paper's, on 200,000 faces.
 
-    `reconstruction` > 0 adds a variational encoder and that weight of its loss: half of each
-    generated batch then reconstructs real faces, which widens the generator's range.
+    Args:
+        images: Use only the first so many faces.
+        holdout: How many of those, counted from the end, are not trained on.
+        width: The `Generator`'s width.
+        discriminator_width: The channels of the discriminator's first layer, and the encoder's.
+        batch_size: The real faces in one step, over all ranks.
+        learning_rate: Adam's, for every network.
+        averaging: The share of the generator's moving average that each step keeps. That average is
+            the generator that is saved.
+        reconstruction: Above 0, a variational encoder is trained too, with this weight on its loss.
+            Half of each generated batch must then reconstruct real faces, which widens the range of
+            faces that the generator can make.
+        precision: "fp32", "bf16" or "fp16". "auto" takes 16 bits on a GPU, and bfloat16 on a CPU
+            that has it.
+        seed: Seeds the first weights, the order of the faces and the noise.
+
+    References:
+        Radford, Metz and Chintala, "Unsupervised Representation Learning with Deep Convolutional
+        Generative Adversarial Networks", arXiv:1511.06434.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

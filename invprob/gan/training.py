@@ -38,9 +38,30 @@ def train_gan(
     device: str | torch.device = "auto",
     progress: Callable[[int, int], None] | None = None,
 ) -> TrainingResult:
-    """Train until step `steps` (default: 25 epochs), or for `minutes`, resuming what `folder` has.
+    """Train a `Generator` of faces, or go on with the run that `folder` holds.
 
-    Ctrl-C finishes the step, saves and returns. Under `torchrun` the ranks share each batch.
+    A discriminator D lowers −log D(x) − log(1 − D(G(z))) for real faces x and Gaussian z, while the
+    generator G lowers −log D(G(z)). Ctrl-C finishes the step, saves and returns. Under `torchrun`
+    the ranks share each batch.
+
+    Args:
+        faces: From `load_faces`.
+        folder: It gets generator.safetensors, a checkpoint, samples and the losses. It refuses to
+            resume with another recipe or other faces.
+        recipe: A `Recipe`.
+        steps: The step at which to stop. The default is 25 passes over the faces.
+        minutes: Stop after this long, if that comes first.
+        save_every: The number of steps between checkpoints.
+        device: Where to train. "auto" prefers a GPU.
+        progress: Called as `progress(step, steps)` after each step.
+
+    Returns:
+        An object with `generator`, the file for `load_generator`; the `steps` and `images_seen` so
+        far; and whether the run was `interrupted`.
+
+    References:
+        Radford, Metz and Chintala, "Unsupervised Representation Learning with Deep Convolutional
+        Generative Adversarial Networks", arXiv:1511.06434.
     """
     recipe, folder, device = recipe or Recipe(), Path(folder), choose_device(device)
     pixels = _training_pixels(faces, recipe)

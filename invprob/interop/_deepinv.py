@@ -55,10 +55,17 @@ def _as_rows(y: Any) -> Tensor:
 
 
 def from_deepinv(physics: Any, shape: Sequence[int]) -> _FromPhysics:
-    """A linear physics on images of `shape`, (C, H, W) or (H, W), without its noise model.
+    """Make a `LinearOperator` of a linear physics from deepinv.
 
-    The adjoint comes from autograd, because some of deepinv's are approximate. Where y is complex,
-    a list, or has other channels than x, pass it through the operator's `measurements` first.
+    The adjoint comes from autograd, because some of deepinv's own are approximate.
+
+    Args:
+        physics: A `deepinv.physics.LinearPhysics`. Its noise model is not used.
+        shape: The (C, H, W) or (H, W) of x.
+
+    Returns:
+        The operator A. Where the physics gives a y that is complex, a list, or has other channels
+        than x, use `A.measurements(y)` in its place.
     """
     if not isinstance(physics, deepinv.physics.LinearPhysics):
         raise InputError(f"{type(physics).__name__} is not a linear physics")
@@ -89,12 +96,30 @@ class _Physics(deepinv.physics.LinearPhysics):  # type: ignore[misc]
 
 
 def to_deepinv(A: LinearOperator, **options: Any) -> Any:
-    """A `LinearPhysics` that keeps A's pseudo-inverse and prox. `options` go to deepinv."""
+    """Make a deepinv physics of a `LinearOperator`.
+
+    Args:
+        A: The operator.
+        **options: Passed to `deepinv.physics.LinearPhysics`, such as its `noise_model`.
+
+    Returns:
+        A `LinearPhysics` whose `A_dagger` and `prox_l2` use the operator's own solver.
+    """
     return _Physics(A, **options)
 
 
 class BackProjectionFidelity(deepinv.optim.DataFidelity):  # type: ignore[misc]
-    """The BP term as a deepinv data fidelity, for any linear physics. A step size of 1 suits it."""
+    """`BackProjection` as a data fidelity for deepinv's optimisers, with any linear physics.
+
+    It is ½ rᵀ(AAᵀ + εI)⁻¹r for r = Ax − y. A step size of 1 suits it.
+
+    Args:
+        eps: ε, which keeps the inverse from amplifying noise: a number, or one for each batch item.
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020.
+    """
 
     def __init__(self, eps: PerItem = 0.0) -> None:
         super().__init__()

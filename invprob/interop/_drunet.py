@@ -77,10 +77,18 @@ def _drunet_from(path: Path) -> Any:
 
 
 def drunet(weights: str | os.PathLike[str] | None = None) -> nn.Module:
-    """deepinv's DRUNet (Zhang et al., arXiv:2008.13751) as a prior(z, sigma), for any image size.
+    """Load deepinv's DRUNet, a large denoising network, as a prior.
 
     Args:
-        weights: a state dict of a grey or colour DRUNet, which then serves every image. Without
-            one, deepinv downloads its grey and its colour network, each when first needed.
+        weights: A file with the state dict of a grey or colour DRUNet, which then serves every
+            image. Without one, deepinv downloads its grey and its colour network, each when it is
+            first needed.
+
+    Returns:
+        A prior(z, sigma) for images of any size.
+
+    References:
+        Zhang, Li, Zuo, Zhang, Van Gool and Timofte, "Plug-and-Play Image Restoration with Deep
+        Denoiser Prior", arXiv:2008.13751.
     """
     return _Drunet(None if weights is None else Path(weights))

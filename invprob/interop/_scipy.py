@@ -16,7 +16,15 @@ from invprob.operators.base import LinearOperator
 
 
 def to_scipy(A: LinearOperator) -> Any:
-    """A SciPy operator on one flattened channel. `pylops.aslinearoperator` takes it to PyLops."""
+    """Make a SciPy operator of a `LinearOperator`.
+
+    Args:
+        A: The operator.
+
+    Returns:
+        A `scipy.sparse.linalg.LinearOperator` that acts on one flattened channel.
+        `pylops.aslinearoperator` takes it on to PyLops.
+    """
     like = A.example_batch()
 
     def on_columns(apply: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Any:
@@ -37,9 +45,15 @@ def to_scipy(A: LinearOperator) -> Any:
 def from_scipy(
     operator: Any, shape: Sequence[int], out_shape: Sequence[int] | None = None
 ) -> LinearOperator:
-    """A real SciPy or PyLops operator, or sparse matrix, on images of `shape`.
+    """Make a `LinearOperator` of an operator from SciPy or PyLops.
 
-    y is (B, C, m) unless `out_shape` is given. It computes on the CPU, and autograd follows it.
+    Args:
+        operator: A real m × n operator or sparse matrix, which acts on each flattened channel.
+        shape: The (H, W) of x, with n pixels in all.
+        out_shape: The sides of one channel of y. The default is (m,).
+
+    Returns:
+        An operator that computes on the CPU, and that autograd can follow.
     """
     return _FromScipy(linalg.aslinearoperator(operator), image_shape(shape), out_shape)
 

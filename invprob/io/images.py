@@ -29,8 +29,8 @@ def read(path: str | os.PathLike[str], part: str | int | None = None) -> Picture
             that holds an image.
 
     Returns:
-        A picture: `data` in the file's own units, the names of its `axes`, and their `spacing` in
-        `units`. Photographs are turned upright, and missing pixels of a FITS image are NaN.
+        A `Picture`, with `data` in the file's own units, the names of its `axes`, and their
+        `spacing`. Photographs are turned upright, and missing pixels of a FITS image are NaN.
     """
     return read_pictures(Path(path), Wanted(part))[0]
 

@@ -9,9 +9,18 @@ from invprob.operators.base import LinearOperator, random_batch
 
 @without_autocast
 def check_adjoint(operator: LinearOperator, tol: float | None = None, seed: int = 0) -> float:
-    """Test ⟨Ax, y⟩ = ⟨x, Aᵀy⟩ on random pairs, and return the largest relative mismatch.
+    """Test an operator's adjoint: ⟨Ax, y⟩ must equal ⟨x, Aᵀy⟩ for random x and y.
 
-    Raises `ValueError` above `tol` (default 1e-3 in float32, 1e-9 in float64).
+    Args:
+        operator: The operator A.
+        tol: The mismatch that is allowed. The default is 1e-3 in float32, and 1e-9 in float64.
+        seed: Seeds the four random pairs.
+
+    Returns:
+        The largest difference of the two products, over ‖Ax‖ + ‖Aᵀy‖.
+
+    Raises:
+        InputError: If that is above `tol`.
     """
     rng, worst = torch.Generator().manual_seed(seed), 0.0
     with torch.no_grad():

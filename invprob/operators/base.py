@@ -29,10 +29,15 @@ from invprob.operators.spectrum import SingularBasis, largest_eigenvalue
 
 
 class LinearOperator(nn.Module):
-    """A linear map from (B, C, *in_shape) to (B, C, *out_shape).
+    """A linear map A from images (B, C, `in_shape`) to observations (B, C, `out_shape`).
 
-    A subclass needs only `forward`: the adjoint then comes from autograd, and the Gram system is
-    solved by conjugate gradients. Override `adjoint`, `solve_gram` or `pinv` where you know better.
+    `A(x)` applies it, and `A @ B` is the operator that applies B and then A. A subclass needs only
+    `forward`: the adjoint then comes from autograd, and systems in AAᵀ are solved by conjugate
+    gradients. Override `adjoint`, `solve_gram` or `pinv` where you know a closed form.
+
+    Args:
+        in_shape: The sides of one channel of x, such as (H, W). It is kept as an attribute.
+        out_shape: The sides of one channel of y. It is kept as an attribute.
     """
 
     _takes_complex = True
@@ -50,12 +55,26 @@ class LinearOperator(nn.Module):
         return y
 
     def forward(self, x: Tensor) -> Tensor:
-        """Ax."""
+        """Compute Ax. Define this in a subclass, and call it as `A(x)`.
+
+        Args:
+            x: Images, (B, C, `in_shape`).
+
+        Returns:
+            Ax, (B, C, `out_shape`).
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     @without_autocast
     def adjoint(self, y: Tensor) -> Tensor:
-        """Aᵀy, which for complex values is the conjugate transpose."""
+        """Apply the transpose of A, which for complex values is the conjugate transpose.
+
+        Args:
+            y: Observations, (B, C, `out_shape`).
+
+        Returns:
+            Aᵀy, (B, C, `in_shape`).
+        """
         self._check_batch(y, "y", self.out_shape)
         keep_graph = tracks_gradient(y, *held_tensors(self))
         with torch.inference_mode(False), torch.enable_grad():
@@ -68,13 +87,29 @@ class LinearOperator(nn.Module):
 
     @without_autocast
     def solve_gram(self, r: Tensor, eps: PerItem = 0.0) -> Tensor:
-        """(AAᵀ + εI)⁻¹r, with the Moore-Penrose inverse where the matrix is singular."""
+        """Solve a system in the Gram matrix AAᵀ.
+
+        Args:
+            r: The right-hand side, shaped as y is.
+            eps: ε, which is added to the diagonal: a number, or one for each batch item.
+
+        Returns:
+            (AAᵀ + εI)⁻¹r, with the Moore–Penrose inverse where the matrix is singular.
+        """
         r, loading = self._with_loading(r, eps, "r")
         return self.gram_solver(loading, r, WHITE).solve(r)
 
     @without_autocast
     def pinv(self, y: Tensor, eps: PerItem = 0.0) -> Tensor:
-        """A†ε y = Aᵀ(AAᵀ + εI)⁻¹y, which is the pseudo-inverse at ε = 0."""
+        """Back-project observations: apply the regularised pseudo-inverse A†ε.
+
+        Args:
+            y: Observations, (B, C, `out_shape`).
+            eps: ε, as for `solve_gram`. A larger one amplifies less noise, and undoes less of A.
+
+        Returns:
+            A†ε y = Aᵀ(AAᵀ + εI)⁻¹y, which at ε = 0 is the pseudo-inverse's result.
+        """
         if overrides(self, "solve_gram"):
             return self.adjoint(self.solve_gram(y, eps))
         y, loading = self._with_loading(y, eps, "y")
@@ -90,14 +125,14 @@ class LinearOperator(nn.Module):
 
     @without_autocast
     def norm(self) -> float:
-        """‖A‖, the largest singular value."""
+        """Return ‖A‖, the largest singular value."""
         start = random_batch(self, self.out_shape, torch.Generator().manual_seed(0))
         with torch.no_grad():
             # The constant is nearly the answer for a low-pass operator.
             return math.sqrt(largest_eigenvalue(lambda r: self(self.adjoint(r)), start + 4))
 
     def singular_values(self) -> Tensor:
-        """All min(m, n) singular values of one channel, descending, as float64 on the CPU."""
+        """Return all the singular values for one channel, descending, as float64 on the CPU."""
         values: Tensor = torch.linalg.svdvals(self.to_dense())
         return values
 
@@ -108,7 +143,7 @@ class LinearOperator(nn.Module):
 
     @without_autocast
     def to_dense(self) -> Tensor:
-        """The m × n matrix that acts on one flattened channel, as float64 on the CPU."""
+        """Return the m × n matrix that acts on one flattened channel, as float64 on the CPU."""
         m, n = math.prod(self.out_shape), math.prod(self.in_shape)
         require_dense(m, n, 4, "use a smaller image")
         like, rows = single_channel_example(self), []
@@ -131,7 +166,15 @@ class LinearOperator(nn.Module):
     def iterative(
         self, tol: float | None = None, max_iterations: int = MAX_ITERATIONS
     ) -> "LinearOperator":
-        """The same map, with its Gram system always solved by conjugate gradients to `tol`."""
+        """Give up any closed form, and solve systems in AAᵀ by conjugate gradients.
+
+        Args:
+            tol: The relative residual at which a solve stops. The default suits the dtype.
+            max_iterations: The most steps in one solve.
+
+        Returns:
+            An operator that computes the same map.
+        """
         return AlwaysIterative(self, tol, max_iterations)
 
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":

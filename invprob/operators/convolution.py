@@ -63,18 +63,22 @@ def unit_kernel(kernel: Array, dims: int = 2) -> Tensor:
 
 
 class Downsample(StoredOperator):
-    """Convolve with `kernel`, centred at index size // 2, then keep [offset::scale] of each axis.
+    """Blur with a kernel k, and keep one sample in `scale` along each axis.
+
+    Along one axis, with c = size // 2 as the kernel's centre::
+
+        y[i] = Σⱼ k[j] · x[offset + scale·i + c − j]
+
+    The pseudo-inverse is computed by FFT if the boundary is circular and `scale` divides the sides.
+    It takes two small SVDs if the kernel is 2-D and separable, and y has at most 2,560 samples a
+    side (1,024 for a scale of 1). Otherwise it is found by preconditioned conjugate gradients.
 
     Args:
-        kernel: As many axes as `shape` has. Before those it may have (C,), for one kernel a
-            channel, or (B, C or 1), for one a batch item. A tensor that requires a gradient is
-            used as it is, not copied, and so can be learned.
+        kernel: As for `Blur`.
         shape: The (N,), (H, W) or (D, H, W) of x.
         scale: One sample in this many is kept.
-        boundary: What lies beyond the edge: "circular", "reflect" (about the edge pixel, as in
-            torch), "replicate", "zero", or "valid", which keeps only the outputs that need nothing
-            from there.
-        offset: The first sample that is kept.
+        boundary: As for `Blur`.
+        offset: The first sample that is kept, from 0 to `scale` − 1.
     """
 
     kernel: Tensor
@@ -179,9 +183,23 @@ class Downsample(StoredOperator):
 
 
 class Blur(Downsample):
-    """Convolve with `kernel`, centred at index size // 2. The arguments are `Downsample`'s.
+    """Convolve signals, images or stacks with a kernel k.
 
-    Under "valid" the result is smaller than `shape` by the kernel's size less one.
+    Along one axis, with c = size // 2 as the kernel's centre::
+
+        y[i] = Σⱼ k[j] · x[i + c − j]
+
+    This is a `Downsample` with a scale of 1, and its pseudo-inverse is computed in the same ways.
+
+    Args:
+        kernel: It has as many axes as `shape` has, and is not scaled to sum to 1. Before those axes
+            it may have (C,), to give each channel its kernel, or (B, C or 1), to give each batch
+            item its own. A tensor that requires a gradient is not copied, and so can be learned.
+        shape: The (N,), (H, W) or (D, H, W) of x.
+        boundary: What lies beyond the edge: "circular", "reflect" (about the edge pixel, as in
+            torch), "replicate", "zero" or "valid". The last assumes nothing, and keeps only the
+            outputs that need nothing from there, so y is smaller than x by the kernel's size less
+            one. In a solver it costs about twice what "circular" does.
     """
 
     def __init__(self, kernel: Array, shape: Sequence[int], boundary: str = "circular") -> None:

@@ -13,14 +13,18 @@ from invprob.operators.transforms import Fourier, mirrored
 
 
 class Covariance:
-    """The covariance Σ = V^½ C V^½ of the noise in y, for `LeastSquares` and `BackProjection`.
+    """Noise that is not white, for the `covariance` of `LeastSquares` and `BackProjection`.
+
+    A diagonal V sets each sample's variance, and a circulant C correlates neighbours::
+
+        Σ = V^½ C V^½
 
     Args:
         variance: The diagonal of V: a number, or an array that broadcasts against y. A sample of
             infinite variance is left out of the fit, whatever y holds there.
-        spectrum: The noise's power at each frequency, laid out as `fftn` lays out one channel of
-            y; ones are white noise, C = I. If it is larger than y, then y is taken to be the first
-            corner of that periodic grid.
+        spectrum: The eigenvalues of C: the noise's power at each frequency, laid out as `fftn` lays
+            out one channel of y. The default is all ones, which is white noise. If it is larger
+            than y, then y is taken to be the first corner of that periodic grid.
     """
 
     def __init__(self, variance: Array = 1.0, spectrum: Array | None = None) -> None:

@@ -15,13 +15,28 @@ MAX_SIDE = 2047
 
 
 def uniform(size: int) -> Tensor:
-    """A size × size box."""
+    """A box blur, in which every weight is 1 / size².
+
+    Args:
+        size: The side, in pixels.
+
+    Returns:
+        A float64 tensor (size, size) that sums to 1.
+    """
     box = torch.ones_like(_offsets(size))
     return _normalised(box.outer(box))
 
 
 def gaussian(sigma: float, size: int | None = None) -> Tensor:
-    """A Gaussian of deviation `sigma` pixels, by default cut at four deviations."""
+    """A Gaussian blur, in proportion to exp(−r² / 2σ²) at the distance r from the centre.
+
+    Args:
+        sigma: The standard deviation σ, in pixels.
+        size: The side. By default the kernel reaches 4σ each way.
+
+    Returns:
+        A square float64 tensor that sums to 1.
+    """
     sigma = check_positive(sigma, "sigma")
     squares = _offsets(2 * math.ceil(4 * sigma) + 1 if size is None else size).square()
     profile = ((squares.min() - squares) / (2 * sigma**2)).exp()
@@ -29,12 +44,19 @@ def gaussian(sigma: float, size: int | None = None) -> Tensor:
 
 
 def moffat(fwhm: float, beta: float = 2.5, size: int | None = None) -> Tensor:
-    """A star seen through the atmosphere: (1 + r²/α²)^−β (Moffat, 1969).
+    """A star seen through the atmosphere, in proportion to (1 + r²/α²)^−β at the distance r.
 
     Args:
         fwhm: The full width at half maximum in pixels, which is 2α·√(2^(1/β) − 1).
-        beta: Above 1. The lower it is, the wider the wings.
+        beta: The exponent β, above 1. The lower it is, the wider the wings.
         size: The side. By default it holds 99.5% of the light, within 4 to 16 times `fwhm`.
+
+    Returns:
+        A square float64 tensor that sums to 1.
+
+    References:
+        Moffat, "A Theoretical Investigation of Focal Stellar Images in the Photographic Emulsion
+        and Application to Photographic Photometry", Astronomy and Astrophysics 3, 1969.
     """
     fwhm = check_positive(fwhm, "fwhm")
     if check_positive(beta, "beta") <= 1:
@@ -47,7 +69,14 @@ def moffat(fwhm: float, beta: float = 2.5, size: int | None = None) -> Tensor:
 
 
 def disk(radius: float) -> Tensor:
-    """Defocus: each pixel weighs the area that it shares with a disk."""
+    """The blur of a lens out of focus: each pixel weighs the area that it shares with a disk.
+
+    Args:
+        radius: The disk's radius in pixels, which need not be whole.
+
+    Returns:
+        A square float64 tensor with odd sides, which sums to 1.
+    """
     radius = check_positive(radius, "radius")
     centres = _offsets(2 * math.ceil(radius - 0.5) + 1)
     edges = torch.cat([centres - 0.5, centres[-1:] + 0.5]) / radius
@@ -60,7 +89,16 @@ def disk(radius: float) -> Tensor:
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:
-    """A straight stroke `length` pixels long, `angle` degrees anticlockwise from horizontal."""
+    """The blur of a straight movement: a stroke one pixel wide, with soft edges.
+
+    Args:
+        length: The stroke's length, in pixels.
+        angle: Degrees anticlockwise from horizontal, as the picture is viewed. At 30, the stroke
+            rises to the right.
+
+    Returns:
+        A float64 tensor with odd sides, which sums to 1.
+    """
     half = max(check_positive(length, "length") - 1, 0) / 2
     if not math.isfinite(angle):
         raise InputError(f"angle must be a finite number of degrees, not {angle}")
@@ -75,9 +113,20 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
 
 
 def bicubic(scale: int) -> Tensor:
-    """The antialiasing filter with which Pillow and MATLAB reduce by `scale` (Keys, a = −½).
+    """The antialiasing filter with which Pillow and MATLAB reduce a picture.
 
-    `Downsample(bicubic(s), shape, s, offset=(s - 1) // 2)` aligns pixel centres as they do.
+    It is Keys's cubic with a = −½, stretched by the scale. To align pixel centres as they do, use
+    `Downsample(bicubic(s), shape, s, offset=(s - 1) // 2)`.
+
+    Args:
+        scale: The whole factor of the reduction.
+
+    Returns:
+        A square float64 tensor that sums to 1.
+
+    References:
+        Keys, "Cubic Convolution Interpolation for Digital Image Processing", IEEE Transactions on
+        Acoustics, Speech, and Signal Processing 29, 1981.
     """
     scale = check_count(scale, "scale")
     profile = cubic(_offsets(4 * scale - scale % 2) / scale)

@@ -33,11 +33,11 @@ _COPIES = 5
 
 
 class Matrix(StoredOperator):
-    """Multiply each flattened channel by an m × n matrix of any rank; y is (B, C, m).
+    """Multiply each flattened channel by an m × n matrix of any rank, so that y is (B, C, m).
 
     Args:
         matrix: A dense array, which is factorised once; or a SciPy or torch sparse matrix, which
-            stays sparse, and whose Gram system is solved by conjugate gradients.
+            stays sparse, and whose pseudo-inverse is found by conjugate gradients.
         shape: The (N,), (H, W) or (D, H, W) of x, with n values in all.
     """
 
@@ -110,9 +110,20 @@ class _Sparse(LinearOperator):
 
 
 class CompressedSensing(StoredOperator):
-    """m = ⌊ratio·H·W⌋ measurements with N(0, 1/m) weights, the same for every channel.
+    """Take random Gaussian measurements of an image.
 
-    With `basis="haar"` they measure the image's orthonormal Haar coefficients. y is (B, C, m).
+    Each channel is multiplied by the same matrix of m = ⌊ratio·H·W⌋ rows, whose entries are drawn
+    from N(0, 1/m), so y is (B, C, m). The matrix is held in memory, and factorised once.
+
+    Args:
+        shape: The (H, W) of x.
+        ratio: The number of measurements for each pixel, up to 1.
+        seed: Seeds the matrix.
+        basis: With "haar", the image's orthonormal Haar coefficients are measured, not its pixels.
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020.
     """
 
     matrix: Tensor

@@ -30,22 +30,29 @@ def widefield(
     spacing: float | Sequence[float] | Mapping[str, float],
     shape: Sequence[int] | None = None,
 ) -> Tensor:
-    """The PSF of a widefield fluorescence microscope with no aberration, by scalar diffraction.
+    """The point spread function (PSF) of a widefield fluorescence microscope with no aberration.
 
-    h(r, z) = |∫₀¹ J₀(k·NA·rρ) exp(ikz·√(n² − NA²ρ²)) ρ dρ|² for k = 2π/λ (Hanser et al., 2004).
+    By scalar diffraction, with k = 2π/λ, the light at the radius r and the depth z is::
+
+        h(r, z) = |∫₀¹ J₀(k·NA·rρ) exp(ikz·√(n² − NA²ρ²)) ρ dρ|²
+
     In focus this is the Airy pattern. Pixels wider than λ/2NA are averaged over their area.
 
     Args:
         na: The objective's numerical aperture.
-        wavelength: Of the emitted light in vacuum, in the unit of `spacing`; or in nanometres, if
-            that is in micrometres.
+        wavelength: The emitted light's wavelength λ in vacuum, in the unit of `spacing`. If that
+            unit is micrometres, it may also be in nanometres.
         index: The refractive index n of the immersion medium, and of the sample.
-        spacing: (z, y, x) for a stack; (y, x) or one number for the focal plane alone; or the
-            `spacing` of a picture from `read`.
+        spacing: The distance between samples: (z, y, x) for a stack; (y, x) or one number for the
+            focal plane alone; or the `spacing` of a picture from `read`.
         shape: The PSF's sides. By default they hold its core and the nearer part of its cones.
 
     Returns:
         A float64 tensor that sums to 1, in focus at index size // 2.
+
+    References:
+        Hanser, Gustafsson, Agard and Sedat, "Phase-Retrieved Pupil Functions in Wide-Field
+        Fluorescence Microscopy", Journal of Microscopy 216, 2004.
     """
     na, index = check_positive(na, "na"), check_positive(index, "index")
     wavelength, steps = check_positive(wavelength, "wavelength"), _steps(spacing)

@@ -62,7 +62,13 @@ class _Selection(LinearOperator):
 
 
 class Inpainting(StoredOperator):
-    """Keep the pixels where the (H, W) `mask` is true, and set the others to zero."""
+    """Keep the known pixels, and set the others to zero: y = mask · x.
+
+    Its pseudo-inverse is its adjoint, which is the operator itself.
+
+    Args:
+        mask: An array (H, W) that is true, or not zero, where a pixel is known.
+    """
 
     mask: Tensor
     _takes_complex = True
@@ -75,7 +81,11 @@ class Inpainting(StoredOperator):
 
 
 class Identity(Inpainting):
-    """A = I, for denoising."""
+    """The operator of denoising: y = x.
+
+    Args:
+        shape: The (H, W) of x.
+    """
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(torch.ones(image_shape(shape)))
@@ -134,13 +144,18 @@ class _FourierSelection(_Selection):
 
 
 class SubsampledFourier(StoredOperator):
-    """Keep the orthonormal Fourier coefficients where `mask` (laid out as `fft2`) is true.
+    """Keep some of an image's orthonormal Fourier coefficients, as an MRI scanner does.
 
-    A real image has conjugate values at opposite frequencies, so a sample at either gives both.
-    y is then (B, C, m): the m independent real and imaginary parts, scaled so that AAᵀ = I.
+    A real image has conjugate values at opposite frequencies, so a sample at either gives both. y
+    is then (B, C, m): the m independent real and imaginary parts, scaled so that AAᵀ = I.
 
-    A complex image, as in MRI, gives a complex y of the same shape: its spectrum at those m
-    frequencies, in row order, with zeros where only the opposite frequency was sampled.
+    A complex image gives a complex y of the same shape: its spectrum at those m frequencies, in row
+    order, with zeros where only the opposite frequency was sampled. In both cases the
+    pseudo-inverse is the adjoint.
+
+    Args:
+        mask: An array (H, W), laid out as `fft2` lays out a spectrum, that is true at the
+            frequencies that are measured.
     """
 
     mask: Tensor
@@ -153,9 +168,15 @@ class SubsampledFourier(StoredOperator):
         return _FourierSelection(definition != 0)
 
     def from_spectrum(self, spectrum: Tensor, *, keep_phase: bool = False) -> Tensor:
-        """y for a measured complex spectrum (B, C, H, W).
+        """Turn a measured spectrum (k-space) into this operator's y.
 
-        For a real image, opposite samples are averaged. With `keep_phase` the image is complex.
+        Args:
+            spectrum: Complex values (B, C, H, W), laid out and scaled as `fft2(x, norm="ortho")`.
+                Those outside the mask are ignored.
+            keep_phase: Whether the image is complex. For a real one, opposite samples are averaged.
+
+        Returns:
+            y, (B, C, m).
         """
         if not spectrum.is_complex() or spectrum.shape[2:] != self.in_shape:
             raise InputError(

@@ -29,13 +29,14 @@ _MOST_COLOURS = 4
 
 @dataclass(frozen=True)
 class Deconvolution:
-    """The object `x` and what was used. For a batch, each number is an array of its shape.
+    """What `deconvolve` returns. For a batch, each number is an array of the batch's shape.
 
     Attributes:
+        x: The restored data, as floats.
         gain: Photons for each unit of the data.
         offset: The value with no light; negative if a sky was subtracted. Unless `read_noise` is
             given, an even glow cannot be told from an offset, nor its noise from read noise.
-        read_noise: In photons.
+        read_noise: Its standard deviation, in photons.
         beta: The weight of the prior.
         iterations: The most that any image took.
         kernel: The PSF as it was used; a list, if several were given.
@@ -67,30 +68,40 @@ def deconvolve(
     device: str | torch.device | None = None,
     progress: Progress | None = None,
 ) -> Deconvolution:
-    """Undo the blur of photon counts, with unknown borders and no guess of when to stop.
+    """Undo a known blur in photon counts, such as a microscope's stack or a picture of the sky.
 
-    It minimises Poisson(x) + β‖Δv‖² over x ≥ 0, where v is √x for faint x and grows more slowly for
-    bright x. β is the one that best foretells photons that were held back from the fit.
+    With the `Poisson` data term f and the Laplacian Δ, it minimises over x ≥ 0::
+
+        f(x) + β‖Δv‖²
+
+    v is √x where x is faint, and grows more slowly where it is bright, so that a star can be sharp
+    beside a smooth sky. What lies beyond the frame is solved for too. Unless it is given, β is the
+    one that best predicts photons that were held back from the fit.
 
     Args:
         data: An array or tensor in any units. Its last axes are those of the PSF, and any before
             them are a batch. Values that are NaN, masked, clipped or hot are left out of the fit.
-        psf: 1-, 2- or 3-D, at the data's spacing. It may lie on an offset, off centre or in FFT
-            order. A list holds one for each channel, which is the last axis of the batch.
-        gain: Photons (electrons) for each unit of the data.
-        read_noise: Its deviation in photons (electrons).
+        psf: The point spread function (PSF): 1-, 2- or 3-D, at the data's spacing. It may lie on an
+            offset, off centre or in FFT order. A list holds one for each channel, which is the last
+            axis of the batch.
+        gain: Photons (electrons) for each unit of the data. By default it is measured.
+        read_noise: Its standard deviation in photons (electrons). By default it is measured.
         background: A level to remove, in the data's units, such as the camera's offset. By default
             an even level under the object is found, and stays in the result.
         mask: True where a value is known. It broadcasts against `data`.
         beta: The prior's weight, from about 1e-5 for sharp and bright to 10 for faint and diffuse.
-        iterations: Of L-BFGS. By default from 20 to 150, the more the lower β is.
-        tile: The largest side of a block, or 0 for no blocks.
+        iterations: The steps of the L-BFGS solver. By default 20 to 150, the more the lower β is.
+        tile: The largest side of the blocks in which large data are restored, or 0 for no blocks.
         device: Where to compute. By default, where `data` is.
         progress: Called as `progress(done, total)`.
 
     Returns:
-        A result whose `x` has the shape and units of `data`, as floats. It is nowhere negative,
-        and once blurred it has the flux of `data` less `background`.
+        A `Deconvolution`, whose `x` has the shape and units of `data`. It is nowhere negative, and
+        once blurred it has the flux of `data` less `background`.
+
+    References:
+        Bertero, Boccacci, Desiderà and Vicidomini, "Image Deblurring with Poisson Data: from Cells
+        to Galaxies", Inverse Problems 25, 2009.
     """
     values, hidden = _as_values(data)
     psfs, notes = _as_psfs(psf)

@@ -17,11 +17,18 @@ OPPONENT = Constant(
 
 
 class FixedNoise(nn.Module):
-    """A prior from `network(z)`, which was trained to remove noise of deviation `noise` alone.
+    """Make a prior(z, sigma) of a denoising network that was trained at one noise level.
 
-    Stronger noise is scaled down to that level about the image's mean. For weaker noise, the
-    network's correction is weighted by (σ / noise)², which is what Tweedie's formula gives for
-    the same image prior. With `channels=1`, a grey network treats each channel on its own.
+    Stronger noise is scaled down to that level, about the image's mean. For weaker noise the
+    network's correction is weighted, as Tweedie's formula gives for the same image prior::
+
+        z + (σ / noise)² · (network(z) − z)
+
+    Args:
+        network: Called as `network(z)`, it returns the clean images.
+        noise: The standard deviation of the noise that it was trained to remove.
+        channels: How many channels it takes. With 1, a grey network treats each channel on its own.
+            By default it gets them all.
     """
 
     def __init__(
@@ -42,7 +49,14 @@ class FixedNoise(nn.Module):
 
 
 class PadToMultiple(nn.Module):
-    """Mirror the image out to sides that `multiple` divides, call `prior`, and crop its result."""
+    """Let a prior that needs sides of a given multiple take images of any size.
+
+    The image is extended by mirroring, and the prior's result is cropped.
+
+    Args:
+        prior: Any prior(z, sigma).
+        multiple: The number that must divide the height and the width.
+    """
 
     def __init__(self, prior: Prior, multiple: int) -> None:
         super().__init__()

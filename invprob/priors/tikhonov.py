@@ -24,13 +24,25 @@ from invprob.priors.base import with_levels
 
 
 class Tikhonov(HoldsFloat64):
-    """s(x) = ½ xᵀ(DᵀD + loading·I)x, and `prior(z, σ)` minimises ½‖u − z‖² + σ²·s(u).
+    """A quadratic prior, which makes the restored image a linear function of the data.
 
-    D is the identity by default, "differences" for circular first differences down and across
-    (the paper's, with its loading of 0.01 by default), "laplacian" for the circular Laplacian of
-    signals, images or stacks (a smooth prior that leaves slopes alone), a `LinearOperator`, or a
-    matrix that acts on each flattened channel. Both terms of the cost are quadratic, so β has no
-    unit here.
+    `prior(z, sigma)` returns the u that minimises ½‖u − z‖² + σ²·s(u), for::
+
+        s(x) = ½‖Dx‖² + ½·loading·‖x‖²
+
+    Both terms of the cost are then quadratic, so β does not depend on the image's units.
+
+    Args:
+        D: The identity by default. "differences" takes circular first differences down and across,
+            as the paper does. "laplacian" is the circular Laplacian of signals, images or stacks,
+            which leaves slopes alone. It may also be a `LinearOperator`, or a matrix that acts on
+            each flattened channel.
+        loading: The weight of ‖x‖². The default is the paper's 0.01 for "differences", and
+            otherwise 0.
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020, Section II.
     """
 
     matrix: Tensor | None
@@ -75,7 +87,14 @@ class Tikhonov(HoldsFloat64):
         return product + self.loading * x
 
     def value(self, x: Tensor) -> Tensor:
-        """s(x), shape (B,)."""
+        """Evaluate the prior.
+
+        Args:
+            x: A batch of signals, images or stacks.
+
+        Returns:
+            s(x) for each batch item, (B,).
+        """
         return dot(x, self.hessian(x)).flatten() / 2
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:

@@ -28,10 +28,32 @@ def admm(
     differentiable: bool | None = None,
     nonnegative: bool | None = None,
 ) -> Result:
-    """Minimise f(v) + β·s(x) subject to v = x. The arguments are `ista`'s.
+    """Minimise f(x) + β·s(x) by the alternating direction method of multipliers (ADMM).
 
-    `step` is t = 1/ρ for the penalty ρ. Any step converges with a convex prior; the denoiser
-    works at σ = √(tβ), and least squares is quickest with steps far above the default.
+    Any denoiser can stand for s, which is known as plug-and-play. With the step t, and u starting
+    at zero, each iteration is::
+
+        v ← f.prox(x − t·u, t)
+        x ← prior(v + t·u, √(tβ))
+        u ← u + (v − x) / t
+
+    Args:
+        fidelity: The data term f.
+        prior: A denoiser prior(z, sigma).
+        beta: The prior's weight β: a number, one for each batch item, or a schedule.
+        x0: The start. The default is Aᵀy.
+        iterations: The most that are run.
+        tol, callback, differentiable, nonnegative: As for `ista`.
+        step: t, which is 1/ρ for ADMM's penalty ρ. The default is 1 / `fidelity.lipschitz`. With a
+            convex prior any step converges, and least squares is quickest with one far above the
+            default.
+
+    Returns:
+        A `Result`, whose `x` is the last denoised image.
+
+    References:
+        Venkatakrishnan, Bouman and Wohlberg, "Plug-and-Play Priors for Model Based Reconstruction",
+        IEEE GlobalSIP, 2013.
     """
     run = Run(fidelity, prior, beta, x0, iterations, differentiable, nonnegative)
 

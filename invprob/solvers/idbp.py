@@ -33,11 +33,34 @@ def idbp(
     callback: Callback | None = None,
     differentiable: bool | None = None,
 ) -> Result:
-    """Alternate z = x + A†ε(y − Ax) and x = prior(z, σ): ISTA on BP with β = σ² and step 1.
+    """Restore an image by iterative denoising and backward projections (IDBP).
 
-    `noise` is the deviation of the noise in y. It sets the defaults σ = noise + 5/255 and
-    ε = 0.005·(255·noise)²; either may be a schedule instead. `x0` defaults to A†εy. With
-    `project`, the result is one more z, which suits noiseless data.
+    Each iteration makes the image agree with the data, and then denoises it::
+
+        z ← x + A†ε(y − Ax)
+        x ← prior(z, σ)
+
+    This is `ista` on `BackProjection`, with β = σ² and a step of 1.
+
+    Args:
+        A: The operator.
+        y: The observation, (B, C, `A.out_shape`).
+        prior: A denoiser prior(z, sigma).
+        noise: The standard deviation of the noise in y. It only sets the next two defaults.
+        sigma: The denoiser's level σ: a number, one for each batch item, or a schedule. The default
+            is noise + 5/255.
+        eps: ε, in the same forms. The default is 0.005·(255·noise)².
+        x0: The start. The default is A†ε y.
+        iterations: The most that are run.
+        project: Whether to end with one more z, which suits data with no noise.
+        tol, callback, differentiable: As for `ista`.
+
+    Returns:
+        A `Result`.
+
+    References:
+        Tirer and Giryes, "Image Restoration by Iterative Denoising and Backward Projections", IEEE
+        Transactions on Image Processing 28, 2019.
     """
     level = non_negative(noise, "noise")
     levels = level + _DELTA if sigma is None else sigma

@@ -36,9 +36,14 @@ _CHECK_EVERY = 5
 
 @dataclass(frozen=True)
 class Result:
-    """`history` is (iterations, B): the relative change ‖xₖ − xₖ₋₁‖ / ‖xₖ‖ of each item.
+    """What a solver returns.
 
-    `converged` says whether every item's change fell to `tol`; it is false without one.
+    Attributes:
+        x: The images, (B, C, `A.in_shape`).
+        iterations: How many were run.
+        converged: Whether every item's change fell to `tol`. It is false if none was given.
+        history: The relative change ‖xₖ − xₖ₋₁‖ / ‖xₖ‖ of each item at each iteration, as
+            (iterations, B).
     """
 
     x: Tensor

@@ -26,12 +26,34 @@ def ista(
     differentiable: bool | None = None,
     nonnegative: bool | None = None,
 ) -> Result:
-    """x ← prior(x − μ∇f(x), √(μβ)), with the step μ = 1 / f.lipschitz unless given.
+    """Minimise f(x) + β·s(x) by the iterative shrinkage-thresholding algorithm (ISTA).
 
-    `beta` and `step` are a number, one value per batch item, or a schedule. `x0` defaults to Aᵀy.
-    A graph is kept only if x0, y, β or ε requires a gradient; to train a prior's or an
-    operator's own weights, pass `differentiable=True`. With `nonnegative`, the default under
-    `Poisson`, each denoised image is clipped at zero, which for TV is the exact constrained prox.
+    Each iteration takes a gradient step of size μ on the data term, and then denoises::
+
+        x ← prior(x − μ∇f(x), √(μβ))
+
+    Args:
+        fidelity: The data term f.
+        prior: A denoiser prior(z, sigma), which stands for s.
+        beta: The prior's weight β: a number, one for each batch item, or a schedule such as
+            `geometric`. Several values for one observation are solved as a batch.
+        x0: The start. The default is Aᵀy.
+        iterations: The most that are run.
+        tol: Stop once every batch item changes by less than this share of its norm.
+        callback: Called as `callback(k, x)` after iteration k = 1, 2, …
+        step: μ, in the forms that `beta` takes. The default is 1 / `fidelity.lipschitz`, or under
+            `Poisson` follows from the curvature at x.
+        differentiable: Whether to keep a graph for autograd. By default one is kept only if x0, y,
+            β or ε requires a gradient, so pass True to train a prior's or an operator's weights.
+        nonnegative: Whether to clip each denoised image at zero, which for `TV` imposes x ≥ 0
+            exactly. It is the default under `Poisson`.
+
+    Returns:
+        A `Result`, whose `x` is the last iterate.
+
+    References:
+        Beck and Teboulle, "A Fast Iterative Shrinkage-Thresholding Algorithm for Linear Inverse
+        Problems", SIAM Journal on Imaging Sciences 2, 2009.
     """
     run = Run(fidelity, prior, beta, x0, iterations, differentiable, nonnegative)
     return run.finish(_iterates(run, step, [0.0] * iterations), tol, callback)
@@ -50,7 +72,28 @@ def fista(
     differentiable: bool | None = None,
     nonnegative: bool | None = None,
 ) -> Result:
-    """`ista` with Nesterov's momentum (Beck and Teboulle, 2009), and the same arguments."""
+    """Minimise f(x) + β·s(x) by fast ISTA (FISTA), which adds Nesterov's momentum to `ista`.
+
+    With t₁ = 1 and tₖ₊₁ = (1 + √(1 + 4tₖ²)) / 2, iteration k is::
+
+        xₖ = prior(v − μ∇f(v), √(μβ))
+        v ← xₖ + (tₖ − 1) / tₖ₊₁ · (xₖ − xₖ₋₁)
+
+    Args:
+        fidelity: The data term f.
+        prior: A denoiser prior(z, sigma), which stands for s.
+        beta: The prior's weight β: a number, one for each batch item, or a schedule.
+        x0: The start. The default is Aᵀy.
+        iterations: The most that are run.
+        tol, callback, step, differentiable, nonnegative: As for `ista`.
+
+    Returns:
+        A `Result`, whose `x` is the last iterate.
+
+    References:
+        Beck and Teboulle, "A Fast Iterative Shrinkage-Thresholding Algorithm for Linear Inverse
+        Problems", SIAM Journal on Imaging Sciences 2, 2009.
+    """
     run = Run(fidelity, prior, beta, x0, iterations, differentiable, nonnegative)
     return run.finish(_iterates(run, step, momenta(iterations)), tol, callback)
 

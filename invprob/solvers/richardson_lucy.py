@@ -21,19 +21,29 @@ def richardson_lucy(
     tol: float | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """x ← x · Aᵀ(y / (Ax + b)) / Aᵀ1 (Richardson, 1972; Lucy, 1974).
+    """Fit photon counts by the Richardson–Lucy iteration.
 
-    It has no prior, so it ends by fitting the noise; `deconvolve` needs no early stop.
+    With the background b, and multiplying and dividing sample by sample::
+
+        x ← x · Aᵀ(y / (Ax + b)) / Aᵀ1
+
+    It has no prior, so it must be stopped before it fits the noise. `deconvolve` need not be.
 
     Args:
         fidelity: A `Poisson` term. With a "valid" `Blur`, the borders are unknown.
         x0: The start, which must not be negative. By default it is flat, with the flux of y.
         iterations: The most that are run.
-        tol: Stop once x changes by less than this share.
-        callback: Called as `callback(k, x)` after iteration k.
+        tol, callback: As for `ista`.
 
     Returns:
-        A `Result`, as from `ista`. Samples that no count depends on keep their start.
+        A `Result`. Samples that no count depends on keep their start.
+
+    References:
+        Richardson, "Bayesian-Based Iterative Method of Image Restoration", Journal of the Optical
+        Society of America 62, 1972.
+
+        Lucy, "An Iterative Technique for the Rectification of Observed Distributions", The
+        Astronomical Journal 79, 1974.
     """
     if not isinstance(fidelity, Poisson):
         raise InputError(f"fidelity must be a Poisson, not {type(fidelity).__name__}")

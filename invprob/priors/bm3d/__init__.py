@@ -18,11 +18,22 @@ _FAINTEST, _STRONGEST = 1e-7, 1e4
 
 
 class BM3D(nn.Module):
-    """Two-stage block matching and 3-D filtering, computed in float32, for images of any range.
+    """Block matching and 3-D filtering (BM3D): a denoiser that keeps repeated texture.
 
-    Three channels are filtered in an opponent colour space and matched on luminance; any other
-    number, one by one. profile="fast" searches less. In a solver, blocks are matched afresh at
-    one call in `rematch_every`. backend="reference" calls the `bm3d` package instead.
+    `prior(z, sigma)` removes Gaussian noise of deviation σ from images (B, C, H, W) of any range.
+    It stacks similar 8×8 blocks and shrinks each stack's transform, first by a threshold and then
+    by a Wiener filter, in float32. Three channels are filtered as brightness and two colour
+    differences, and matched on the brightness. Any other number are filtered one by one.
+
+    Args:
+        profile: "normal", or "fast", which searches less.
+        backend: "native" is invprob's own. "reference" calls the `bm3d` package, which needs the
+            extra `[bm3d]` and is for non-commercial use only.
+        rematch_every: Inside a solver, blocks are matched afresh at one call in this many.
+
+    References:
+        Dabov, Foi, Katkovnik and Egiazarian, "Image Denoising by Sparse 3-D Transform-Domain
+        Collaborative Filtering", IEEE Transactions on Image Processing 16, 2007.
     """
 
     def __init__(

@@ -32,17 +32,36 @@ _CHECK_EVERY = 50
 
 
 class TV(nn.Module):
-    """Isotropic total variation: `prior(z, σ)` minimises ½‖u − z‖² + σ²·25.5·TV(u).
+    """Total variation (TV): a prior that favours flat areas between sharp edges.
 
-    method="dual" is fast gradient projection. Alone, it runs until the duality gap is below `tol`
-    (default 1e-4) times the objective. In a solver it takes `steps` steps per iteration from the
-    last dual variable, and so converges along with the solver.
+    `prior(z, sigma)` returns the u that minimises ½‖u − z‖² + σ²·s(u), where s sums the length of
+    the image's gradient over all pixels::
 
-    method="split-bregman" starts cold at each call, and stops once the relative change is below
-    `tol` (default 1e-3). That loose prox reproduces the paper's figures.
+        s(x) = 25.5 · Σᵢ ‖(∇x)ᵢ‖
 
-    With `coupled`, all channels share one gradient magnitude, which keeps colour edges aligned.
-    Signals and stacks work as images do, and complex values keep their phase.
+    The paper's prior is 0.1 times that sum, for images on 0–255; on [0, 1] the factor becomes 25.5.
+    With it, TV removes noise of deviation σ about as other denoisers do at the same σ. Signals and
+    stacks work as images do, and complex values keep their phase.
+
+    Args:
+        method: "dual" is fast gradient projection, and converges to the exact minimum.
+            "split-bregman" starts afresh at each call and stops early. That loose solution gives
+            the paper's figures.
+        tol: When a call stops. For "dual" outside a solver, it is the duality gap over the
+            objective (default 1e-4). For "split-bregman", it is the relative change (default 1e-3).
+        steps: Inside a solver, "dual" takes this many steps at each call. It goes on from where the
+            last call ended, and so converges along with the solver.
+        coupled: Whether all channels share one gradient length, which keeps colour edges aligned.
+
+    References:
+        Rudin, Osher and Fatemi, "Nonlinear Total Variation Based Noise Removal Algorithms",
+        Physica D 60, 1992.
+
+        Beck and Teboulle, "Fast Gradient-Based Algorithms for Constrained Total Variation Image
+        Denoising and Deblurring Problems", IEEE Transactions on Image Processing 18, 2009.
+
+        Goldstein and Osher, "The Split Bregman Method for L1-Regularized Problems", SIAM Journal on
+        Imaging Sciences 2, 2009.
     """
 
     def __init__(
@@ -60,7 +79,14 @@ class TV(nn.Module):
         self.steps = check_count(steps, "steps")
 
     def value(self, x: Tensor) -> Tensor:
-        """25.5·TV(x), shape (B,)."""
+        """Evaluate the prior.
+
+        Args:
+            x: A batch of signals, images or stacks.
+
+        Returns:
+            s(x) for each batch item, (B,).
+        """
         check_signals(x, "x", complex_ok=True)
         slopes = tensor.gradient(self._as_real_images(x))
         return WEIGHT * tensor.magnitude(slopes).view(len(x), -1).sum(1)
