@@ -8,14 +8,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import invprob as ip
 from invprob.experiments import datasets, report, revisions
 from invprob.experiments.config import Study, find_configs, read_config
+from invprob.experiments.figures import draw
 from invprob.experiments.folders import without_runs
+from invprob.experiments.runner import load_studies, run_studies
 from tests.support import photo, tensor, torchrun
 
+CPU = torch.device("cpu")
 CONFIG = """images = "photos"
 range = 255
 [[problem]]
@@ -60,6 +64,50 @@ def test_a_run_gives_the_librarys_numbers(cli):
     assert len(list(Path("out/figures").glob("*.p[nd][gf]"))) == 6
     assert Path("out/report.html").read_text(encoding="utf-8").count('src="data:image/png') == 3
     assert json.loads(Path("out/run.json").read_text())["studies"]["s"]["config"]["seeds"] == [0]
+
+
+@pytest.mark.parametrize(
+    ("grid", "marked", "note"),
+    [
+        # Without noise, the smaller β and ε are, the better.
+        ("beta = [0.1, 1]\neps = 0.1", ["β"], "best β, 0.1, is at the edge of its grid, "),
+        ("beta = 1\neps = [0.1, 1]", ["ε"], "dB above 1; add smaller values"),
+        ("beta = [1, 1.0001]\neps = 0.1", ["β"], "add smaller values"),
+        ("beta = [1e-9, 1e-8, 1]\neps = 0.1", [], "but the curve is flat there"),
+        ("beta = 1\neps = [0, 1]", [], None),
+    ],
+)
+@pytest.mark.usefixtures("_no_figures")
+def test_a_best_value_at_the_edge_of_its_grid_is_flagged(cli, grid, marked, note):
+    Path("s.toml").write_text(
+        'images = "photos/a.png"\n[problem]\ntype = "upscale"\nkernel = "k.npy"\nscale = 2\n'
+        f'[method]\nprior = "tikhonov"\nsolver = "closed-form"\nfidelity = "bp"\n{grid}'
+    )
+    (outcome,) = run_studies(load_studies([Path("s.toml")], None, False), Path("out"), CPU)
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert [name for name, cell in zip(*outcome.table(), strict=True) if "(edge)" in cell] == marked
+    assert len(outcome.warnings()) == len(marked)
+    assert note in page if note else "at the edge" not in page
+
+
+def test_plots_name_their_problem_and_agree_with_the_table(cli):
+    noisy = CONFIG.replace("type =", 'name = "grainy"\nnoise = 10\ntype =')
+    grids = "beta_ls = [0.01, 0.1]\nbeta = [0.1, 100, 1e5]"
+    Path("s.toml").write_text('title = "Mine"\n' + noisy.replace("beta = [1, 20]", grids))
+    (outcome,) = run_studies(load_studies([Path("s.toml")], None, False), Path("out"), CPU)
+    (warning,) = outcome.warnings()
+    assert warning.startswith("s, grainy, LS tv: the best β, 0.1,")
+    assert warning.endswith("add larger values")
+    figures = dict(draw(outcome, ""))
+    assert figures["pictures"].get_suptitle() == "Mine\ngrainy"
+    _, beta, _, psnr, arrival, *_ = outcome.table()[2]
+    for kind, entry in (
+        ("beta", f"BP tv: {psnr} dB at β = {beta}"),
+        ("iterations", f"BP tv, β = {beta}: iteration {arrival}"),
+    ):
+        (axes,) = figures[kind].axes
+        assert axes.get_title() == "Mine\ngrainy"
+        assert entry in axes.get_legend_handles_labels()[1]
 
 
 def test_cells_are_kept_until_an_input_changes(cli):

@@ -42,10 +42,10 @@ def write_report(
     parts += [f"<p><strong>{QUICK_NOTICE}</strong></p>"] * quick
     for index, outcome in enumerate(outcomes):
         if not index or outcomes[index - 1].study != outcome.study:
-            parts.append(f"<h1>{html.escape(outcome.title or outcome.study)}</h1>")
+            parts.append(f"<h1>{html.escape(outcome.heading)}</h1>")
         parts.append(f"<h2>{html.escape(outcome.problem)}</h2>")
         if outcome.settings:
-            parts.append(_table(outcome.table()))
+            parts += [_table(outcome.table()), *_edge_notes(outcome)]
         for kind, figure in draw(outcome, " (quick)" * quick):
             path = folder / "figures" / f"{_stem(outcome, outcomes)}-{kind}.png"
             save_figure(figure, path)
@@ -75,6 +75,13 @@ def _curve_rows(outcomes: list[Outcome]) -> Iterator[Sequence[object]]:
             first = [getattr(setting.records[0], name) for name in _SETTING]
             for k, value in enumerate([] if (curve := setting.curve) is None else curve, 1):
                 yield outcome.study, outcome.problem, *first, k, round(float(value), 4)
+
+
+def _edge_notes(outcome: Outcome) -> Iterator[str]:
+    for best in outcome.best():
+        for edge in outcome.edges(best):
+            text = html.escape(f"{best.label}: {edge}.")
+            yield f"<p><strong>{text}</strong></p>" if edge.is_rising else f"<p>{text}</p>"
 
 
 def _table(rows: list[list[str]]) -> str:

@@ -1,7 +1,8 @@
 """From stored cells to tidy records, and each method's best uniform setting."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
@@ -12,7 +13,9 @@ from numpy.typing import NDArray
 from invprob.experiments.cells import Cell, Stored
 
 # An iteration has arrived when it is this near, in dB, to the last.
-_NEAR = 0.2
+NEAR = 0.2
+# A curve is flat where a step of the grid, or a doubling if that is more, gains fewer dB than this.
+_FLAT = 0.01
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,39 @@ class Setting:
         return fmean(record.psnr for record in self.records if record.image == image)
 
 
+@dataclass(frozen=True)
+class Edge:
+    """A best β or ε that is the smallest or the largest of those tried."""
+
+    parameter: str
+    value: float
+    neighbour: float
+    # In dB, over the best result with the neighbouring value.
+    gain: float
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether a wider grid may do better."""
+        doublings = abs(math.log2(self.value / self.neighbour)) if self.neighbour else 1
+        return self.gain > _FLAT * min(doublings, 1)
+
+    def __str__(self) -> str:
+        side = "smaller" if self.value < self.neighbour else "larger"
+        where = f"the best {self.parameter}, {self.value:g}, is at the edge of its grid"
+        if not self.is_rising:
+            return f"{where}, but the curve is flat there"
+        return f"{where}, {self.gain:.2g} dB above {self.neighbour:g}; add {side} values"
+
+
+def _edge(parameter: str, value: float, scores: Mapping[float, float]) -> Edge | None:
+    """One value is not a grid, and nothing lies beyond zero."""
+    grid = sorted(scores)
+    if len(grid) < 2 or value == 0 or grid[0] < value < grid[-1]:
+        return None
+    neighbour = grid[1] if value == grid[0] else grid[-2]
+    return Edge(parameter, value, neighbour, scores[value] - scores[neighbour])
+
+
 @dataclass
 class Outcome:
     """Everything that was measured for one problem of one study."""
@@ -73,10 +109,33 @@ class Outcome:
     truths: dict[str, NDArray[Any]] = field(default_factory=dict)
     spectrum: NDArray[Any] | None = None
 
+    @property
+    def heading(self) -> str:
+        return self.title or self.study
+
     def best(self) -> list[Setting]:
         labels = dict.fromkeys(setting.label for setting in self.settings)
         return [
             max((s for s in self.settings if s.label == n), key=lambda s: s.psnr) for n in labels
+        ]
+
+    def edges(self, best: Setting) -> list[Edge]:
+        """Where a method's best setting lies at the edge of its grid."""
+        rivals = sorted((s for s in self.settings if s.label == best.label), key=lambda s: s.psnr)
+        edges = []
+        for name, symbol in (("beta", "β"), ("eps", "ε")):
+            if (value := getattr(best, name)) is not None:
+                # In rising order, so that each value keeps its best score.
+                edges.append(_edge(symbol, value, {getattr(s, name): s.psnr for s in rivals}))
+        return [edge for edge in edges if edge]
+
+    def warnings(self) -> list[str]:
+        """A line for each grid that is too narrow to show its method at its best."""
+        return [
+            f"{self.study}, {self.problem}, {best.label}: {edge}"
+            for best in self.best()
+            for edge in self.edges(best)
+            if edge.is_rising
         ]
 
     def table(self) -> list[list[str]]:
@@ -87,18 +146,21 @@ class Outcome:
             loadings = {record.eps for record in best.records}
             eps = _short(loadings.pop()) if len(loadings) == 1 else "by image"
             scores = [f"{value:.2f}" for value in (best.psnr, *map(best.psnr_of, images))]
-            rows.append(
-                [best.label, _short(best.beta), eps, scores[0], _short(best.arrival), *scores[1:]]
+            rising = {edge.parameter for edge in self.edges(best) if edge.is_rising}
+            beta, eps = (
+                text + " (edge)" * (symbol in rising)
+                for symbol, text in (("β", _short(best.beta)), ("ε", eps))
             )
+            rows.append([best.label, beta, eps, scores[0], _short(best.arrival), *scores[1:]])
         return rows
 
 
 def arrival(curve: NDArray[Any]) -> int:
-    return int(np.argmax(curve >= curve[-1] - _NEAR)) + 1
+    return int(np.argmax(curve >= curve[-1] - NEAR)) + 1
 
 
 def _short(value: float | None) -> str:
-    return "" if value is None else f"{value:.3g}"
+    return "" if value is None else f"{value:g}"
 
 
 def gather(results: Iterable[tuple[Cell, Stored]]) -> list[Outcome]:

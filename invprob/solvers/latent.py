@@ -28,9 +28,14 @@ _CPU_CHUNK_BYTES = 64 * 2**20
 
 @dataclass(frozen=True)
 class LatentResult:
-    """The image `x`, the best `z` and its `objective` f(G(z)) for each batch item.
+    """What `recover_latent` found, for each of the B images in the batch.
 
-    x is G(z) unless a remedy was applied. `iterations` is the length of the longest search.
+    Attributes:
+        x: The recovered images, (B, C, H, W). They are G(z), unless `adapt` or `back_project`
+            took them beyond the generator's range.
+        z: The best latent vector of each image, (B, ...), before any adaptation.
+        objective: The fidelity f(G(z)) of each, (B,).
+        iterations: How many iterations the longest search took.
     """
 
     x: Tensor
@@ -76,12 +81,42 @@ def recover_latent(
     chunk: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> LatentResult:
-    """Search from the same `restarts` random z for every image; the lowest objective seen wins.
+    """Find the image that fits the measurements best among those that a generator can draw.
 
-    `fast` folds the batch norms, drops losing restarts early and stops on a plateau. Two remedies
-    reach beyond the generator's range (Abu Hussein, Tirer and Giryes, 2020): `adapt` steps that
-    fit a copy of its weights to each image, then `back_project`, which adds A†ε(y − Ax) with
-    `back_project_eps` (default: the fidelity's ε). `chunk` caps the batch that G sees at once.
+    For a generator G and a fidelity f, Adam solves::
+
+        ẑ = argmin f(G(z)),   x = G(ẑ)
+
+    Every image starts from the same random vectors z, and the lowest f seen in any restart and
+    iteration wins. A generator can seldom draw a real image exactly, so two optional remedies go
+    beyond its range: `adapt`, and then `back_project`.
+
+    Args:
+        fidelity: The data term f, which holds the operator A and the measurements y.
+        generator: A module from a batch of z to images (B, C, H, W). It is left unchanged.
+        restarts: How many starting vectors to draw from N(0, I).
+        iterations: Adam's steps from each start; with `fast`, the most that it may take.
+        lr: Adam's learning rate.
+        seed: The seed of the starting vectors.
+        fast: Drop the worst restarts early. Whenever a restart stops improving, lower its
+            learning rate, and after a few such times end it.
+        adapt: How many steps of Adam then fit z and a copy of G's weights to each image.
+        adapt_lr: The learning rate of those steps.
+        back_project: End with x + Aᵀ(AAᵀ + εI)⁻¹(y − Ax), which for ε = 0 fits y exactly.
+        back_project_eps: That ε. By default the fidelity's, or 0 if it has none.
+        latent_dim: The size or shape of one z. By default the generator's `latent_dim`, or
+            else the input of its first layer.
+        chunk: The largest batch that G is given at once. By default it is chosen to fit memory.
+        progress: Called as `progress(done, total)` after each iteration.
+
+    Returns:
+        The images, with their latent vectors and objectives.
+
+    References:
+        Bora, Jalal, Price and Dimakis, "Compressed Sensing using Generative Models", ICML 2017.
+
+        Abu Hussein, Tirer and Giryes, "Image-Adaptive GAN based Reconstruction", AAAI 2020, for
+        the two remedies.
     """
     check_count(restarts, "restarts")
     check_count(iterations, "iterations")
