@@ -11,7 +11,7 @@ from invprob.operators.base import LinearOperator
 from invprob.operators.spectrum import RANK_CUTOFF
 
 # Float32 cannot invert squared singular values below this share of the largest.
-_FAINTEST = 1e-7
+_LEAST_INVERTIBLE = 1e-7
 _WELL_CONDITIONED = 5.0
 _EQUAL = 1e-6
 
@@ -89,7 +89,7 @@ def advise(A: LinearOperator, noise: float = 0.0) -> Advice:
     if not len(squares):
         raise InputError("A is zero, so no fidelity can recover anything")
     largest, smallest = float(squares[0]), float(squares[-1])
-    condition, eps = largest / smallest, max(paper_eps(sigma), _FAINTEST * largest)
+    condition, eps = largest / smallest, max(paper_eps(sigma), _LEAST_INVERTIBLE * largest)
     eps = eps if eps > smallest / 10 else 0.0
     coincide = condition < 1 + _EQUAL
     if coincide:

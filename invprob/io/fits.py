@@ -16,7 +16,7 @@ from astropy.utils.exceptions import AstropyWarning
 from invprob._errors import InputError
 from invprob.io import wcs
 from invprob.io.checks import Wanted
-from invprob.io.fits_units import Unit, encoded, split_units
+from invprob.io.fits_hdus import Unit, encoded, split_units
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Levels, Picture
 

@@ -1,9 +1,8 @@
 """Kernels by name, or in pictures, arrays, MATLAB files and text."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,6 +12,7 @@ from invprob._files import atomic_file, check_creatable, with_home
 from invprob.io.checks import Wanted
 from invprob.io.formats import SUFFIXES, WRITTEN, suffix_of
 from invprob.io.images import read_plane, write_pictures
+from invprob.io.matlab import read_matrix
 from invprob.io.picture import Array, Picture, rescaled
 from invprob.io.text import parse_table, read_text
 from invprob.operators import kernels
@@ -57,7 +57,7 @@ def load_kernel(spec: str, folder: Path = Path()) -> Tensor:
         if is_image:
             values = picture.planes()[0].mean(-1, dtype=np.float64)
         elif path.suffix.lower() == ".mat":
-            values = _from_matlab(path, choice)
+            values = read_matrix(path, choice, _LIMIT)
         else:
             values = np.array(parse_table(read_text(path, fallback="latin-1")))
             _LIMIT.check_size(1, *values.shape)
@@ -119,56 +119,3 @@ def _centred(kernel: Tensor, spec: str) -> Tensor:
         return kernel
     warnings.warn(f"kernel {spec}: it lies off the centre, so its margins were cut", stacklevel=2)
     return kernel[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-
-
-def _from_matlab(path: Path, choice: str) -> Any:
-    import h5py
-    from scipy.io import loadmat
-
-    try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r") as file:
-                return _pick(dict(_matrices(file, "", file)), choice)[()].T
-        return _pick(dict(_matrices(loadmat(path), "", None)), choice)
-    except InputError:
-        raise
-    except Exception as error:  # SciPy and h5py have many errors for a damaged file.
-        raise InputError(f"is damaged or not a MATLAB file ({error})") from None
-
-
-def _matrices(node: Any, name: str, file: Any) -> Iterator[tuple[str, Any]]:
-    """Every numeric matrix below `node`, through structs, cells and stacks."""
-    if hasattr(node, "keys"):
-        for key in node:
-            if not key.startswith(("__", "#")):
-                yield from _matrices(node[key], f"{name}.{key}".lstrip("."), file)
-    elif not hasattr(node, "dtype"):
-        return
-    elif node.dtype.names:
-        for key in node.dtype.names:
-            yield from _matrices(node[key], f"{name}.{key}", file)
-    elif node.dtype == object:
-        cells = node.ravel("F") if file is None else [file[link] for link in node[()].ravel()]
-        for index, cell in enumerate(cells, 1):
-            yield from _matrices(cell, f"{name}{{{index}}}" if len(cells) > 1 else name, file)
-    elif node.dtype.kind in "biuf" and node.size > 1 and node.ndim == 2:
-        if file is None or node.attrs.get("MATLAB_class") != b"char":
-            yield name, node
-    elif node.dtype.kind in "biuf" and node.ndim == 3:
-        _LIMIT.check_size(1, *node.shape)
-        for index, plane in enumerate(np.moveaxis(node, 2, 0) if file is None else node[()], 1):
-            yield f"{name}({index})", plane
-
-
-def _pick(found: dict[str, Any], choice: str) -> Any:
-    if not found:
-        raise InputError("holds no matrix")
-    numbered = {str(index): matrix for index, matrix in enumerate(found.values(), 1)}
-    matrix = (found | numbered).get(choice or "1" * (len(found) == 1))
-    if matrix is None:
-        names = ", ".join(list(found)[:4]) + ", …" * (len(found) > 4)
-        raise InputError(
-            f"holds {names}; pick one with FILE.mat:NAME or FILE.mat:1 to :{len(found)}"
-        )
-    _LIMIT.check_size(1, *matrix.shape)
-    return matrix

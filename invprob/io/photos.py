@@ -18,7 +18,7 @@ from PIL import (
     WebPImagePlugin,
 )
 
-from invprob.io import boxes, colour, exif, formats, units
+from invprob.io import avif_webp, colour, exif, formats, units
 from invprob.io.checks import Wanted, unsupported
 from invprob.io.formats import Metadata
 from invprob.io.identify import identify
@@ -59,15 +59,15 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         raise unsupported("is AVIF, and this Pillow was built without it", "install its wheel")
     with path.open("rb") as file:
         if kind is formats.AVIF:
-            boxes.check_avif_size(file, wanted)
+            avif_webp.check_avif_size(file, wanted)
         elif kind is formats.WEBP:
-            boxes.check_webp_size(file, wanted)
+            avif_webp.check_webp_size(file, wanted)
         image = _READERS[kind](file)
         picture = decoded(image, wanted)
     if kind is formats.JPEG:
         picture = _with_jpeg_segments(picture, image)
     elif kind is formats.AVIF:
-        picture = boxes.with_avif_depth(picture, path.read_bytes())
+        picture = avif_webp.with_avif_depth(picture, path.read_bytes())
     return wanted.among([exif.upright(picture, exif.orientation_of(picture))])
 
 

@@ -17,7 +17,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales
 
 from invprob.io import units
-from invprob.io.fits_units import Unit, encoded
+from invprob.io.fits_hdus import Unit, encoded
 from invprob.io.formats import Metadata
 from invprob.io.picture import Grid, Picture
 

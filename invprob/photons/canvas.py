@@ -11,7 +11,7 @@ from invprob.operators.transforms import Fourier, corner, fast_length
 # The core of a PSF is where it exceeds this share of its peak.
 _CORE = 0.01
 # The share of the light that may be cut from each end of each axis.
-_FAINT = 2e-4
+_CUT_LIGHT = 2e-4
 
 
 class Canvas(LinearOperator):
@@ -64,7 +64,9 @@ def trimmed(psf: Tensor) -> Tensor:
     radii = []
     for axis, side in enumerate(psf.shape):
         so_far = psf.movedim(axis, 0).reshape(side, -1).sum(1).cumsum(0)
-        ends = torch.searchsorted(so_far, so_far[-1] * so_far.new_tensor([_FAINT, 1 - _FAINT]))
+        ends = torch.searchsorted(
+            so_far, so_far[-1] * so_far.new_tensor([_CUT_LIGHT, 1 - _CUT_LIGHT])
+        )
         radii.append(int((ends - side // 2).abs().max()))
     return _cropped(psf, radii)
 

@@ -24,12 +24,14 @@ USUAL_TRIALS = 8
 # The error is noisy, so β falls until it has risen by this share over the root of the sample size.
 _TOLERANCE = 0.07
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 16, 11
-# An error is nearly the least within this share of their range. β leans at least so many steps.
-_NEARLY, _LEAN = 0.008, 0.25
+# An error counts as nearly the least if it exceeds that by under this share of the errors' range.
+_NEAR_BEST = 0.008
+# The chosen β lies at least so many steps above the one with the least error.
+_LEAST_STEPS_ABOVE_BEST = 0.25
 # An error that is still falling within so many steps of the last has no minimum.
-_TAIL = 4
+_LAST_STEPS = 4
 # Up to this width of the PSF in samples, the data can tell a point from a small blob.
-_NARROW = 4.2
+_NARROW_PSF = 4.2
 # The loading of the back-projection with which errors are weighed.
 _LOADING = 0.1
 
@@ -112,9 +114,9 @@ def _settled(errors: dict[int, float], best: int, last: int, width: float) -> fl
     further the wider the PSF is.
     """
     excess = {step: error - errors[best] for step, error in errors.items()}
-    allowed = _NEARLY * min(max(width / _NARROW, 1), 2) ** 3 * max(excess.values())
+    allowed = _NEAR_BEST * min(max(width / _NARROW_PSF, 1), 2) ** 3 * max(excess.values())
     good = max(step for step in excess if excess[step] <= allowed)
-    if width < 1.2 * _NARROW and good <= last + _TAIL and last in excess:
+    if width < 1.2 * _NARROW_PSF and good <= last + _LAST_STEPS and last in excess:
         # The error stayed low: positivity alone keeps the noise out, as among point sources.
         return min(best, last + 1)
     if good + 1 not in excess:
@@ -125,4 +127,4 @@ def _settled(errors: dict[int, float], best: int, last: int, width: float) -> fl
         return nearly
     below, above = excess[best - 1], excess[best + 1]
     vertex = best + (below - above) / (2 * (below + above) or 1)
-    return max(nearly, vertex + _LEAN)
+    return max(nearly, vertex + _LEAST_STEPS_ABOVE_BEST)

@@ -14,7 +14,7 @@ from invprob.priors.bm3d import gpu, reference
 from invprob.priors.bm3d.stages import BLOCK, LARGEST_DISTANCE, PROFILES, Stage
 
 # Beside an image scaled into [−1, 1], noise beyond these is lost in rounding, or is all there is.
-_FAINTEST, _STRONGEST = 1e-7, 1e4
+_LEAST_SIGMA, _LARGEST_SIGMA = 1e-7, 1e4
 
 
 class BM3D(nn.Module):
@@ -90,7 +90,7 @@ def _two_stages(
     scale = noisy.detach().abs().amax((1, 2, 3), keepdim=True)
     scale = torch.where(scale > 0, scale, 1)
     noisy = estimate = (noisy / scale).float().contiguous()
-    sigma = (sigma / scale).clamp(_FAINTEST, _STRONGEST).float()
+    sigma = (sigma / scale).clamp(_LEAST_SIGMA, _LARGEST_SIGMA).float()
     for stage in stages:
         if stage not in matches:
             limit = BLOCK**2 * (stage.tolerance * sigma.detach() ** 2).clamp_min(stage.least)

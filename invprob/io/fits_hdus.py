@@ -1,4 +1,4 @@
-"""A FITS file as its header-and-data units, each as the bytes that it was stored in.
+"""A FITS file as its header-and-data units (HDUs), each as the bytes that it was stored in.
 
 Astropy's own list of units would inflate a gzipped unit before its size could be refused, and
 rewrites scaled or non-standard units when it saves them.
