@@ -56,7 +56,7 @@ def _richardson_lucy(psf: Any, iterations: int, plane: Any) -> Any:
 def _case(image: Tensor, kernel: Tensor, sigma: float, seed: int) -> tuple[float, ...]:
     y, x = blurred_crop(image, kernel)
     y = noisy(y, sigma, seed)
-    chosen = ip.deblur(y, kernel)
+    chosen = ip.deblur(y, kernel, prior="tv")
 
     def score(factor: float) -> float:
         return psnr(ip.deblur(y, kernel, chosen.noise, beta=factor * chosen.beta).x, x)

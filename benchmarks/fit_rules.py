@@ -41,7 +41,9 @@ class Case:
     truth: Tensor
 
     def score(self, prior: str, fidelity: str = "bp") -> float:
-        plan = plan_by_rule(self.task, PRIORS[prior](), fidelity, self.noise, self.contrast)
+        plan = plan_by_rule(
+            self.task.rules, PRIORS[prior](), fidelity, self.noise, self.contrast, self.task.gain
+        )
         return psnr(self.setup.picture(plan.solve(self.setup)), self.truth)
 
 

@@ -11,8 +11,8 @@ from torch.nn.functional import conv2d
 
 import invprob as ip
 from invprob._threads import torch_threads
-from invprob.priors import learned
-from invprob.priors.learned import schedules
+from invprob.priors.learned import tiles
+from invprob.priors.learned.turns import turned
 from invprob.priors.learned.winograd import Convolution, Residual
 from tests.support import close, fake_gpu, noisy, photo, randn, tensor
 
@@ -52,13 +52,19 @@ def test_it_denoises_better_than_bm3d(prior, colour, sigma):
     assert ip.psnr(prior(z, sigma / 255), x) > ip.psnr(ip.BM3D()(z, sigma / 255), x)
 
 
-def test_five_steps_deblur_better_than_bm3d(prior):
+@pytest.mark.parametrize("fidelity", ["bp", "ls"])
+def test_it_deblurs_better_than_bm3d(fidelity):
     x = tensor(photo(96, colour=True))
     A = ip.Blur(ip.kernels.motion(11, 30), (96, 96))
-    estimate = y = noisy(A(x), 4)
-    for sigma, eps in schedules.DEBLUR.steps(4 / 255):
-        estimate = prior(estimate + A.pinv(y - A(estimate), eps), sigma)
-    assert ip.psnr(estimate, x) > ip.psnr(ip.restore(y, A, 4 / 255, prior="bm3d").x, x)
+    y = noisy(A(x), 4)
+    ours, bm3d = (ip.restore(y, A, 4 / 255, name, fidelity).x for name in ("learned", "bm3d"))
+    assert ip.psnr(ours, x) > ip.psnr(bm3d, x)
+
+
+@pytest.mark.parametrize("turn", range(4))
+def test_a_turn_is_undone(turn):
+    z = noisy(torch.zeros(1, 2, 3, 5), 20)
+    assert torch.equal(turned(torch.square, z, turn), z.square())
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(1e-20, 0), (65535, -3e4), (1, 1e7)])
@@ -90,12 +96,12 @@ def test_grey_stored_as_rgb_is_treated_as_grey(prior):
 def test_tiles_leave_no_seam(prior, monkeypatch):
     z = noisy(tensor(photo(175, colour=True))[..., :150, :], 25)
     whole = prior(z, 0.1)
-    monkeypatch.setattr(learned, "_TILE", 128)
+    monkeypatch.setattr(tiles, "_TILE", 128)
     assert 0 < (prior(z, 0.1) - whole).abs().max() < 1 / 255
 
 
 def test_threads_change_nothing(prior, monkeypatch):
-    monkeypatch.setattr(learned, "_TILE", 96)
+    monkeypatch.setattr(tiles, "_TILE", 96)
     z = noisy(tensor(photo(120)), 25)
     with torch_threads(1):
         alone = prior(z, 0.1)

@@ -131,9 +131,10 @@ def test_a_kernel_for_each_channel_or_item(leading):
     x = photo(64, colour=True).transpose(2, 0, 1) / 255
     kernels = np.stack([ip.kernels.gaussian(sigma, 13) for sigma in (0.8, 1.4, 2.2)])
     y = np.stack(list(map(convolve, x, kernels))) + randn(3, 64, 64).numpy() * 2 / 255
-    together = ip.deblur(torch.tensor(y).view(*leading, 64, 64), kernels.reshape(*leading, 13, 13))
+    batch = torch.tensor(y).view(*leading, 64, 64)
+    together = ip.deblur(batch, kernels.reshape(*leading, 13, 13), prior="tv")
     for found, plane, kernel, truth in zip(together.x.view(x.shape), y, kernels, x, strict=True):
-        assert psnr(found, truth, 1) > psnr(ip.deblur(plane, kernel).x, truth, 1) - 0.5
+        assert psnr(found, truth, 1) > psnr(ip.deblur(plane, kernel, prior="tv").x, truth, 1) - 0.5
 
 
 @pytest.mark.parametrize("tile", [0, 96])

@@ -24,6 +24,53 @@ def test_every_prior_deblurs_and_reports_what_it_used(prior, fidelity):
     assert psnr(again.x.clip(1, 254) + 1e-3, result.x.clip(1, 254)) > 55
 
 
+@pytest.mark.parametrize(
+    ("restore", "classic"),
+    [
+        (lambda **given: ip.deblur(BLURRED[:40, :40], KERNEL, **given), "tv"),
+        (lambda **given: ip.upscale(SHARP[:20, :20], 2, **given), "bm3d"),
+        (lambda **given: ip.inpaint(SHARP[:24, :24], np.eye(24) == 0, **given), "bm3d"),
+    ],
+)
+def test_a_beta_with_no_prior_keeps_the_prior_that_it_was_meant_for(restore, classic):
+    assert restore().prior == "learned"
+    assert np.array_equal(restore(beta=2e-4).x, restore(beta=2e-4, prior=classic).x)
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv"])
+def test_strength_is_a_factor_on_the_automatic_beta(prior):
+    results = [ip.deblur(BLURRED, KERNEL, prior=prior, strength=s) for s in (0.25, 1, 4)]
+    assert [r.beta / results[1].beta for r in results] == pytest.approx([0.25, 1, 4])
+    crisp, plain, smooth = (np.abs(np.diff(r.x.astype(float))).mean() for r in results)
+    assert crisp > plain > smooth
+
+
+@pytest.mark.parametrize("given", [{"strength": 0}, {"strength": 2, "beta": 1e-4}])
+def test_a_bad_strength_is_refused(given):
+    with pytest.raises(ip.InputError, match="strength"):
+        ip.deblur(BLURRED, KERNEL, **given)
+
+
+def test_a_beta_on_the_papers_scale_is_questioned():
+    (note,) = ip.deblur(BLURRED, KERNEL, beta=20).notes
+    assert "did you mean 20/255² = 0.00031?" in note
+    assert ip.deblur(BLURRED, KERNEL, beta=20 / 255**2).notes == ()
+
+
+def test_a_kernel_that_does_not_fit_is_questioned():
+    right, mirrored = ip.kernels.motion(13, 35), ip.kernels.motion(13, -35)
+    y = degraded(photo(200), right)
+    assert ip.deblur(y, right, prior="tv").notes == ()
+    assert "sign of its angle" in ip.deblur(y, mirrored, prior="tv").notes[0]
+    assert "does not fit" in ip.deblur(photo(200), ip.kernels.disk(5), prior="tv").notes[0]
+
+
+@pytest.mark.parametrize("kind", [np.asarray, lambda x: torch.from_numpy(x)[None, None]])
+def test_a_picture_that_is_left_alone_keeps_every_digit(kind):
+    given = kind(photo(128) * np.pi + 1e-9)
+    assert (ip.deblur(given).x == given).all()
+
+
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_even_lopsided_kernels_cause_no_shift(boundary):
     kernel = np.random.default_rng(0).random((4, 6))
@@ -44,7 +91,7 @@ def test_unknown_borders_do_not_ring():
 def test_the_chosen_beta_is_near_the_best(sigma, colour):
     x = tensor(photo(110, colour))
     y = noisy(ip.Blur(KERNEL, x.shape[2:], "reflect")(x), sigma)
-    chosen = ip.deblur(y, KERNEL)
+    chosen = ip.deblur(y, KERNEL, prior="tv")
     grid = ip.deblur(
         y.repeat(4, 1, 1, 1), KERNEL, chosen.noise, beta=chosen.beta * np.array([0.3, 0.6, 1.6, 3])
     )
@@ -137,7 +184,7 @@ def test_restore_with_any_operator(sigma):
 @pytest.mark.parametrize(
     "restore",
     [
-        lambda x, **tile: ip.deblur(degraded(x, KERNEL), KERNEL, **tile),
+        lambda x, **tile: ip.deblur(degraded(x, KERNEL), KERNEL, prior="tv", **tile),
         lambda x, **tile: ip.upscale(
             np.array(Image.fromarray(x).resize((88, 88))), 2, prior="tv", **tile
         ),

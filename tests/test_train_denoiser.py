@@ -12,6 +12,7 @@ import invprob as ip
 from invprob.training.denoiser import validation
 from invprob.training.denoiser.degradations import degraded
 from invprob.training.denoiser.muon import orthogonalised
+from invprob.training.denoiser.unrolled import restore, rough_plan
 from tests.support import noisy, photo, randn, tensor, torchrun
 
 TINY = {"widths": [16], "blocks": [1], "patch": 32, "batch_size": 2, "holdout": 1, "warm_up": 1}
@@ -92,11 +93,21 @@ def test_two_ranks_share_a_run(cli, pictures):
 def test_each_degradation_is_what_its_operator_says():
     rng, x = torch.Generator().manual_seed(0), tensor(photo(32, colour=True))[0]
     cases = [degraded(x, 0.0, rng) for _ in range(40)]
-    assert len({case.schedule for case in cases}) == 3
+    assert len({case.rules for case in cases}) == 3
     for case in cases:
         # The allowance is for the kernels that are made slightly wrong on purpose.
-        assert (case.y - case.A(case.truth)).std() < 1.1 * case.noise + 0.01
-        assert ip.psnr(case.x0, case.truth) > 12
+        setup, allowance = case.setup, 0 if case.noise.is_white else 0.04
+        assert (setup.seen.y - setup.A(case.truth)).std() < 1.1 * case.noise.level + allowance
+        assert ip.psnr(setup.x0, case.truth) > 12
+
+
+def test_training_runs_the_steps_that_the_library_runs():
+    rng, x = torch.Generator().manual_seed(1), tensor(photo(48, colour=True))[0]
+    cases = [degraded(x, 0.0, rng) for _ in range(8)]
+    plans = [rough_plan(case, rng) for case in cases]
+    trained = restore(ip.Learned().network, cases, plans, 48)
+    for estimate, case, plan in zip(trained, cases, plans, strict=True):
+        assert ip.psnr(estimate, plan.solve(case.setup)) > 40
 
 
 @pytest.mark.parametrize("shape", [(16, 144), (64, 32)])

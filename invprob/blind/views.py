@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from invprob.blind.canvas import Canvas, View, gradient, gradient_adjoint, squared_length
 from invprob.blind.regions import telling_pieces
 
+CAMERA_GAMMA = 2.2
 _CLIPPED = 0.98
 # No reduction leaves less of a long, thin picture's shorter side.
 _MIN_SIDE = 12

@@ -26,12 +26,15 @@ from invprob.restoration.tasks.upscaling import Resampling, Upscaling
 
 __all__ = ["Restoration", "deblur", "denoise", "estimate_kernel", "inpaint", "restore", "upscale"]
 
+# The network has nothing to see in a narrower image.
+_LEAST_SIDE_FOR_THE_NETWORK = 16
+
 
 def deblur(
     image: Array,
     kernel: Array | None = None,
     noise: PerItem | None = None,
-    prior: str | Prior = "tv",
+    prior: str | Prior | None = None,
     fidelity: str = "bp",
     beta: PerItem | None = None,
     boundary: str = "valid",
@@ -41,7 +44,14 @@ def deblur(
     kernel_size: int | None = None,
     **options: Unpack[Options],
 ) -> Restoration:
-    """Undo a blur, by minimising fidelity(x) + β·prior(x). The data decide what is left out.
+    """Undo camera shake, defocus or any other blur. Whatever is left out is chosen from the data.
+
+    For the blurred image y = Ax + e, it minimises over x::
+
+        ½ (y − Ax)ᵀ (AAᵀ + εΣ)⁻¹ (y − Ax) + β·prior(x)
+
+    where Σ is the covariance of the noise, up to its level. That is the back-projection (BP)
+    fidelity. Least squares has Σ⁻¹ in place of the inverse.
 
     Args:
         image: A tensor (B, C, H, W); an array (N,), (H, W) or (H, W, C) in any units; or a Pillow
@@ -50,21 +60,32 @@ def deblur(
             or (B, C or 1, h, w). Without one it is estimated, and a sharp picture is left as it is.
             A measured one may lie on a background, or be in FFT order.
         noise: The noise's deviation, as a share of white.
-        prior: "tv", "learned", "bm3d", "bm3d-fast", "tikhonov", or any denoiser prior(z, sigma).
+        prior: "learned", "tv", "bm3d", "bm3d-fast", "tikhonov", or any denoiser `prior(z, sigma)`.
+            The default is "learned". It is "tv" if you give `beta` or `eps`, and for an image
+            under 16 pixels high or wide, such as a signal.
         fidelity: "bp" for back-projection, or "ls" for least squares.
-        beta: The prior's weight.
+        beta: The prior's weight, for values from 0 to 1.
         boundary: What lies beyond the frame; see `Blur`. "valid" assumes nothing.
         mask: True where a pixel is known. The others are left out of the fit.
         light: How the values relate to the light that was blurred: "stored" (in proportion),
             "srgb", or a gamma. "auto" tries the first two and leans to "stored"; "camera" leans to
             "srgb".
         kernel_size: An upper bound on the side of an estimated kernel.
-        **options: `eps`, the loading of BP's inverse; `iterations`; `peak`, the value of white;
-            `tile`, the largest side of a tile, or 0 for none; the `device` to compute on; and
-            `progress(done, total)`.
+        strength: A factor on the automatic `beta`. Above 1 is smoother, and below 1 is crisper
+            and noisier.
+        eps: The ε above. A larger one trusts less the frequencies that the blur has weakened.
+        iterations: How many times the prior is applied.
+        peak: The value of white.
+        tile: The largest side of the pieces in which a large image is restored, or 0 for none.
+        device: The device to compute on. The result is on the image's.
+        progress: Called as `progress(done, total)`. An exception from it ends the call.
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
+
+    References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29 (2020).
     """
     taken = take(image, options.get("peak"), mask)
     task: Task
@@ -76,6 +97,7 @@ def deblur(
         blur, notes = as_blurs(kernel_for(taken.y, kernel))
         task = Deblurring(blur, boundary)
         task.notes = notes
+    prior = _default_prior("tv", taken, beta, options) if prior is None else prior
     return restore_batch(task, taken, Settings(prior, fidelity, noise, beta, light), options)
 
 
@@ -98,7 +120,7 @@ def upscale(
     scale: float,
     kernel: Array | None = None,
     noise: PerItem | None = None,
-    prior: str | Prior = "bm3d",
+    prior: str | Prior | None = None,
     fidelity: str = "bp",
     beta: PerItem | None = None,
     boundary: str = "valid",
@@ -106,13 +128,21 @@ def upscale(
     align: str = "centre",
     **options: Unpack[Options],
 ) -> Restoration:
-    """Enlarge to round(scale × side) pixels a side. The other arguments are `deblur`'s.
+    """Enlarge an image to round(scale × side) pixels a side.
+
+    It minimises the cost of `deblur`, with an A that blurs and then keeps fewer pixels.
 
     Args:
+        image, noise, fidelity, beta, boundary: As for `deblur`.
         scale: Any factor above 1.
         kernel: The blur before the reduction, for a whole `scale` only. The default is the
             antialiased bicubic with which Pillow and MATLAB reduce.
+        prior: As for `deblur`, with "bm3d" as the default where "learned" is not.
         align: Each given pixel lies at the "centre" of its block, or on its first "corner".
+        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+
+    Returns:
+        A `Restoration`, whose `x` is of the image's kind.
     """
     if not isinstance(scale, Real) or not 1 < scale < math.inf:
         raise InputError(f"scale must be a number above 1, not {scale!r}")
@@ -126,6 +156,7 @@ def upscale(
     else:
         raise InputError(f"a kernel needs a scale that is a whole number, not {scale}")
     taken = take(image, options.get("peak"))
+    prior = _default_prior("bm3d", taken, beta, options) if prior is None else prior
     return restore_batch(task, taken, Settings(prior, fidelity, noise, beta), options)
 
 
@@ -133,16 +164,26 @@ def inpaint(
     image: Array,
     mask: Array,
     noise: PerItem | None = None,
-    prior: str | Prior = "bm3d",
+    prior: str | Prior | None = None,
     fidelity: str = "bp",
     beta: PerItem | None = None,
     **options: Unpack[Options],
 ) -> Restoration:
-    """Fill in the pixels where `mask` is false, whatever they hold. The rest is as in `deblur`.
+    """Fill in missing pixels. Known ones come back unchanged unless the image is noisy.
 
-    Known pixels come back unchanged unless the image is noisy.
+    It minimises the cost of `deblur`, with A = I and an infinite variance for each missing pixel.
+
+    Args:
+        image, noise, fidelity, beta: As for `deblur`.
+        mask: True where a pixel is known. The others are filled in, whatever they hold.
+        prior: As for `deblur`, with "bm3d" as the default where "learned" is not.
+        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+
+    Returns:
+        A `Restoration`, whose `x` is of the image's kind.
     """
     taken = take(image, options.get("peak"), mask)
+    prior = _default_prior("bm3d", taken, beta, options) if prior is None else prior
     return restore_batch(Inpainting(), taken, Settings(prior, fidelity, noise, beta), options)
 
 
@@ -152,7 +193,17 @@ def denoise(
     prior: str | Prior = "learned",
     **options: Unpack[Options],
 ) -> Restoration:
-    """Remove noise of deviation `noise`, by default estimated. The rest is as in `deblur`."""
+    """Remove noise: x = prior(y, σ), for the noise's deviation σ.
+
+    Args:
+        image: As for `deblur`.
+        noise: σ, as a share of white. By default it is read from the flattest areas.
+        prior: Any of those that `deblur` takes.
+        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+
+    Returns:
+        A `Restoration`, whose `x` is of the image's kind.
+    """
     taken = take(image, options.get("peak"))
     return restore_batch(Denoising(), taken, Settings(prior, "bp", noise, None), options)
 
@@ -166,9 +217,17 @@ def restore(
     beta: PerItem | None = None,
     **options: Unpack[Options],
 ) -> Restoration:
-    """Recover x from the tensor y = Ax + e for any operator. The rest is as in `deblur`.
+    """Recover x from the tensor y = Ax + e for any operator, by the cost of `deblur`.
 
-    An `adjoint` of your own is tested once, with a warning if it is wrong.
+    Args:
+        y: The measurements, a batch of the shape that A gives.
+        A: The operator. An `adjoint` of your own is tested once, with a warning if it is wrong.
+        noise, fidelity, beta: As for `deblur`.
+        prior: Any of those that `deblur` takes.
+        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+
+    Returns:
+        A `Restoration`, whose `x` is a tensor (B, C, H, W).
     """
     if not isinstance(A, LinearOperator):
         raise InputError(f"A must be a LinearOperator, not {type(A).__name__}")
@@ -178,3 +237,10 @@ def restore(
     taken = Taken(y.detach() / units.peak, None, units)
     with checking_adjoints(A), torch.no_grad():
         return restore_batch(General(A), taken, Settings(prior, fidelity, noise, beta), options)
+
+
+def _default_prior(classic: str, taken: Taken, beta: PerItem | None, options: Options) -> str:
+    """A β or ε that comes with no prior was meant for `classic`, the default of release 0.1.0."""
+    is_tuned_by_hand = beta is not None or options.get("eps") is not None
+    is_narrow = min(taken.y.shape[2:]) < _LEAST_SIDE_FOR_THE_NETWORK
+    return classic if is_tuned_by_hand or is_narrow else "learned"

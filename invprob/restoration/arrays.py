@@ -57,11 +57,25 @@ class Units:
 
 
 class Taken(NamedTuple):
-    """`y` is a (B, C, H, W) copy of nominal range [0, 1]; `known` is None if all of it is."""
+    """`y` is a (B, C, H, W) copy of nominal range [0, 1]; `known` is None if all of it is.
+
+    `given` is the caller's own array or tensor.
+    """
 
     y: Tensor
     known: Tensor | None
     units: Units
+    given: Any = None
+
+    def with_known_values(self, image: Any) -> Any:
+        """A picture that is left alone should not even be rounded to the solver's floats."""
+        if isinstance(image, Tensor):
+            exact = self.given.detach().clone()
+            return exact if self.known is None else exact.where(self.known, image)
+        if self.units.alpha is None:
+            known = True if self.known is None else self.known.numpy()
+            np.copyto(_as_batch(image), _as_values(self.given), where=known)
+        return image
 
 
 def take(image: Any, peak: float | None = None, mask: Array | None = None) -> Taken:
@@ -90,7 +104,7 @@ def take(image: Any, peak: float | None = None, mask: Array | None = None) -> Ta
     device = image.device if is_tensor else "cpu"
     units = Units(black, white, None if is_tensor else array.dtype, np.ndim(image), alpha)
     where = None if known is None else torch.from_numpy(known).to(device)
-    return Taken(torch.from_numpy(x).to(device), where, units)
+    return Taken(torch.from_numpy(x).to(device), where, units, image)
 
 
 def _working_type(dtype: np.dtype[Any]) -> type:

@@ -24,13 +24,16 @@ from invprob.restoration.tasks.base import Task
 
 @dataclass(frozen=True)
 class Restoration:
-    """The image `x` and what was used. For a batch of several, each number is a tensor (B,).
+    """A restored image, and what was used. For a batch of several, a number is a tensor (B,).
 
     Attributes:
+        x: The restored image, of the kind that was given.
         noise: The deviation of the noise, or of white noise that would hide as much detail. Like
             `beta`, it refers to the image divided by `peak`.
-        eps: BP's loading. With least squares, 1/`eps` is the final step of ADMM.
+        beta: The weight of the prior.
+        eps: The ε in BP's (AAᵀ + εI)⁻¹. With least squares, 1/`eps` is the final step of ADMM.
         iterations: The most that any picture took; 0 for a picture that was left as it was.
+        peak: The value that was taken for white.
         kernel: The blur that was undone, given or estimated.
         prior: The prior, by name if it has one.
         light: "stored", "srgb" or a gamma; a list for a batch of several.
@@ -52,6 +55,7 @@ class Restoration:
 class Options(TypedDict, total=False):
     """The keywords that all the one-call functions take."""
 
+    strength: float
     eps: PerItem | None
     iterations: int | None
     peak: float | None
@@ -82,8 +86,9 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
     given = {"noise": settings.noise, "beta": settings.beta, "eps": options.get("eps")}
     columns = [for_each_item(value, len(y), name) for name, value in given.items()]
     prior, fixed = named_prior(settings.prior), (options.get("iterations"), options.get("tile"))
+    strength = options.get("strength", 1.0)
     requests = [
-        Request(prior, settings.fidelity, noise, beta, eps, *fixed, settings.light)
+        Request(prior, settings.fidelity, noise, beta, eps, *fixed, settings.light, strength)
         for noise, beta, eps in zip(*columns, strict=True)
     ]
     items, progress = _observations(taken, options.get("device")), options.get("progress")
@@ -97,16 +102,18 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
         v[0] if len(y) == 1 else torch.tensor(v, dtype=y.real.dtype) for v in used
     )
     lights = [outcome.light.name for outcome in outcomes]
+    iterations = max(outcome.iterations for outcome in outcomes)
+    restored = units.give_back(x.to(y.device))
     return Restoration(
-        *(units.give_back(x.to(y.device)), noises, betas, loadings),
-        iterations=max(outcome.iterations for outcome in outcomes),
+        *(restored if iterations else taken.with_known_values(restored), noises, betas, loadings),
+        iterations=iterations,
         peak=units.peak,
         kernel=task.kernel_used
         if task.kernel_used is not None
         else _stacked([outcome.task for outcome in outcomes]),
         prior=settings.prior,
         light=lights[0] if len(y) == 1 else lights,
-        notes=tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.task.notes)),
+        notes=tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes)),
     )
 
 

@@ -17,8 +17,8 @@ def typical_crops(task: Task, y: Tensor) -> list[Window]:
     return _ranked_crops(task, y, _ONE_OF_THREE, [1 / 6, 3 / 6, 5 / 6])
 
 
-def busiest_crop(task: Task, y: Tensor) -> Window:
-    return _ranked_crops(task, y, _ALONE, [1.0])[0]
+def busiest_crop(task: Task, y: Tensor, side: int = _ALONE) -> Window:
+    return _ranked_crops(task, y, side, [1.0])[0]
 
 
 def _ranked_crops(task: Task, y: Tensor, side: int, ranks: list[float]) -> list[Window]:

@@ -22,7 +22,7 @@ def degrade(
     align: str = "centre",
     peak: float | None = None,
 ) -> Any:
-    x, _, units = take(image, peak)
+    x, _, units, _ = take(image, peak)
     A = Downsample(kernel, x.shape[2:], scale, boundary, offset=sampling_offset(scale, align))
     y = torch.cat([A(channel) for channel in x.split(1, 1)], 1)
     return units.give_back(y + noise * torch.from_numpy(rng.standard_normal(y.shape, np.float32)))

@@ -23,14 +23,17 @@ from invprob.restoration.windows import WHOLE
 
 # Noise below this share of the contrast is no noise.
 _NEGLIGIBLE = 1e-4
+# A given β is questioned if it is this many times above or below the rule's.
+_FAR_OFF = 100
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The picture, and what was used. `task` knows the kernel, and has the notes."""
+    """The picture, and what was used. `task` knows the kernel."""
 
     x: Tensor
     task: Task
+    notes: tuple[str, ...]
     light: Light = STORED
     noise: float = 0.0
     beta: float = 0.0
@@ -69,7 +72,7 @@ def identify(task: Task, given: Observation) -> Task:
 def _restore(task: Task, seen: Observation, request: Request, progress: Progress | None) -> Outcome:
     task = task.identified(seen)
     if task.is_idle:
-        return Outcome(with_gaps_filled(seen).y, task)
+        return Outcome(with_gaps_filled(seen).y, task, task.notes)
     seen = task.prepare(seen)
     tiling, values = choose_tiling(task, seen.y, request.tile), sample_of(task.sketch(seen.y))
     contrast = contrast_of(values)
@@ -80,6 +83,7 @@ def _restore(task: Task, seen: Observation, request: Request, progress: Progress
         level = max(noise.level if noise.level > grain else 0.0, seen.rounding)
         noise = dataclasses.replace(noise, level=level)
     plan = plan_for(task, values, seen.light, request.prior, request.fidelity, noise)
+    notes = (*task.notes, *_doubts_about(request.beta, float(plan.beta)))
     plan = plan.overruled(request.beta, request.eps, request.iterations)
     # The search sees only what A measures, so it cannot judge noiseless gaps.
     is_noisy = noise.level > max(grain, _NEGLIGIBLE * contrast)
@@ -88,10 +92,21 @@ def _restore(task: Task, seen: Observation, request: Request, progress: Progress
     if searches:
         plan = refine(plan, task, seen, noise, contrast)
         counter.finish_run()
+    plan = plan.scaled(request.strength)
     is_noiseless = noise.level <= max(seen.rounding, _NEGLIGIBLE * contrast)
     solution = Solution(task, seen, noise, plan, is_noiseless)
     x = solution.assembled(tiling, counter, may_halve=request.tile is None)
-    return Outcome(x, task, seen.light, noise.level, float(plan.beta), plan.eps, plan.iterations)
+    used = noise.level, float(plan.beta), plan.eps, plan.iterations
+    return Outcome(x, task, notes, seen.light, *used)
+
+
+def _doubts_about(beta: float | None, by_rule: float) -> list[str]:
+    if beta is None or 1 / _FAR_OFF < beta / by_rule < _FAR_OFF:
+        return []
+    doubt = f"beta {beta:g} is far from the {by_rule:.1g} that suits this picture"
+    if 1 / _FAR_OFF < (meant := beta / 255**2) / by_rule < _FAR_OFF:
+        doubt += f"; it is for values from 0 to 1, so did you mean {beta:g}/255² = {meant:.2g}?"
+    return [doubt]
 
 
 def _is_grey_as_colour(seen: Observation) -> bool:
@@ -111,7 +126,7 @@ def _light_and_noise(
     seen = dataclasses.replace(seen, light=named_light(request.light))
     noise = task.estimate_noise(seen, request.noise)
     is_open = request.light in LEANINGS and noise.level > _NEGLIGIBLE * contrast
-    if task.is_linear or not is_open:
+    if not is_open or task.srgb_limit == 0:
         return seen, noise
     if cost_of_srgb(task, seen, noise) > min(LEANINGS[request.light], task.srgb_limit):
         return seen, noise

@@ -12,11 +12,14 @@ from torch import Tensor
 from invprob._tensors import Scalar, as_channels
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.priors.base import Prior
-from invprob.priors.learned import Learned
+from invprob.priors.learned import Learned, in_turns
+from invprob.priors.learned.network import Use
+from invprob.priors.learned.schedules import CALLS
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
 from invprob.restoration.light import Light
 from invprob.restoration.noise.model import Noise
+from invprob.restoration.rules import Rules
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.solvers.admm import admm, relaxed_admm
 from invprob.solvers.proximal import ista
@@ -48,6 +51,9 @@ class Plan:
     iterations: int
     # ADMM's step on the BP term.
     step: float = 1.0
+    # For the learned prior: the plan whose result it starts from, and what the network is told.
+    start: "Plan | None" = None
+    use: Use = Use.DENOISING
 
     @property
     def beta(self) -> Scalar:
@@ -58,30 +64,36 @@ class Plan:
         """Whether the prior was trained for these very parameters, which need no search."""
         return isinstance(self.prior, Learned)
 
-    def solve(self, setup: Setup, tick: Callable[[], None] = lambda: None) -> Tensor:
-        def excess(progress: float) -> float:
-            """The variance at this point of the run, over its final value."""
-            left = max(1 - progress * (self.iterations - 1) / max(self.ramp - 1, 1), 0)
-            return float(self.head**left) if self.ramp > 1 else 1.0
+    def excess(self, progress: float) -> float:
+        """The prior's variance at this share of the run, over its final value."""
+        left = max(1 - progress * (self.iterations - 1) / max(self.ramp - 1, 1), 0)
+        return float(self.head**left) if self.ramp > 1 else 1.0
 
+    def first_guess(self, setup: Setup) -> Tensor:
+        return setup.x0 if self.start is None else self.start.solve(setup)
+
+    def solve(self, setup: Setup, tick: Callable[[], None] = lambda: None) -> Tensor:
         is_bp, prior = self.fidelity == "bp", self.prior
         steps = setup.gram_steps
         if steps is not None and not is_convex(prior):
             steps = max(steps, _GRAM_STEPS_FOR_A_DENOISER)
+        x0 = self.first_guess(setup)
+        if isinstance(prior, Learned):
+            prior = in_turns(prior, x0.device, self.use)
         A, y = setup.A, setup.seen.light.to_linear(setup.seen.y)
         noise: Any = {"covariance": setup.covariance, "gram_steps": steps}
         if is_bp:
-            term: Fidelity = BackProjection(A, y, lambda p: self.eps / excess(p), **noise)
+            term: Fidelity = BackProjection(A, y, lambda p: self.eps / self.excess(p), **noise)
         else:
             term = LeastSquares(A, y, **noise)
 
         def beta(progress: float) -> Scalar:
-            return self.level * excess(progress) if is_bp else self.beta
+            return self.level * self.excess(progress) if is_bp else self.beta
 
-        run = (term, prior, beta, setup.x0, self.iterations)
+        run = (term, prior, beta, x0, self.iterations)
 
         def step(progress: float) -> float:
-            return self.step if is_bp else excess(progress) / self.eps
+            return self.step if is_bp else self.excess(progress) / self.eps
 
         if is_convex(self.prior):
             return relaxed_admm(*run, step, lambda k, x: tick())
@@ -90,6 +102,10 @@ class Plan:
         # Momentum carries a denoiser's artefacts forward, and costs more than it gains. BP's
         # Lipschitz constant is at most 1, so ‖A‖ need not be computed.
         return ista(*run, None, lambda k, x: tick(), step=1.0).x
+
+    def scaled(self, strength: Scalar) -> "Plan":
+        """The plan with `strength` times the β."""
+        return dataclasses.replace(self, level=self.level * strength)
 
     def overruled(self, beta: float | None, eps: float | None, iterations: int | None) -> "Plan":
         """The plan with whatever the caller fixed."""
@@ -101,6 +117,11 @@ class Plan:
         # A convex problem spends further iterations on converging, and a denoiser on its descent.
         ramp = min(2 * self.ramp, iterations) if is_convex(self.prior) else iterations
         return dataclasses.replace(plan, ramp=ramp, iterations=iterations)
+
+
+def quick_tv() -> TV:
+    """Total variation as a restoration uses it: a few warm steps in each iteration."""
+    return TV(steps=7)
 
 
 def is_convex(prior: Prior) -> bool:
@@ -125,18 +146,32 @@ def plan_for(
     task: Task, values: Tensor, light: Light, prior: Prior, fidelity: str, noise: Noise
 ) -> Plan:
     """`plan_by_rule`, in the linear light in which the solver works. `values` sample the image."""
-    level = noise.level * light.slope(values)
-    if isinstance(prior, Learned) and not noise.is_white:
-        level *= _CAUTION
-    return plan_by_rule(task, prior, fidelity, level, contrast_of(light.to_linear(values)))
+    level, contrast = noise.level * light.slope(values), contrast_of(light.to_linear(values))
+    return plan_by_rule(task.rules, prior, fidelity, level, contrast, task.gain, noise.is_white)
 
 
-def plan_by_rule(task: Task, prior: Prior, fidelity: str, noise: float, contrast: float) -> Plan:
-    rules, noise = task.rules, noise / task.gain
+def plan_by_rule(
+    rules: Rules,
+    prior: Prior,
+    fidelity: str,
+    noise: float,
+    contrast: float,
+    gain: float = 1.0,
+    is_white: bool = True,
+) -> Plan:
+    """For noise of this deviation, an image that spans about `contrast`, and ‖A‖ = `gain`."""
     if isinstance(prior, Learned):
-        steps = rules.learned.steps(noise, contrast, rules.learned_calls)
+        level = noise / gain * (1 if is_white else _CAUTION)
+        steps = rules.learned.steps(level, contrast, rules.learned_calls)
         head, (sigma, eps) = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1]
-        return Plan(prior, fidelity, sigma**2, eps * task.gain**2, head, len(steps), len(steps))
+        plan = Plan(prior, fidelity, sigma**2, eps * gain**2, head, len(steps), len(steps))
+        if rules.learned_calls != CALLS:
+            return plan
+        start = plan_by_rule(rules, quick_tv(), "bp", noise, contrast, gain)
+        return dataclasses.replace(
+            plan, start=start, use=Use.STEP if is_white else Use.INEXACT_STEP
+        )
+    noise /= gain
     # β's unit depends on how the prior's value grows with the image's contrast.
     rule, unit = rules.denoiser if fidelity == "bp" else rules.denoiser_ls, contrast**2
     if is_convex(prior):
@@ -144,7 +179,7 @@ def plan_by_rule(task: Task, prior: Prior, fidelity: str, noise: float, contrast
     sigma = max(255 * noise / contrast, _LEAST_NOISE)
     level = rule.floor + rule.slope * sigma
     variance, head = (level / 255) ** 2 * unit, (1 + rule.start / level) ** 2
-    eps = rule.loading * sigma**rule.power / level**2 * task.gain**2
+    eps = rule.loading * sigma**rule.power / level**2 * gain**2
     count = rule.iterations * 3 // 2 if is_convex(prior) and sigma < _LOW_NOISE else rule.iterations
     if fidelity == "bp":
         return Plan(prior, fidelity, variance, eps, head, count, count, rule.step)

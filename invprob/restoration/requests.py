@@ -12,11 +12,11 @@ from invprob.priors.base import Prior
 from invprob.priors.bm3d import BM3D
 from invprob.priors.learned import Learned
 from invprob.priors.tikhonov import Tikhonov
-from invprob.priors.tv import TV
 from invprob.restoration.light import named_light
+from invprob.restoration.plans import quick_tv
 
 PRIORS: dict[str, Callable[[], Prior]] = {
-    "tv": lambda: TV(steps=7),
+    "tv": quick_tv,
     "bm3d": BM3D,
     "bm3d-fast": lambda: BM3D("fast", rematch_every=2),
     "tikhonov": lambda: Tikhonov("differences", loading=0.0),
@@ -37,6 +37,7 @@ class Request:
     iterations: int | None = None
     tile: int | None = None
     light: str | float = "stored"
+    strength: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice(self.fidelity, "fidelity", ("bp", "ls"))
@@ -46,7 +47,9 @@ class Request:
                 f"noise {self.noise:g} is more than the whole range; it is a share of white, "
                 f"so did you mean {self.noise:g}/255?"
             )
-        for name in ("beta", "eps"):
+        if self.beta is not None and self.strength != 1:
+            raise InputError("strength is a factor on the automatic beta; give one of the two")
+        for name in ("beta", "eps", "strength"):
             if getattr(self, name) is not None:
                 check_positive(getattr(self, name), name)
         for name, least in (("iterations", 1), ("tile", 0)):

@@ -36,7 +36,8 @@ class Rules:
     quadratic: Rule
     denoiser: Rule
     denoiser_ls: Rule
-    # The steps that the learned prior was trained for, and how many of them.
+    # The learned prior's steps. It was trained for `CALLS` of them, and is a plain denoiser
+    # in any other number.
     learned: schedules.Schedule
     learned_calls: int = schedules.CALLS
 

@@ -35,7 +35,7 @@ def refine(plan: Plan, task: Task, seen: Observation, noise: Noise, contrast: fl
     factors = _RATIO ** (torch.arange(count) - _BELOW).to(seen.y.real)
     is_native = isinstance(plan.prior, BM3D) and plan.prior.backend == "native"
     prior = BM3D("fast") if is_native else plan.prior
-    trial = dataclasses.replace(plan, level=plan.level * factors, prior=prior)
+    trial = dataclasses.replace(plan.scaled(factors), prior=prior)
     setups = [task.setup(seen, noise, window) for window in typical_crops(task, seen.y)]
     probe, delta = _coloured(white_probe(setups[0].seen.y), noise, 0.5), size * noise.level
 
@@ -55,7 +55,7 @@ def refine(plan: Plan, task: Task, seen: Observation, noise: Noise, contrast: fl
     if not noise.is_white:
         # The risk is only as exact as the noise, and a camera's is known only roughly.
         factor = min(max(factor, 1), _RATIO)
-    return dataclasses.replace(plan, level=plan.level * factor)
+    return plan.scaled(factor)
 
 
 def cost_of_srgb(task: Task, seen: Observation, noise: Noise) -> float:

@@ -1,19 +1,30 @@
 """A small U-Net that estimates the noise in a grey or colour image."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob._tensors import tracks_gradient
 from invprob.priors.adapters import OPPONENT
 
-# Twelve channels of folded pixels and two of noise levels, filled up to one vector of the kernels.
+# Twelve channels of folded pixels, and four that hold σ or zero: for grey, colour, and the `Use`.
 _PORT = 16
 # No pixel is changed by more than this many σ, however bright its neighbours are.
 _LARGEST_CHANGE = 8
+
+
+class Use(IntEnum):
+    """What the network is told of its input."""
+
+    DENOISING = 0
+    # A step of a restoration: what is to be removed is less like white noise.
+    STEP = 1
+    # The same under a camera's noise or an estimated kernel, which may also leave ringing.
+    INEXACT_STEP = 2
 
 
 class Network(nn.Module):
@@ -37,11 +48,21 @@ class Network(nn.Module):
         self.downs = nn.ModuleList(nn.Linear(4 * a, b, bias=False) for a, b in pairwise(widths))
         self.ups = nn.ModuleList(nn.Linear(b, 4 * a, bias=False) for a, b in pairwise(widths))
 
-    def forward(self, z: Tensor, sigma: Tensor, is_grey: Tensor) -> Tensor:
-        """Denoise z (B, 3, H, W). The others are (B, 1, 1, 1); a grey item has equal channels."""
+    def forward(
+        self, z: Tensor, sigma: Tensor, is_grey: Tensor, uses: Sequence[Use] = (Use.DENOISING,)
+    ) -> Tensor:
+        """Denoise z (B, 3, H, W), in which a grey item has equal channels.
+
+        `sigma` and `is_grey` are (B, 1, 1, 1), and `uses` has one value or one for each item.
+        """
         detail = _fold(_mixed((z - _local_mean(z)).permute(0, 2, 3, 1), OPPONENT.like(z).T))
-        levels = torch.cat([sigma * is_grey, sigma * ~is_grey], 3)
-        levels = pad(levels, (0, _PORT - 14)).expand(*detail.shape[:3], -1)
+        parts = list(zip(sigma.chunk(len(uses)), uses, strict=True))
+        told = [
+            torch.cat([part * (use >= k) for part, use in parts])
+            for k in (Use.STEP, Use.INEXACT_STEP)
+        ]
+        levels = torch.cat([sigma * is_grey, sigma * ~is_grey, *told], 3)
+        levels = levels.expand(*detail.shape[:3], -1)
         found = self._u_net(torch.cat([detail, levels], 3).to(self.head.weight.dtype)).to(z.dtype)
         noise = _mixed(_unfold(found[..., :12]), OPPONENT.like(z)).permute(0, 3, 1, 2)
         noise = torch.where(is_grey, noise.mean(1, keepdim=True), noise)
@@ -69,6 +90,8 @@ class Network(nn.Module):
         for name, weight in self.named_parameters():
             gain = 0.1 if name.endswith(("second.weight", "tail.weight")) else 1.0
             weight.normal_(0, gain / weight[0].numel() ** 0.5, generator=rng)
+        # Until it is trained for the steps of a restoration, it treats them as denoising.
+        self.head.weight[:, -2:] = 0
 
 
 class _Block(nn.Module):

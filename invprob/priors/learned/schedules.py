@@ -1,9 +1,12 @@
-"""The back-projection steps that the network is trained for: z = x + A†ε(y − Ax), x = f(z, σ)."""
+"""The steps that the network is trained for: z = x + A†ε(y − Ax), then x = f(z, σ).
+
+They start from a quick restoration with total variation.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-CALLS = 5
+CALLS = 4
 
 
 class Step(NamedTuple):
@@ -34,6 +37,6 @@ class Schedule:
 
 
 # Fitted on patches of the training pictures, with a network that had only learned to denoise.
-DEBLUR = Schedule(first=(50, 3), last=(2, 0.65), loading=0.48, least_noise=0.15)
-UPSCALE = Schedule(first=(65, 4), last=(2.5, 0.7), loading=0.4, least_noise=0.15)
-INPAINT = Schedule(first=(40, 0.7), last=(2.5, 0.6), loading=0.07, least_noise=0.1)
+DEBLUR = Schedule(first=(23, 2.2), last=(2, 0.65), loading=0.48, least_noise=0.15)
+UPSCALE = Schedule(first=(29, 2.6), last=(2.5, 0.7), loading=0.4, least_noise=0.15)
+INPAINT = Schedule(first=(20, 0.8), last=(2.5, 0.6), loading=0.07, least_noise=0.1)

@@ -14,31 +14,31 @@ _COLOURED = 1.6
 
 
 def flat_areas(y: Tensor, known: Tensor | None = None, discount_texture: bool = True) -> float:
-    """The finest detail of the flattest tenth of the image, using only the `known` pixels.
-
-    Noise is as strong at a coarser scale, and texture stronger, which tells the two apart.
-    """
-    if min(y.shape[2:]) < 4:
-        return 0.0
-    planes, mask = _pieces(y, known)
-    fine, wider, growth = _finest_variance(planes, mask)
-    if discount_texture:
-        coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9)
-        fine -= max(coarse - fine, 0) / (growth - 1)
-    return math.sqrt(max(fine, 0))
+    """The finest detail of the flattest tenth of the image, using only the `known` pixels."""
+    fine, _, without_texture = _variances(y, known, discount_texture)
+    return math.sqrt(without_texture if discount_texture else fine)
 
 
 def visible_noise(y: Tensor, known: Tensor | None) -> float:
     """As `flat_areas`; but smoothed noise is read at the coarser scale, where it shows."""
-    if min(y.shape[2:]) < 4:
-        return 0.0
-    planes, mask = _pieces(y, known)
-    fine, wider, growth = _finest_variance(planes, mask)
-    coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9)
+    fine, coarse, without_texture = _variances(y, known, True)
     if coarse > _COLOURED * fine:
         # The smoother it is, the more of its strength lies at scales that are coarser still.
         return math.sqrt(coarse) * math.pow(min(coarse / max(fine, 1e-30), 30), 0.2)
-    return math.sqrt(max(fine - max(coarse - fine, 0) / (growth - 1), 0))
+    return math.sqrt(without_texture)
+
+
+def _variances(y: Tensor, known: Tensor | None, both_scales: bool) -> tuple[float, float, float]:
+    """Those of the flat areas at the finest scale and at the next, and the first less texture.
+
+    Noise is as strong at a coarser scale, and texture stronger, which tells the two apart.
+    """
+    if min(y.shape[2:]) < 4:
+        return 0.0, 0.0, 0.0
+    planes, mask = _pieces(y, known)
+    fine, wider, growth = _finest_variance(planes, mask)
+    coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9) if both_scales else fine
+    return fine, coarse, max(fine - max(coarse - fine, 0) / (growth - 1), 0)
 
 
 def _pieces(y: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor | None]:

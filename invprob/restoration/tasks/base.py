@@ -65,9 +65,8 @@ class Task:
     treats_channels_alike = True
     # False if A may be the caller's own code.
     is_built_in = True
-    # Whether the values are known to be in proportion to the light.
-    is_linear = False
-    # However the caller leans, sRGB is not chosen if its relative cost is above this.
+    # However the caller leans, sRGB is not chosen if its relative cost is above this. It is 0
+    # where the values are known to be in proportion to the light.
     srgb_limit = math.inf
     # Whether there is nothing to undo.
     is_idle = False

@@ -1,15 +1,18 @@
 """Undoing a blur whose kernel is given, or must first be found."""
 
+import copy
 import dataclasses
 
 from torch import Tensor
 
 from invprob._errors import InputError
 from invprob._tensors import Array, sides
+from invprob.blind.suitability import doubts_about
 from invprob.operators.convolution import Downsample
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import fast_length
 from invprob.restoration import rules
+from invprob.restoration.crops import busiest_crop
 from invprob.restoration.exclusions import clipped, inside_bars, mend_stuck
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.lamps import lamps
@@ -27,6 +30,8 @@ from invprob.restoration.windows import WHOLE, Window
 _LEAST_NOISE, _LEAST_NOISE_AT_NIGHT = 0.45 / 255, 1.8 / 255
 # In linear light that error also rings in the shadows, so the data must not speak against sRGB.
 _SRGB_LIMIT_IF_ESTIMATED = 1.015
+# The side of the piece on which a given kernel is checked.
+_TRIED_SIDE = 360
 COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
 
 
@@ -48,12 +53,20 @@ class Deblurring(Convolved):
         return inside if fits else WHOLE
 
     def identified(self, seen: Observation) -> Task:
-        level = noise_of_counts(seen)
-        if level is None or self.kernel_used is None:
-            return self
+        assert self.kernel_used is not None
+        if (level := noise_of_counts(seen)) is None:
+            task = copy.copy(self)
+            task.notes = (*self.notes, *self._doubts(seen))
+            return task
         task = _DeblurringCounts(self.kernel_used, self.boundary, level)
         task.notes = (*self.notes, COUNTS_NOTE)
         return task
+
+    def _doubts(self, seen: Observation) -> list[str]:
+        piece = seen.within(busiest_crop(self, seen.y, _TRIED_SIDE))
+        return (
+            doubts_about(self._kernel, piece.y) if piece.known is None or piece.known.all() else []
+        )
 
     def prepare(self, seen: Observation) -> Observation:
         if any(map(int.__gt__, self._taps, seen.y.shape[2:])):
@@ -95,7 +108,7 @@ def noise_of_counts(seen: Observation) -> float | None:
 class _DeblurringCounts(Deblurring):
     """The noise of the bright parts sets the strength: the dark ones would ask for next to none."""
 
-    is_linear = True
+    srgb_limit = 0.0
 
     def __init__(self, kernel: Array, boundary: str, level: float) -> None:
         super().__init__(kernel, boundary)

@@ -5,44 +5,46 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, interpolate, max_pool2d, pad
+from torch.fft import fftn
+from torch.nn.functional import interpolate, max_pool2d, pad
 
 from invprob.operators import kernels
-from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Blur, Downsample
+from invprob.operators.covariance import Covariance
 from invprob.operators.sampling import Inpainting
-from invprob.priors.learned.schedules import DEBLUR, INPAINT, UPSCALE, Schedule
-from invprob.training.denoiser.noisy import unit_noise
+from invprob.restoration import rules
+from invprob.restoration.filling import fill_coarsely, smooth_gaps
+from invprob.restoration.noise.blurred import LEAST_SHARE, at_crossing
+from invprob.restoration.noise.model import Noise, profile_radii
+from invprob.restoration.observation import Observation
+from invprob.restoration.tasks.base import Setup
+from invprob.training.denoiser.blurs import drawn, misjudged, random_kernel, random_path
+from invprob.training.denoiser.noisy import smoothed_noise, unit_noise
 from invprob.training.denoiser.pictures import below, uniform
 
 
 @dataclass(frozen=True)
 class Degraded:
-    """y = A(truth) + noise, nearly, and the start of its restoration. Batches of one."""
+    """The restoration of one patch, as the library would be asked for it."""
 
     truth: Tensor
-    A: LinearOperator
-    y: Tensor
-    noise: float
-    x0: Tensor
-    schedule: Schedule
-    # The rows and columns of the truth that are scored.
-    frame: tuple[slice, slice] = (slice(None), slice(None))
+    setup: Setup
+    noise: Noise
+    rules: rules.Rules
 
 
 def degraded(patch: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
     """Blur most patches, and reduce or mask the others. `coloured` is as for `unit_noise`."""
-    chances = {_blurred: 0.5, _blurred_and_cropped: 0.22, _reduced: 0.16, _masked: 0.12}
-    drawn = torch.multinomial(torch.tensor([*chances.values()]), 1, generator=rng)
-    return list(chances)[int(drawn)](patch[None], coloured, rng)
+    chances = {_blurred: 0.24, _blurred_and_cropped: 0.14, _photographed: 0.32}
+    chances |= {_reduced: 0.18, _masked: 0.12}
+    choice = torch.multinomial(torch.tensor([*chances.values()]), 1, generator=rng)
+    return list(chances)[int(choice)](patch[None], coloured, rng)
 
 
 def _blurred(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
-    kernel, noise = random_kernel(x.shape[2] // 2, rng), _blur_noise(rng)
-    # A measured or estimated kernel is never quite the true one.
-    true = _perturbed(kernel, rng) if uniform(rng) < 0.15 else kernel
-    y = _noisy(Blur(true, x.shape[2:])(x), noise, coloured, rng)
-    return Degraded(x, Blur(kernel, x.shape[2:]), y, noise, y, DEBLUR)
+    A, noise = Blur(random_kernel(x.shape[2] // 2, rng), x.shape[2:]), _blur_noise(rng)
+    y = _noisy(A(x), noise, coloured, rng)
+    return Degraded(x, Setup(A, Observation(y), y), Noise(noise), rules.DEBLUR)
 
 
 def _blurred_and_cropped(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -52,7 +54,33 @@ def _blurred_and_cropped(x: Tensor, coloured: float, rng: torch.Generator) -> De
     y = _noisy(A(x), noise, coloured, rng)
     (top, bottom), (left, right) = (((side - 1) // 2, side // 2) for side in kernel.shape)
     frame = slice(top, top + y.shape[2]), slice(left, left + y.shape[3])
-    return Degraded(x, A, y, noise, pad(y, (left, right, top, bottom), "replicate"), DEBLUR, frame)
+    setup = Setup(A, Observation(y), pad(y, (left, right, top, bottom), "replicate"), frame)
+    return Degraded(x, setup, Noise(noise), rules.DEBLUR)
+
+
+def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
+    """With a camera's smoothed noise, and a kernel and a light that are not quite the true ones."""
+    kernel = pad(random_kernel(x.shape[2] // 2 - 2, rng), (1, 1, 1, 1))
+    true, gamma = misjudged(kernel[1:-1, 1:-1], rng), 2 ** (below(rng, 2) * uniform(rng, -0.2, 0.4))
+    level, width = _log_uniform(rng, 0.6, 8) / 255, uniform(rng, 0.3, 0.8)
+    blurred = Blur(true, x.shape[2:])(x.clamp_min(0) ** gamma).clamp_min(0) ** (1 / gamma)
+    y = blurred + level * smoothed_noise(x.shape[1:], width, rng).to(x)
+
+    # The noise that `deblur` would find: the camera's, and the kernel's error as it is guessed.
+    radii = profile_radii()
+    camera = level**2 * (-((2 * math.pi * width * radii) ** 2)).exp().clamp_min(LEAST_SHARE)
+    slopes = float(x.diff(dim=2).square().mean() + x.diff(dim=3).square().mean())
+    scene = slopes * 0.012 * radii.clamp_min(0.03) ** -2.6
+    wrong = float((true - kernel).square().sum()) * _log_uniform(rng, 0.02, 1)
+    total = camera + wrong * scene
+    spectrum = Noise(1, tuple(total.tolist())).spectrum(x.shape[2:])
+    signal = Noise(1, tuple(scene.tolist())).spectrum(x.shape[2:])
+    variance = at_crossing(
+        spectrum.numpy(), (signal * fftn(kernel, x.shape[2:]).abs() ** 2).numpy()
+    )
+    noise = Noise(math.sqrt(variance), tuple((total / variance).tolist()))
+    A, covariance = Blur(kernel, x.shape[2:]), Covariance(spectrum=spectrum / variance)
+    return Degraded(x, Setup(A, Observation(y), y, covariance=covariance), noise, rules.DEBLUR)
 
 
 def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -63,7 +91,8 @@ def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
         kernel = kernels.gaussian(scale * uniform(rng, 0.35, 0.7), len(kernel))
     A, noise = Downsample(kernel, (side, side), scale, offset=(scale - 1) // 2), _slight_noise(rng)
     y = _noisy(A(x), noise, coloured, rng)
-    return Degraded(x, A, y, noise, interpolate(y, (side, side), mode="bicubic"), UPSCALE)
+    setup = Setup(A, Observation(y), interpolate(y, (side, side), mode="bicubic"))
+    return Degraded(x, setup, Noise(noise), rules.UPSCALE)
 
 
 def _masked(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -71,59 +100,14 @@ def _masked(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
     if below(rng, 3):
         known = torch.rand(side, side, generator=rng) > uniform(rng, 0.2, 0.85)
     else:
-        scratches = sum(_drawn(_random_path(side - 1, rng), side) for _ in range(3))
+        scratches = sum(drawn(random_path(side - 1, rng), side) for _ in range(3))
         reach = below(rng, 4)
         known = max_pool2d(torch.as_tensor(scratches)[None], 2 * reach + 1, 1, reach)[0] == 0
     known[0, 0] = True
-    noise, weights = _slight_noise(rng), known.to(x)[None, None]
-    y = _noisy(x, noise, coloured, rng) * weights
-    return Degraded(x, Inpainting(known), y, noise, _filled(y, weights), INPAINT)
-
-
-def random_kernel(largest: int, rng: torch.Generator) -> Tensor:
-    """Camera shake, a lens's softness or defocus, which spans less than `largest` pixels."""
-    draw = uniform(rng)
-    if draw < 0.12:
-        return kernels.gaussian(uniform(rng, 0.6, min(2.5, largest / 10)))
-    if draw < 0.24:
-        return kernels.disk(uniform(rng, 1, largest / 5))
-    side = 2 * round(uniform(rng, 2, largest / 2 - 3)) + 1
-    softness = kernels.gaussian(uniform(rng, 0.25, 0.7), 3)[None, None]
-    kernel = conv2d(_drawn(_random_path(side - 1, rng), side)[None], softness, padding=2)[0]
-    # With its centre of mass in the middle, the blurred picture lies where the sharp one does.
-    kernel, places = kernel / kernel.sum(), torch.arange(len(kernel)) - len(kernel) // 2
-    down, across = (round(float((kernel.sum(axis) * places).sum())) for axis in (1, 0))
-    margins = (max(-2 * across, 0), max(2 * across, 0), max(-2 * down, 0), max(2 * down, 0))
-    return pad(kernel, margins)
-
-
-def _random_path(extent: float, rng: torch.Generator) -> Tensor:
-    """Points (N, 2) within [0, extent]², along a smooth path whose speed varies."""
-    turns = torch.randn(1, 2, 3 + below(rng, 7), 1, generator=rng, dtype=torch.float64)
-    path = interpolate(turns, (256, 1), mode="bicubic")[0, :, :, 0].T.cumsum(0)
-    path = path - path.amin(0)
-    return path * (extent / path.max())
-
-
-def _drawn(path: Tensor, side: int) -> Tensor:
-    """The time that the path spends at each pixel of a square."""
-    rows, columns = (1 - (path.T[..., None] - torch.arange(side)).abs()).clamp_min(0)
-    drawn: Tensor = rows.T @ columns
-    return drawn
-
-
-def _perturbed(kernel: Tensor, rng: torch.Generator) -> Tensor:
-    factors = (uniform(rng, 0, 0.2) * torch.randn(kernel.shape, generator=rng)).exp()
-    return kernel * factors / (kernel * factors).sum()
-
-
-def _filled(y: Tensor, weights: Tensor) -> Tensor:
-    """Fill the gaps from the same picture at half the size, and that from a quarter, and so on."""
-    if weights.all():
-        return y / weights
-    halved = _filled(*(avg_pool2d(part, 2, ceil_mode=True) for part in (y, weights)))
-    smooth = interpolate(halved, y.shape[2:], mode="bilinear")
-    return torch.where(weights > 0, y / weights.clamp_min(1e-9), smooth)
+    noise, A, known = _slight_noise(rng), Inpainting(known), known.to(x.device)[None, None]
+    y = _noisy(x, noise, coloured, rng) * known
+    setup = Setup(A, Observation(y), smooth_gaps(fill_coarsely(y, known), known))
+    return Degraded(x, setup, Noise(noise), rules.INPAINT)
 
 
 def _noisy(y: Tensor, noise: float, coloured: float, rng: torch.Generator) -> Tensor:

@@ -47,8 +47,13 @@ def unit_noise(shape: torch.Size, coloured: float, rng: torch.Generator) -> Tens
     """
     if uniform(rng) >= coloured:
         return torch.randn(shape, generator=rng)
+    return smoothed_noise(shape, uniform(rng, 0.35, 0.9), rng)
+
+
+def smoothed_noise(shape: torch.Size, deviation: float, rng: torch.Generator) -> Tensor:
+    """White noise (C, H, W) of unit variance, under a Gaussian blur of this many pixels."""
     channels, height, width = shape
-    profile = (-torch.arange(-2, 3).square() / (2 * uniform(rng, 0.35, 0.9) ** 2)).exp()
+    profile = (-torch.arange(-2, 3).square() / (2 * deviation**2)).exp()
     white = torch.randn(channels, 1, height + 4, width + 4, generator=rng)
     return conv2d(white, (profile.outer(profile) / profile.sum() ** 2)[None, None])[:, 0]
 

@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from invprob._devices import rank, world_size
 from invprob._threads import torch_threads
 from invprob.priors.learned.files import save_network
-from invprob.priors.learned.network import Network
+from invprob.priors.learned.network import Network, Use
 from invprob.training.denoiser.degradations import degraded
 from invprob.training.denoiser.muon import Muon
 from invprob.training.denoiser.noisy import NoisyBatch, denoising_loss, noisy_batch
 from invprob.training.denoiser.pictures import random_patch
 from invprob.training.denoiser.recipe import DenoiserRecipe
-from invprob.training.denoiser.unrolled import restoration_loss, restore, rough_steps
+from invprob.training.denoiser.unrolled import restoration_loss, restore, rough_plan
 from invprob.training.denoiser.validation import validate
 from invprob.training.trainer import Trainer, load_moments, moments
 
@@ -107,12 +107,14 @@ class DenoiserTrainer(Trainer):
         ]
         if not cases:
             return torch.zeros((), device=self.device)
-        steps = [rough_steps(case, rng) for case in cases]
-        return restoration_loss(restore(self._denoise, cases, steps, self.recipe.patch), cases)
+        plans = [rough_plan(case, rng) for case in cases]
+        return restoration_loss(restore(self._denoise, cases, plans, self.recipe.patch), cases)
 
-    def _denoise(self, z: Tensor, sigma: Tensor, is_grey: Tensor) -> Tensor:
+    def _denoise(
+        self, z: Tensor, sigma: Tensor, is_grey: Tensor, uses: Sequence[Use] = (Use.DENOISING,)
+    ) -> Tensor:
         with self.autocast():
-            estimate: Tensor = self.network(z, sigma, is_grey)
+            estimate: Tensor = self.network(z, sigma, is_grey, uses)
         return estimate
 
     def _descend(self, loss: Tensor) -> None:

@@ -1,43 +1,56 @@
 """Whole restorations, run side by side so that the network sees them as one batch."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
+from invprob.operators.base import solver_for
 from invprob.priors.adapters import mirror_to
-from invprob.priors.learned.schedules import Step
+from invprob.priors.learned.schedules import CALLS
+from invprob.priors.learned.turns import turned
+from invprob.restoration.plans import Plan, plan_by_rule
+from invprob.restoration.requests import named_prior
 from invprob.training.denoiser.degradations import Degraded
 from invprob.training.denoiser.noisy import as_colour, grey_flags, root_mean_square
 from invprob.training.denoiser.pictures import uniform
 
-_Denoise: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
+_Denoise: TypeAlias = Callable[..., Tensor]
 
 
-def rough_steps(case: Degraded, rng: torch.Generator) -> list[Step]:
-    """The schedule for a slightly wrong noise level and contrast, as estimates of them are."""
-    return case.schedule.steps(
-        case.noise * 2 ** uniform(rng, -0.2, 0.2), 2 ** uniform(rng, -0.3, 0.3)
+def rough_plan(case: Degraded, rng: torch.Generator) -> Plan:
+    """The library's plan for a slightly wrong noise level and contrast, as estimates are."""
+    level = case.noise.level * 2 ** uniform(rng, -0.2, 0.2)
+    contrast = 2 ** uniform(rng, -0.3, 0.3)
+    return plan_by_rule(
+        case.rules, named_prior("learned"), "bp", level, contrast, 1.0, case.noise.is_white
     )
 
 
 def restore(
-    denoise: _Denoise, cases: Sequence[Degraded], steps: Sequence[Sequence[Step]], side: int
+    denoise: _Denoise, cases: Sequence[Degraded], plans: Sequence[Plan], side: int
 ) -> list[Tensor]:
-    """Alternate z = x + A†ε(y − Ax) and x = denoise(z, σ), with each case's own `steps`."""
-    estimates = [case.x0 for case in cases]
+    """What `Plan.solve` does, with `denoise` as the network."""
+    with torch.no_grad():
+        estimates = [plan.first_guess(case.setup) for case, plan in zip(cases, plans, strict=True)]
     is_grey = grey_flags([x[0] for x in estimates]).to(estimates[0].device)
-    for each in zip(*steps, strict=True):
-        projected = [
-            mirror_to(x + case.A.pinv(case.y - case.A(x), step.eps), side, side)[0]
-            for x, case, step in zip(estimates, cases, each, strict=True)
-        ]
-        sigma = projected[0].new_tensor([step.sigma for step in each]).view(-1, 1, 1, 1)
-        denoised = denoise(as_colour(projected), sigma, is_grey).split(1)
+    uses = [plan.use for plan in plans]
+    for call in range(CALLS):
+        projected, variances = [], []
+        for x, case, plan in zip(estimates, cases, plans, strict=True):
+            setup, excess = case.setup, plan.excess(call / (CALLS - 1))
+            solver = solver_for(setup.A, plan.eps / excess, setup.seen.y, setup.covariance)
+            projected.append(mirror_to(x + solver.pinv(setup.seen.y - setup.A(x)), side, side)[0])
+            variances.append(float(plan.level) * excess)
+        sigma = projected[0].new_tensor(variances).sqrt().view(-1, 1, 1, 1)
+        step = partial(denoise, sigma=sigma, is_grey=is_grey, uses=uses)
         estimates = [
             new[:, : x.shape[1], : x.shape[2], : x.shape[3]]
-            for new, x in zip(denoised, estimates, strict=True)
+            for new, x in zip(
+                turned(step, as_colour(projected), call).split(1), estimates, strict=True
+            )
         ]
     return estimates
 
@@ -45,7 +58,7 @@ def restore(
 def restoration_loss(estimates: Sequence[Tensor], cases: Sequence[Degraded]) -> Tensor:
     """The logarithm weighs easy and hard cases alike. Its offset stops flat ones from ruling."""
     errors = [
-        root_mean_square((x - case.truth)[..., *case.frame])
+        root_mean_square((x - case.truth)[..., *case.setup.frame])
         for x, case in zip(estimates, cases, strict=True)
     ]
     return (1 + torch.cat(errors) / 0.02).log().mean()

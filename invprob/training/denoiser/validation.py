@@ -13,7 +13,7 @@ from invprob.priors.learned.network import Network
 from invprob.training.denoiser.degradations import Degraded, degraded
 from invprob.training.denoiser.noisy import as_colour, grey_flags
 from invprob.training.denoiser.pictures import to_grey, unit_range
-from invprob.training.denoiser.unrolled import restore
+from invprob.training.denoiser.unrolled import restore, rough_plan
 
 _COLUMNS = ("step", "grey", "as stored", "restoration")
 _SIGMA, _SIDE = 25 / 255, 256
@@ -38,7 +38,7 @@ def validate(network: Network, pictures: Sequence[Tensor], step: int, folder: Pa
         scores.append(float(psnr(denoised, clean).mean()))
     half = max(side // 32 * 16, 32)
     cases = [degraded(_centre(patch, half), 0.0, rng) for patch in stored]
-    scores.append(_restoration_score(network, cases, half))
+    scores.append(_restoration_score(network, cases, half, rng))
     rows = _logged(folder / "validation.csv", step, scores)
     _draw(rows, {"noisy": noisy[0], "denoised": denoised[0], "clean": clean[0]}, folder)
 
@@ -48,8 +48,10 @@ def _centre(picture: Tensor, side: int) -> Tensor:
     return unit_range(picture[:, top : top + side, left : left + side])
 
 
-def _restoration_score(network: Network, cases: list[Degraded], side: int) -> float:
-    estimates = restore(network, cases, [case.schedule.steps(case.noise) for case in cases], side)
+def _restoration_score(
+    network: Network, cases: list[Degraded], side: int, rng: torch.Generator
+) -> float:
+    estimates = restore(network, cases, [rough_plan(case, rng) for case in cases], side)
     pairs = zip(estimates, cases, strict=True)
     return float(torch.cat([psnr(x, case.truth) for x, case in pairs]).mean())
 

@@ -1,0 +1,16 @@
+"""The network errs differently on a mirrored picture, so its errors partly cancel over turns."""
+
+from torch import Tensor
+
+from invprob._tensors import Map
+
+# Whether rows and columns are swapped, and the axes that are mirrored before that.
+_TURNS = ((False, ()), (True, (2, 3)), (False, (2,)), (True, (3,)))
+
+
+def turned(function: Map, z: Tensor, turn: int) -> Tensor:
+    """`function` of the picture in its `turn`-th orientation, turned back."""
+    swaps, axes = _TURNS[turn % len(_TURNS)]
+    z = z.flip(axes) if axes else z
+    x = function(z.mT).mT if swaps else function(z)
+    return (x.flip(axes) if axes else x).contiguous()
