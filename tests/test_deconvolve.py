@@ -40,6 +40,13 @@ def test_it_matches_richardson_lucy_stopped_by_the_truth(make, psf, shape, peak)
     assert x.sum() == pytest.approx(scene.counts.sum(), rel=0.02)
 
 
+def test_strength_multiplies_the_chosen_beta_and_smooths():
+    counts = SPOTS.counts[:40, :40]
+    automatic, stronger = (ip.deconvolve(counts, PSF, strength=factor) for factor in (1, 8))
+    assert stronger.beta == pytest.approx(8 * automatic.beta)
+    assert ndimage.laplace(stronger.x).std() < 0.8 * ndimage.laplace(automatic.x).std()
+
+
 def test_the_camera_is_measured_and_a_given_background_is_removed():
     scene = scenes.observe(scenes.spots, PSF, (200, 200), 2000, seed=1)
     stored = np.round((scene.counts + normal(3, (200, 200))) / 0.5 + 100).astype(np.uint16)

@@ -63,6 +63,7 @@ def deconvolve(
     mask: Array | None = None,
     beta: float | None = None,
     *,
+    strength: float = 1.0,
     iterations: int | None = None,
     tile: int | None = None,
     device: str | torch.device | None = None,
@@ -90,6 +91,7 @@ def deconvolve(
             an even level under the object is found, and stays in the result.
         mask: True where a value is known. It broadcasts against `data`.
         beta: The prior's weight, from about 1e-5 for sharp and bright to 10 for faint and diffuse.
+        strength: A factor on β, whether chosen or given. Above 1 the result is smoother.
         iterations: The steps of the L-BFGS solver. By default 20 to 150, the more the lower β is.
         tile: The largest side of the blocks in which large data are restored, or 0 for no blocks.
         device: Where to compute. By default, where `data` is.
@@ -113,6 +115,7 @@ def deconvolve(
         _checked_level(read_noise, "read_noise", 0.0),
         _checked_level(background, "background", -math.inf),
         None if beta is None else check_positive(beta, "beta"),
+        check_positive(strength, "strength"),
         None if iterations is None else check_count(iterations, "iterations"),
         None if tile is None else check_count(tile, "tile", least=0),
         values.device if device is None else choose_device(device),

@@ -37,6 +37,7 @@ class Request:
     read_noise: float | None
     background: float | None
     beta: float | None
+    strength: float
     iterations: int | None
     tile: int | None
     device: torch.device
@@ -116,7 +117,8 @@ def deconvolve_one(
                 Counter(progress, 1 + len(blocks), USUAL_TRIALS).tick,
             )
             beta, u = choose_beta(A if is_whole else Canvas(psf, sides), trial, tick)
-            start = u if is_whole else None
+            start = u if is_whole and request.strength == 1 else None
+        beta *= request.strength
         iterations = request.iterations or _iterations_for(beta, start is not None)
         counter = Counter(progress, (request.beta is None) + len(blocks), iterations)
         if request.beta is None:
