@@ -1,5 +1,6 @@
 """What invprob raises and warns with."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -19,3 +20,9 @@ def naming(subject: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{subject}: {error}") from None
+
+
+def silence_decoders() -> None:
+    """For programs: what matters in these libraries' logs becomes an error or a warning of ours."""
+    for library in ("tifffile", "imagecodecs", "PIL"):
+        logging.getLogger(library).addHandler(logging.NullHandler())

@@ -15,6 +15,7 @@ LAYERS = [
     {"gan"},
     {"interop"},
     {"experiments"},
+    {"app"},
     {"cli"},
     {"__main__"},
 ]

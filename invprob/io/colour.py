@@ -71,7 +71,7 @@ def light_of(picture: Picture) -> str | float:
     """The file's evidence about its light, as `deblur` takes it."""
     gamma = _declared_gamma(picture)
     is_measured = any(kind in picture.metadata for kind in _MEASUREMENTS)
-    is_linear = picture.levels.is_linear or (gamma is not None and abs(gamma - 1) < 0.1)
+    is_linear = picture.levels.is_linear or declares_linear_light(picture)
     if is_linear or is_measured or picture.levels.is_white_at_zero:
         return "stored"
     _, tags = from_block(picture.metadata.get(Metadata.EXIF))
@@ -81,6 +81,11 @@ def light_of(picture: Picture) -> str | float:
         return "camera" if abs(gamma - 2.2) < 0.15 else min(max(round(gamma, 2), 0.2), 5.0)
     curve = picture.metadata.get(Metadata.COLOUR_CODES, (1, 13))[1]
     return "camera" if curve in _SRGB_LIKE_CURVES and picture.data.dtype.kind == "u" else "auto"
+
+
+def declares_linear_light(picture: Picture) -> bool:
+    gamma = _declared_gamma(picture)
+    return gamma is not None and abs(gamma - 1) < 0.1
 
 
 def _declared_gamma(picture: Picture) -> float | None:

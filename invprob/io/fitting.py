@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import PurePath
 
 import numpy as np
 
@@ -25,6 +26,11 @@ def check_fits(kind: Format, suffix: str, picture: Picture, sides: tuple[int, in
 
 def holds_missing(kind: Format) -> bool:
     return kind.dtypes in ((), ("float32",))
+
+
+def holds_floats(name: PurePath) -> bool:
+    kind = formats.WRITTEN.get(formats.suffix_of(name))
+    return kind is not None and holds_missing(kind)
 
 
 def fitted(picture: Picture, kind: Format, peak: float | None) -> tuple[Picture, list[str], str]:

@@ -135,6 +135,16 @@ def suffix_of(path: PurePath) -> str:
     return double if double in WRITTEN else path.suffix.lower()
 
 
+def written_suffix(path: PurePath) -> str:
+    """The suffix for a result of this file: its own, if that format is written."""
+    suffix = suffix_of(path)
+    return suffix if suffix in WRITTEN else REPLACED.get(suffix, ".png")
+
+
+def without_suffix(path: PurePath) -> str:
+    return path.name[: -len(suffix_of(path)) or None]
+
+
 def output_format(path: PurePath) -> Format:
     suffix = suffix_of(path)
     if suffix in REPLACED:

@@ -133,6 +133,13 @@ class Picture:
         return replace(self, data=data, levels=replace(self.levels, is_white_at_zero=False))
 
 
+def depth_axis(picture: Picture) -> int | None:
+    """Z; or else the last axis that the file does not name."""
+    named = picture.axes.find("Z")
+    found = named if named >= 0 else max(map(picture.axes.rfind, "QI"))
+    return found if found >= 0 else None
+
+
 def full_scale(dtype: DTypeLike) -> float:
     kind: Any = np.dtype(dtype)
     return float(np.iinfo(kind).max) if kind.kind in "iu" else 1.0

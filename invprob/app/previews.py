@@ -1,0 +1,79 @@
+"""The part of a large picture that is previewed, and what a command needs to restore it alone."""
+
+import functools
+import math
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from invprob.io import formats
+from invprob.io.images import read, write, write_pictures
+from invprob.io.picture import Picture
+
+# The pixels of a preview's result. A picture with up to twice as many needs no preview.
+_PIXELS = 864 * 576
+_LEAST_PIXELS_A_PLANE = 144 * 96
+# The library recognises JPEG's blocks, so a crop must not shift them.
+_BLOCK = 16
+_LOSSY = (formats.JPEG, formats.AVIF, formats.HEIC, formats.GIF)
+
+
+@dataclass(frozen=True)
+class Crop:
+    """In the picture's own rows and columns."""
+
+    left: int
+    top: int
+    width: int
+    height: int
+
+    @property
+    def window(self) -> tuple[slice, slice]:
+        return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
+
+    def of(self, picture: Picture) -> Picture:
+        window = (*[slice(None)] * len(picture.stack_shape), *self.window)
+        alpha = None if picture.alpha is None else picture.alpha[window]
+        return replace(picture, data=picture.data[window], alpha=alpha, parts=(), index=0)
+
+
+def crop_around(picture: Picture, x: float, y: float, scale: float) -> Crop | None:
+    """None if the whole picture, enlarged by `scale`, is quick enough."""
+    height, width = picture.sides
+    area = max(_PIXELS / len(picture.planes()), _LEAST_PIXELS_A_PLANE) / scale**2
+    if height * width <= 2 * area:
+        return None
+    across = min(round(math.sqrt(1.5 * area)), width)
+    down = min(math.ceil(area / across), height)
+
+    def start(centre: float, length: int, whole: int) -> int:
+        return int(min(max(centre - length / 2, 0), whole - length)) // _BLOCK * _BLOCK
+
+    return Crop(start(x, across, width), start(y, down, height), across, down)
+
+
+def write_crop(cropped: Picture, original_name: str) -> str:
+    """Write it in a format that holds its values as they are. Returns the file's name."""
+    original = Path(original_name)
+    suffix = formats.written_suffix(original)
+    name = formats.without_suffix(original) + (
+        ".png" if formats.WRITTEN[suffix] in _LOSSY else suffix
+    )
+    # Nobody keeps a crop, so the metadata that it loses are no loss.
+    with warnings.catch_warnings(action="ignore"):
+        write_pictures(Path(name), [cropped])
+    return name
+
+
+@functools.cache
+def kernel_flags(source: Path) -> list[str]:
+    """Flags that give a crop the blur of its whole picture; none if no blur is found there."""
+    from invprob.blind import find_kernel
+    from invprob.restoration.arrays import take
+
+    y, known, _ = take(read(source).planes()[0])
+    found = find_kernel(y, None if known is None else known[0].all(0))
+    if found.verdict != "blurred":
+        return []
+    write(file := source.parent.with_name("kernel.npy"), found.kernel)
+    return ["--kernel", str(file)]

@@ -1,0 +1,119 @@
+"""What the page may ask of the server, and what it is refused."""
+
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from flask import Flask, Response, abort, render_template, request, send_file
+from pydantic import ValidationError
+from werkzeug.exceptions import HTTPException
+
+from invprob.app import work
+from invprob.app.commands import Execute
+from invprob.app.orders import Command, Order
+from invprob.app.uploads import Upload, plain_name
+from invprob.app.worker import Job, Worker
+
+_UPLOAD_MEGABYTES = 500
+_LARGEST_ORDER = 10**7
+LARGEST_REQUEST = _UPLOAD_MEGABYTES * 10**6 + _LARGEST_ORDER
+_HEADERS = {
+    # The browser itself then refuses to fetch from, or send to, anywhere else.
+    "Content-Security-Policy": (
+        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    # The user's pictures must not outlive the page in the browser's cache.
+    "Cache-Control": "no-store",
+}
+_GONE = "This picture is no longer open. Please open it again."
+_EXAMPLE = "example.png"
+
+
+def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
+    """Pictures and results are kept in `root`."""
+    app = Flask(__name__)
+    # Other sites are refused by name too, since one may point its own at this computer.
+    app.config.update(TRUSTED_HOSTS=["127.0.0.1", "localhost"], MAX_FORM_MEMORY_SIZE=_LARGEST_ORDER)
+    app.before_request(_refuse_other_sites)
+    app.after_request(_with_headers)
+    for kind in (HTTPException, ValidationError, OSError):
+        app.register_error_handler(kind, _explained)
+    uploads: dict[str, Upload] = {}
+
+    def upload_for(key: str) -> Upload:
+        return uploads.get(key) or abort(404, _GONE)
+
+    def job_for(key: str, token: str) -> Job:
+        return upload_for(key).jobs.get(token) or abort(404, _GONE)
+
+    @app.get("/")
+    def page() -> str:
+        return render_template("index.html", megabytes=_UPLOAD_MEGABYTES)
+
+    @app.post("/pictures")
+    def open_picture() -> dict[str, str]:
+        """With no file, the picture is the example."""
+        file = request.files.get("picture")
+        upload = Upload(root, _EXAMPLE if file is None else plain_name(file.filename), worker)
+        uploads[upload.key] = upload
+        if file is not None:
+            file.save(upload.source)
+        opening = work.open_example if file is None else work.open_picture
+        token = upload.start(partial(opening, upload.source.name), upload.source.parent)
+        return {"picture": f"/pictures/{upload.key}", "job": f"/pictures/{upload.key}/{token}"}
+
+    @app.delete("/pictures/<key>")
+    def close_picture(key: str) -> dict[str, str]:
+        (uploads.pop(key, None) or abort(404, _GONE)).discard()
+        return {}
+
+    @app.post("/pictures/<key>")
+    def restore(key: str) -> dict[str, str]:
+        upload, order = upload_for(key), Order.model_validate_json(request.form["order"])
+        folder, psf_name = upload.new_folder(), None
+        if (psf := request.files.get("psf")) is not None:
+            psf_name = plain_name(psf.filename, unlike=upload.source.name)
+            psf.save(folder / psf_name)
+        command = Command(order, upload.source.name, psf_name)
+        token = upload.start(partial(work.restore, execute, command, upload.source), folder)
+        return {"job": f"/pictures/{key}/{token}"}
+
+    @app.get("/pictures/<key>/<token>")
+    def status(key: str, token: str) -> dict[str, Any]:
+        return asdict(job_for(key, token).status)
+
+    @app.delete("/pictures/<key>/<token>")
+    def cancel(key: str, token: str) -> dict[str, str]:
+        worker.cancel(job_for(key, token))
+        return {}
+
+    @app.get("/pictures/<key>/<token>/<role>")
+    def file(key: str, token: str, role: str) -> Response:
+        """Only what the job itself has listed is served, and no path is taken from the request."""
+        job = job_for(key, token)
+        name = job.status.files.get(role) or abort(404)
+        return send_file(job.folder / name, as_attachment=True)
+
+    return app
+
+
+def _refuse_other_sites() -> None:
+    if request.origin not in (None, request.host_url.rstrip("/")):
+        abort(403, "Only the page itself may ask this.")
+
+
+def _with_headers(response: Response) -> Response:
+    response.headers.update(_HEADERS)
+    return response
+
+
+def _explained(error: Exception) -> tuple[dict[str, str], int]:
+    if isinstance(error, HTTPException):
+        return {"message": str(error.description)}, error.code or 400
+    if isinstance(error, ValidationError):
+        first = error.errors()[0]
+        return {"message": f"{' '.join(map(str, first['loc']))}: {first['msg']}"}, 400
+    return {"message": f"The file cannot be kept: {getattr(error, 'strerror', error)}."}, 500
