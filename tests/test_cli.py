@@ -1,12 +1,16 @@
 import json
+import re
 from pathlib import Path
 
+import click
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from PIL import Image
 
 import invprob as ip
+from invprob.cli import _commands
 from invprob.io import png
 from tests.support import ROOT, convolve, photo, psnr, python, torchrun
 
@@ -146,10 +150,34 @@ def test_advise(cli):
 
 
 def test_demo(cli):
-    _, blurred, ls, bp, _ = (line.split() for line in cli("demo -o here").out.splitlines())
+    lines = {line.split()[0]: line.split() for line in cli("demo -o here").out.splitlines() if line}
+    blurred, ls, bp = (lines[name] for name in ("blurred", "least", "back-projection"))
     assert min(float(ls[-4]), float(bp[-4])) > float(blurred[-1]) + 4
     assert int(bp[-2]) < int(ls[-2])
     assert Path("here/demo.png").exists()
+    before, after = (ip.read(f"here/{name}.png").data for name in ("shaken", "deblurred"))
+    assert psnr(after, skimage.data.astronaut()) > psnr(before, skimage.data.astronaut()) + 3
+
+
+@pytest.mark.parametrize("command", _commands.commands.values(), ids=_commands.commands)
+def test_help_explains_every_flag_and_ends_with_examples_that_parse(command, cli):
+    text = cli(f"{command.name} --help").out
+    for flag in (p for p in command.params if isinstance(p, click.Option)):
+        assert len(flag.help.split()) >= 4, flag.name
+        assert flag.opts[0] in text
+    examples = re.split(r"\nExamples?:\n", text)[1].splitlines()
+    for program, name, *arguments in map(str.split, examples):
+        assert (program, name) == ("invprob", command.name)
+        command.make_context(name, arguments)
+
+
+def test_a_positive_angle_rises_to_the_right_as_the_help_says(cli):
+    assert "30 rises to the right" in cli("deblur --help").out
+    Image.fromarray(np.pad([[255]], 10).astype(np.uint8)).save("point.png")
+    cli("degrade point.png -o streak.png --kernel motion:15,30")
+    streak = ip.read("streak.png").data
+    assert streak[:10, 11:].any()
+    assert not streak[:10, :10].any()
 
 
 def test_help_and_version_load_nothing_heavy():

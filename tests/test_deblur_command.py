@@ -49,6 +49,21 @@ def test_a_saved_kernel_reads_back(cli, suffix):
     close(load_kernel(f"k.{suffix}"), SHAKE, 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--kernel motion:11,30", None),
+        ("--kernel motion:11,30 --beta 20", "did you mean 20/255"),
+        ("--kernel motion:11,-30", "kernel"),
+    ],
+)
+def test_a_beta_or_kernel_that_does_not_suit_gets_a_warning(cli, flags, words):
+    Image.fromarray(degraded(photo(128), ip.kernels.motion(11, 30))).save("streaked.png")
+    lines = cli(f"deblur streaked.png -o x.png --prior tv --iterations 3 {flags}").err.splitlines()
+    warnings = [line for line in lines if line.startswith("invprob: warning: streaked.png: ")]
+    assert [words in line for line in warnings] == [True] * bool(words)
+
+
 def test_masked_pixels_do_not_ring(cli):
     blurred, known = degraded(SHARP[:64, :64], SHAKE), np.ones((64, 64), bool)
     known[30:33, 10:50] = False

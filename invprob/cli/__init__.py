@@ -3,24 +3,25 @@
 import atexit
 import gc
 import io
-import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import click
 
 import invprob
-from invprob._errors import InputError
+from invprob._errors import InputError, silence_decoders
 from invprob._memory import memory_errors
 from invprob.cli import (
     advise,
+    app,
     check_device,
     deblur,
     deconvolve,
     degrade,
     demo,
     denoise,
+    helping,
     inpaint,
     recover,
     run,
@@ -33,14 +34,19 @@ from invprob.cli.terminal import BAD_INPUT, complain, show_warning
 _INTERRUPTED = 130
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=helping.Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Each command explains itself, as in: invprob deblur --help\n\n"
+    "\b\nExample:\n  invprob deblur photo.jpg -o sharp.jpg",
+)
 @click.version_option(invprob.__version__, prog_name="invprob", message="%(prog)s %(version)s")
 def _commands() -> None:
-    """Restore blurred, small or incomplete images, with the back-projection fidelity."""
+    """Restore blurred, noisy, small or damaged pictures."""
 
 
 for _module in (
-    *(demo, deblur, deconvolve, denoise, upscale, inpaint, degrade, advise, check_device),
+    *(demo, app, deblur, denoise, upscale, inpaint, deconvolve, degrade, advise, check_device),
     *(train_gan, train_denoiser, recover, run),
 ):
     _commands.add_command(_module.command)
@@ -54,14 +60,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
         atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
-        # What matters in these libraries' logs becomes an error or a warning of ours.
-        for library in ("tifffile", "imagecodecs", "PIL"):
-            logging.getLogger(library).addHandler(logging.NullHandler())
+        silence_decoders()
+    sys.exit(execute(arguments))
+
+
+def execute(
+    arguments: Sequence[str] | None, progress: Callable[[int, int], None] | None = None
+) -> int:
+    """Run a command line and return its exit status. `progress` takes the place of its bar."""
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
             with memory_errors("the command"):
-                status = _commands.main(arguments, "invprob", standalone_mode=False)
+                status = _commands.main(arguments, "invprob", standalone_mode=False, obj=progress)
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())
             status = 0
@@ -71,4 +82,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except click.Abort:
             click.echo("invprob: interrupted", err=True)
             status = _INTERRUPTED
-    sys.exit(status or 0)
+    return status or 0

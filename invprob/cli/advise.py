@@ -5,19 +5,34 @@ from pathlib import Path
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 
 
-@click.command("advise")
-@click.option("--kernel", help=f"{options.KERNEL_HELP} Default with --scale: Pillow's bicubic.")
-@click.option("--scale", type=options.SCALE, default=1)
-@click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
-@click.option(
-    "--size", type=click.IntRange(1, 8192), default=64, show_default=True, help="The image's side."
+@helping.command(
+    "advise", "--kernel uniform:9 --noise 2/255", "--scale 3", explains=helping.KERNELS
 )
-@click.option("--figure", "--plot", type=options.PATH, help="Draw the spectrum.")
-@options.as_json
+@click.option(
+    "--kernel", metavar="KERNEL", help="The blur; see below. Default: bicubic with --scale."
+)
+@click.option(
+    "--scale", type=options.SCALE, default=1, help="How many times smaller the picture was made."
+)
+@options.added_noise("The noise in the picture")
+@click.option(
+    "--figure",
+    "--plot",
+    type=options.PATH,
+    help="Also plot the spectrum: how much of each pattern in a picture survives.",
+)
 @options.overwrite
+@helping.expert_option(
+    "--size",
+    type=options.Whole(1, 8192),
+    default=64,
+    show_default=True,
+    help="The side of the square picture for which the answer is worked out.",
+)
+@options.as_json
 def command(
     kernel: str | None,
     scale: int,
@@ -27,7 +42,11 @@ def command(
     as_json: bool,
     overwrite: bool,
 ) -> None:
-    """Say which fidelity suits a blur or a reduction."""
+    """Say whether back-projection or least squares suits a blur.
+
+    These are the two choices of --fidelity. The answer follows from the blur and the noise alone,
+    so no picture is needed.
+    """
     if kernel is None and scale == 1:
         raise click.UsageError("give --kernel, --scale or both")
     if figure:

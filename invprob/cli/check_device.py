@@ -4,20 +4,25 @@ import json
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 from invprob.cli.terminal import print_table, progress_bar
 
 _DIFFERS = 1
 
 
-@click.command("check-device")
-@click.option("--device", default="auto", help="auto (default), cuda, cuda:N, mps or cpu.")
+@helping.command("check-device", "--device cuda")
+@click.option(
+    "--device",
+    default="auto",
+    metavar="NAME",
+    help="The device to check: cuda, cuda:N, mps or cpu. Default: the GPU that is found.",
+)
 @click.option(
     "--size",
-    type=click.IntRange(32, 2048),
+    type=options.Whole(32, 2048),
     default=512,
     show_default=True,
-    help="The image's side.",
+    help="The side of the test picture, in pixels.",
 )
 @options.as_json
 def command(device: str, size: int, as_json: bool) -> int:

@@ -9,13 +9,13 @@ import numpy as np
 
 from invprob._errors import InputError
 from invprob.cli.restoring import restore_files
-from invprob.cli.tasks import Piece, Task, depth_axis
+from invprob.cli.tasks import Piece, Task
 from invprob.io import formats
 from invprob.io.detectors import from_header, read_known
-from invprob.io.fitting import holds_missing
+from invprob.io.fitting import holds_floats
 from invprob.io.folders import list_images
 from invprob.io.kernels import kernel_file
-from invprob.io.picture import Picture
+from invprob.io.picture import Picture, depth_axis
 from invprob.io.psfs import Sampling, load_psfs
 from invprob.photons.api import Deconvolution, deconvolve
 
@@ -71,11 +71,6 @@ def deconvolve_files(
 
 def _float_suffix(inputs: tuple[Path, ...], output: Path, suffix: str | None) -> str | None:
     """The format for a folder of results. Whole numbers would clip peaks and lose faint counts."""
-
-    def holds_floats(name: Path) -> bool:
-        kind = formats.WRITTEN.get(formats.suffix_of(name))
-        return kind is not None and holds_missing(kind)
-
     named = Path(f"result{suffix}") if suffix and not output.suffix else output
     if formats.suffix_of(named) in formats.WRITTEN and not named.is_dir():
         if not holds_floats(named):

@@ -1,27 +1,45 @@
 """invprob deblur"""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 
 
-@click.command("deblur")
-@click.option("--kernel", help=f"Default: estimated. Or {options.KERNEL_HELP}")
-@click.option(
-    "--kernel-size", type=click.IntRange(1, 2047), help="The largest side of an estimated kernel."
+@helping.command(
+    "deblur",
+    "photo.jpg -o sharp.jpg",
+    "photo.jpg -o sharp.jpg --kernel motion:15,30 --strength 2",
+    "holiday/ -o sharp/",
+    explains=helping.KERNELS,
 )
-@click.option("--save-kernel", type=options.PATH, help="Also write the kernel: .npy, .png, .csv…")
+@options.files
+@click.option("--kernel", metavar="KERNEL", help="The blur, if you know it; see below.")
 @click.option(
+    "--save-kernel",
+    type=options.PATH,
+    help="Also write the kernel, to look at or to give to --kernel: .png, .npy, .csv and others.",
+)
+@helping.expert_option(
+    "--kernel-size",
+    type=options.Whole(1, 2047),
+    help="Look for no blur that is wider than this many pixels.",
+)
+@helping.expert_option(
     "--light",
     type=options.LIGHT,
     default="auto",
-    help="How the values relate to light: auto (default), stored, srgb, or a gamma like 2.2.",
+    help="How the file's values relate to the light that was blurred: in proportion (stored), by "
+    "a camera's usual curve (srgb), or by a gamma like 2.2. Default: auto, which finds out.",
 )
-@click.option("--mask", type=options.PATH, help="White where a pixel is known; the rest is filled.")
+@helping.expert_option(
+    "--mask",
+    type=options.PATH,
+    help="A picture of the same size that is black on damaged pixels and white elsewhere. The "
+    "damaged ones are ignored, and filled in.",
+)
 @options.boundary("valid")
 @options.restoring()
 def command(
@@ -32,11 +50,13 @@ def command(
     boundary: str,
     **flags: Any,
 ) -> int:
-    """Undo camera shake, defocus or a known blur, in files or folders."""
+    """Undo camera shake, defocus or a known blur.
+
+    INPUTS are pictures, or folders of them. With no --kernel, the blur is found from each picture.
+    One that is sharp already, or whose blur cannot be found, is left as it was, with the reason.
+    """
     if kernel is not None and kernel_size is not None:
         raise click.UsageError("--kernel-size is for an estimated kernel; leave out --kernel or it")
-    import numpy as np
-
     from invprob.cli.restoring import restore_files
     from invprob.cli.tasks import Piece, Task
     from invprob.io.colour import light_of
@@ -50,12 +70,7 @@ def command(
     def restore(piece: Piece, **settings: Any) -> Restoration:
         settings |= {"boundary": boundary, "kernel_size": kernel_size, "mask": known}
         chosen = light_of(piece.picture) if light == "auto" else light
-        result = deblur(piece.values, weights, light=chosen, **settings)
-        if result.iterations or known is not None:
-            return result
-        # The picture was left alone, and so should not even be rounded to the solver's floats.
-        as_given = np.where(np.ma.getmaskarray(piece.values), result.x, piece.values)
-        return replace(result, x=as_given)
+        return deblur(piece.values, weights, light=chosen, **settings)
 
     helpers = (*kernel_file(kernel), *([mask] if mask else []))
     return restore_files(Task("deblur", restore, helpers, tells=("light", "kernel")), **flags)

@@ -4,20 +4,33 @@ from pathlib import Path
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 
 
-@click.command("degrade")
+@helping.command(
+    "degrade",
+    "photo.png -o blurred.png --kernel motion:15,30 --noise 2/255",
+    "photo.png -o small.png --scale 2",
+    explains=helping.KERNELS,
+)
 @click.argument("source", type=options.PATH)
-@options.output("The degraded image.")
-@click.option("--kernel", help=f"{options.KERNEL_HELP} Default with --scale: Pillow's bicubic.")
-@click.option("--scale", type=options.SCALE, default=1, help="Keep one pixel in this many.")
-@click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
+@options.output("The file to write.")
+@click.option(
+    "--kernel",
+    metavar="KERNEL",
+    help="The blur; see below. Default: none, or bicubic with --scale.",
+)
+@click.option(
+    "--scale", type=options.SCALE, default=1, help="Make the picture this many times smaller."
+)
+@options.added_noise("The noise to add")
+@options.overwrite
 @options.boundary("reflect")
 @options.align
-@click.option("--seed", type=options.SEED, default=0)
+@helping.expert_option(
+    "--seed", type=options.SEED, default=0, help="Another number gives other noise."
+)
 @options.part
-@options.overwrite
 def command(
     source: Path,
     output: Path,
@@ -30,7 +43,10 @@ def command(
     part: str | None,
     overwrite: bool,
 ) -> None:
-    """Blur, reduce and add noise, to make a test image."""
+    """Blur, shrink and add noise, to make a test picture.
+
+    SOURCE is a sharp picture. Give it to a restoring command as --reference, to score the result.
+    """
     import numpy as np
 
     from invprob._errors import naming

@@ -2,15 +2,17 @@
 
 from typing import Any
 
-import click
-
-from invprob.cli import options
+from invprob.cli import helping, options
 
 
-@click.command("denoise")
+@helping.command("denoise", "night.jpg -o clean.jpg", "night.jpg -o clean.jpg --strength 0.7")
+@options.files
 @options.restoring(has_fidelity=False)
 def command(**flags: Any) -> int:
-    """Remove noise from files or folders."""
+    """Remove grain and noise.
+
+    INPUTS are pictures, or folders of them. The amount of noise is measured in each.
+    """
     from invprob.cli.restoring import restore_files
     from invprob.cli.tasks import Piece, Task
     from invprob.restoration.api import Restoration, denoise

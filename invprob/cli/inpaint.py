@@ -5,14 +5,23 @@ from typing import Any
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 
 
-@click.command("inpaint")
-@click.option("--mask", type=options.PATH, required=True, help="White where a pixel is known.")
+@helping.command("inpaint", "scan.png -o mended.png --mask scratches.png")
+@options.files
+@click.option(
+    "--mask",
+    type=options.PATH,
+    required=True,
+    help="A picture of the same size: black where pixels are to be filled in, and white elsewhere.",
+)
 @options.restoring()
 def command(mask: Path, **flags: Any) -> int:
-    """Fill in missing pixels in files or folders."""
+    """Fill in scratches, specks and missing pixels.
+
+    INPUTS are pictures, or folders of them. To paint the mask with a brush, use invprob app.
+    """
     from invprob.cli.restoring import restore_files
     from invprob.cli.tasks import Piece, Task
     from invprob.io.masks import read_mask

@@ -8,7 +8,14 @@ from pathlib import Path
 from invprob._errors import InputError
 from invprob.cli.ledger import Ledger
 from invprob.io.folders import list_images
-from invprob.io.formats import RAW_SUFFIXES, REPLACED, SUFFIXES, WRITTEN, suffix_of
+from invprob.io.formats import (
+    RAW_SUFFIXES,
+    SUFFIXES,
+    WRITTEN,
+    suffix_of,
+    without_suffix,
+    written_suffix,
+)
 
 
 @dataclass(frozen=True)
@@ -93,10 +100,9 @@ def _sources(given: Path, output: Path, helping: set[object]) -> list[tuple[Path
 
 
 def _result_name(name: Path, wanted: str | None) -> Path:
-    old = suffix_of(name)
-    if wanted is None and old in WRITTEN:
+    if wanted is None and suffix_of(name) in WRITTEN:
         return name
-    return name.with_name(name.name[: -len(old) or None] + (wanted or REPLACED.get(old, ".png")))
+    return name.with_name(without_suffix(name) + (wanted or written_suffix(name)))
 
 
 def is_among_inputs(path: Path, inputs: Sequence[Path], output: Path) -> bool:

@@ -4,24 +4,31 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import click
 
 from invprob._errors import InputError
+from invprob.cli.helping import expert_option
 from invprob.io import formats
 
-PATH = click.Path(path_type=Path)
-COUNT = click.IntRange(1, 10**9)
-ITERATIONS = click.IntRange(1, 100_000)
 _LARGEST_SCALE = 500
-SCALE = click.IntRange(1, _LARGEST_SCALE)
-SEED = click.IntRange(0, 2**63 - 1)
-KERNEL_HELP = "uniform:9, gaussian:1.6, disk:3.5, motion:15,30, or a file (FILE:N picks one)."
 # Well inside what float32 holds.
 _SMALLEST, _LARGEST = 1e-36, 1e36
 _SMALLEST_TILE = 8
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+class Whole(click.ParamType):  # type: ignore[type-arg]
+    """A whole number in a range, which an error states and the help does not."""
+
+    name = "n"
+
+    def __init__(self, least: int, most: int | None = None) -> None:
+        self._range = click.IntRange(least, most)
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        return int(self._range.convert(value, param, ctx))
 
 
 class _Number(click.ParamType):  # type: ignore[type-arg]
@@ -83,6 +90,9 @@ class _Format(click.ParamType):  # type: ignore[type-arg]
         return suffix
 
 
+PATH = click.Path(path_type=Path)
+COUNT, ITERATIONS = Whole(1, 10**9), Whole(1, 100_000)
+SCALE, SEED = Whole(1, _LARGEST_SCALE), Whole(0, 2**63 - 1)
 NUMBER, POSITIVE, NOISE = _Number(), _Number(is_positive=True), _Number(is_share=True)
 FACTOR, LIGHT = _Factor(), _Light()
 
@@ -93,79 +103,192 @@ def _checked_tile(context: click.Context, flag: click.Parameter, side: int | Non
     return side
 
 
-device = click.option("--device", default="auto", help="auto (default), cpu, cuda, cuda:N or mps.")
-overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
-as_json = click.option("--json", "as_json", is_flag=True, help="Print results as JSON lines.")
-suffix = click.option(
-    "--format", "suffix", type=_Format(), help="The format in an output folder, like tif."
-)
-part = click.option("--part", help="The FITS extension or TIFF series, by name or number.")
-align = click.option(
-    "--align",
-    type=click.Choice(["centre", "corner"]),
-    default="centre",
-    show_default=True,
-    help="Where in its block of large-image pixels a small-image pixel lies.",
-)
+Decorator: TypeAlias = Callable[[Any], Any]
 
 
-def output(help: str, default: str | None = None) -> Callable[[Any], Any]:
-    needed: dict[str, Any] = {"default": default} if default else {"required": True}
-    return click.option("-o", "--output", type=PATH, show_default=True, help=help, **needed)
-
-
-def boundary(default: str) -> Callable[[Any], Any]:
-    return click.option(
-        "--boundary",
-        type=click.Choice(["valid", "circular", "reflect", "replicate", "zero"]),
-        default=default,
-        show_default=True,
-        help="What lies beyond the frame; valid assumes nothing.",
-    )
-
-
-def restoring(has_fidelity: bool = True) -> Callable[[Any], Any]:
-    """The arguments of the commands that restore files."""
-    priors = click.Choice(["tv", "learned", "bm3d", "bm3d-fast", "tikhonov", "drunet"])
-    solving = [
-        click.option(
-            "--fidelity", type=click.Choice(["bp", "ls"]), default="bp", show_default=True
-        ),
-        click.option(
-            "--beta", type=POSITIVE, help="The prior's weight, like 20/255^2. Default: chosen."
-        ),
-        click.option("--eps", type=POSITIVE, help="The loading of the inverse. Default: chosen."),
-        click.option("--iterations", type=ITERATIONS, help="Default: until the image settles."),
-    ]
-    decorators = [
-        click.argument("inputs", nargs=-1, required=True, type=PATH),
-        output("A file; or a folder, for several inputs."),
-        click.option("--noise", type=NOISE, help="Its deviation, like 2/255. Default: estimated."),
-        click.option("--prior", type=priors, help="Default: the task's own, which is printed."),
-        click.option("--weights", type=PATH, help="A file for the prior learned or drunet."),
-        *(solving if has_fidelity else []),
-        click.option("--peak", type=POSITIVE, help="The value of white. Default: from the data."),
-        click.option(
-            "--tile",
-            type=click.IntRange(min=0),
-            callback=_checked_tile,
-            help="A tile's side; 0 for no tiles.",
-        ),
-        suffix,
-        part,
-        click.option("--reference", type=PATH, help="The true image (or folder), to report PSNR."),
-        click.option("--figure", type=PATH, help="Also draw the images side by side."),
-        device,
-        as_json,
-        overwrite,
-    ]
-
+def _all_of(*decorators: Decorator) -> Decorator:
     def decorate(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
 
     return decorate
+
+
+device = expert_option(
+    "--device",
+    default="auto",
+    metavar="NAME",
+    help="Where to compute: cpu, cuda, cuda:N or mps. Default: cuda if there is such a GPU.",
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+as_json = expert_option(
+    "--json", "as_json", is_flag=True, help="Print each result as one line of JSON, for scripts."
+)
+suffix = click.option(
+    "--format",
+    "suffix",
+    type=_Format(),
+    help="The format of the results in an output folder, like png or tif. Default: each input's.",
+)
+part = expert_option(
+    "--part",
+    metavar="NAME",
+    help="Which image to take from a FITS or TIFF file that has several, by name or number from 0.",
+)
+align = expert_option(
+    "--align",
+    type=click.Choice(["centre", "corner"]),
+    default="centre",
+    metavar="WHERE",
+    help="Each pixel of the small picture stands for a block of the large one. It lies at the "
+    "block's centre (the default, as in most programs), or on its top left corner.",
+)
+strength = click.option(
+    "--strength",
+    type=POSITIVE,
+    default=1.0,
+    help="How much to smooth, compared with the automatic choice: 2 is smoother, and 0.5 keeps "
+    "more detail and more grain. Default: 1.",
+)
+
+
+def output(help: str, default: str | None = None) -> Decorator:
+    needed: dict[str, Any] = {"default": default} if default else {"required": True}
+    return click.option("-o", "--output", type=PATH, show_default=True, help=help, **needed)
+
+
+def added_noise(purpose: str) -> Decorator:
+    help = f"{purpose}: its standard deviation as a share of white, like 2/255. Default: none."
+    return click.option("--noise", type=NOISE, default=0.0, help=help)
+
+
+def boundary(default: str) -> Decorator:
+    return expert_option(
+        "--boundary",
+        type=click.Choice(["valid", "circular", "reflect", "replicate", "zero"]),
+        default=default,
+        metavar="KIND",
+        help="What the blur takes to lie beyond the picture's edge: nothing known (valid), the "
+        "opposite edge (circular), a mirror image (reflect), the last pixel (replicate) or black "
+        f"(zero). Default: {default}.",
+    )
+
+
+files = _all_of(
+    click.argument("inputs", nargs=-1, required=True, type=PATH),
+    output("The file to write; or a folder, if the inputs are several files or a folder."),
+)
+
+_solving = _all_of(
+    expert_option(
+        "--fidelity",
+        type=click.Choice(["bp", "ls"]),
+        default="bp",
+        help="How a result's misfit to the input is measured: by back-projection (bp, the default) "
+        "or by least squares (ls).",
+    ),
+    expert_option(
+        "--beta",
+        type=POSITIVE,
+        help="The amount of smoothing as an absolute number: the prior's weight, for values from 0 "
+        "to 1. Write the paper's 20 as 20/255^2. --strength is easier. Default: chosen.",
+    ),
+    expert_option(
+        "--eps",
+        type=POSITIVE,
+        help="How far to hold back on detail that the input has nearly lost, where noise would be "
+        "amplified. Higher is more cautious; 0.01 is typical. Default: chosen.",
+    ),
+    expert_option(
+        "--iterations",
+        type=ITERATIONS,
+        help="How many steps the solver takes. Default: enough for the picture to settle.",
+    ),
+)
+
+
+def restoring(has_fidelity: bool = True) -> Decorator:
+    """The flags of the commands that restore photographs."""
+    return _all_of(
+        strength,
+        click.option(
+            "--noise",
+            type=NOISE,
+            help="How noisy the input is: the standard deviation as a share of white, like 2/255. "
+            "Default: measured.",
+        ),
+        click.option(
+            "--prior",
+            type=click.Choice(["tv", "learned", "bm3d", "bm3d-fast", "tikhonov", "drunet"]),
+            metavar="NAME",
+            help="What tells detail from noise: learned (a small neural network), tv (total "
+            "variation: quick, and flattens fine texture), bm3d or bm3d-fast (averages of similar "
+            "patches), tikhonov (the simplest) or drunet (a large network, from deepinv). The "
+            "result's line names the one that was used.",
+        ),
+        click.option("--figure", type=PATH, help="Also draw the input and result side by side."),
+        suffix,
+        overwrite,
+        *([_solving] if has_fidelity else []),
+        expert_option(
+            "--weights", type=PATH, help="A trained network's file, for --prior learned or drunet."
+        ),
+        expert_option(
+            "--peak",
+            type=POSITIVE,
+            help="The value that stands for white, like 4095 for 12 bits. Default: from the file.",
+        ),
+        expert_option(
+            "--tile",
+            type=Whole(0),
+            callback=_checked_tile,
+            help="Work in squares of at most this side, to save memory; 0 takes the picture whole. "
+            "Default: chosen.",
+        ),
+        part,
+        expert_option(
+            "--reference",
+            type=PATH,
+            help="The true picture, or a folder of them. The result is scored against it in dB of "
+            "peak signal-to-noise ratio (PSNR); higher is closer.",
+        ),
+        device,
+        as_json,
+    )
+
+
+training_run = _all_of(
+    click.argument("data", nargs=-1, required=True, type=PATH),
+    output("The folder for the weights and the logs. Repeat the command to go on from there."),
+    click.option("--minutes", type=NUMBER, help="Save and stop after this many minutes."),
+)
+training_settings = _all_of(
+    expert_option(
+        "--save-every",
+        type=COUNT,
+        default=500,
+        show_default=True,
+        help="The steps between one save and the next.",
+    ),
+    expert_option(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="How many pictures each step learns from. Default: the recipe's.",
+    ),
+    expert_option(
+        "--precision",
+        type=click.Choice(["auto", "fp32", "bf16", "fp16"]),
+        metavar="KIND",
+        help="The numbers to train with: fp32 has 32 bits, and bf16 and fp16 have 16. The default, "
+        "auto, takes 16 where the hardware is faster with them.",
+    ),
+    expert_option(
+        "--seed", type=int, metavar="N", help="Another number gives other random choices."
+    ),
+    device,
+)
 
 
 def check_new(path: Path, may_replace: bool) -> None:

@@ -1,17 +1,16 @@
 """The figure of `invprob deconvolve`: the brightest value along z and along y, before and after."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 
 from invprob.io.picture import Array
+from invprob.io.stretch import Stretch
 
 _INCHES = 5.0
-# Grey levels are linear up to about this quantile of a panel, and logarithmic above it.
-_LINEAR_UP_TO = 0.95
 
 
 def projections(
@@ -40,11 +39,8 @@ def projections(
 
 def _show(axes: Axes, title: str, image: Array, aspect: float, is_bottom_up: bool) -> None:
     """Each panel has its own scale, as a restored peak may be a hundred times the blurred one."""
-    finite = image[np.isfinite(image)].astype(np.float64)
-    low, knee, high = np.quantile(finite, [0.001, _LINEAR_UP_TO, 1]) if finite.size else (0, 1, 1)
-    span = (high - low) or 1.0
-    norm = AsinhNorm(max(knee - low, span / 100), 0, span)
-    origin = "lower" if is_bottom_up else "upper"
-    axes.imshow(image - low, "gray", norm, aspect=aspect, origin=origin)  # type: ignore[arg-type]
-    axes.set_title(f"{title}: {low:.4g} to {high:.4g}", fontsize=10)
+    stretch = Stretch.suiting(image)
+    origin: Literal["lower", "upper"] = "lower" if is_bottom_up else "upper"
+    axes.imshow(stretch(image), "gray", vmin=0, vmax=1, aspect=aspect, origin=origin)
+    axes.set_title(f"{title}: {stretch.low:.4g} to {stretch.high:.4g}", fontsize=10)
     axes.set_axis_off()

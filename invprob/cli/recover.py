@@ -5,27 +5,72 @@ from typing import Any
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 from invprob.cli.terminal import print_table, progress_bar, show_warning
 
 
-@click.command("recover")
+@helping.command(
+    "recover",
+    "faces/ -o recovered --problem sr:3",
+    "faces/ -o recovered --problem cs:0.1 --fidelity bp --adapt 30 --back-project",
+)
 @click.argument("inputs", nargs=-1, required=True, type=options.PATH)
-@options.output("A folder for the table and the picture grid. A second run resumes it.")
-@click.option("--problem", required=True, help="sr:SCALE or cs:RATIO, like sr:3 or cs:0.5.")
-@click.option(
-    "--fidelity", type=click.Choice(["bp", "ls", "both"]), default="both", show_default=True
+@options.output(
+    "The folder for the table and the pictures. Repeat the command to go on from there."
 )
-@click.option("--generator", type=options.PATH, help="Default: the packaged one (non-commercial).")
-@click.option("--noise", type=options.NOISE, default=0.0, help="Its deviation, like 2/255.")
-@click.option("--restarts", type=click.IntRange(1, 10_000), default=10, show_default=True)
-@click.option("--iterations", type=click.IntRange(1, 10**6), default=2000, show_default=True)
-@click.option("--fast/--full", default=True, help="--full runs every restart to the end.")
 @click.option(
-    "--adapt", type=click.IntRange(0, 10**6), default=0, help="Steps that adapt the weights."
+    "--problem",
+    required=True,
+    metavar="KIND:N",
+    help="What is done to each face. sr:3 (super-resolution) makes it 3 times smaller. cs:0.5 "
+    "(compressed sensing) takes random measurements, half as many as it has values.",
 )
-@click.option("--back-project", is_flag=True, help="End by fitting the measurements exactly.")
-@click.option("--seed", type=options.SEED, default=0)
+@click.option(
+    "--fidelity",
+    type=click.Choice(["bp", "ls", "both"]),
+    default="both",
+    metavar="KIND",
+    help="How a face's misfit to the measurements is judged: by back-projection (bp), by least "
+    "squares (ls), or by each in turn (both, the default).",
+)
+@options.added_noise("The noise to add to the measurements")
+@click.option(
+    "--adapt",
+    type=options.Whole(0, 10**6),
+    default=0,
+    help="After the search, fit a copy of the generator itself to each face for this many steps.",
+)
+@click.option(
+    "--back-project", is_flag=True, help="Last, correct each face so that it fits the measurements."
+)
+@helping.expert_option(
+    "--generator",
+    type=options.PATH,
+    help="A file from train-gan. Default: the packaged one, for non-commercial research only.",
+)
+@helping.expert_option(
+    "--restarts",
+    type=options.Whole(1, 10_000),
+    default=10,
+    show_default=True,
+    help="From how many random faces the search starts. The best fit is kept.",
+)
+@helping.expert_option(
+    "--iterations",
+    type=options.Whole(1, 10**6),
+    default=2000,
+    show_default=True,
+    help="The most steps that the search takes from each start.",
+)
+@helping.expert_option(
+    "--fast/--full",
+    default=True,
+    help="--fast, the default, drops poor starts early and stops when nothing improves. --full "
+    "takes every step from every start, as the paper does.",
+)
+@helping.expert_option(
+    "--seed", type=options.SEED, default=0, help="Another number gives other random starts."
+)
 @options.device
 def command(
     inputs: tuple[Path, ...],
@@ -38,7 +83,12 @@ def command(
     device: str,
     **search: Any,
 ) -> None:
-    """Measure faces, and recover them with a DCGAN."""
+    """Degrade faces, and recover them with a face generator.
+
+    This is the paper's experiment with a generative network (a DCGAN). INPUTS are sharp pictures of
+    faces, or folders of them. Each is measured as --problem says, and the generator is searched for
+    the face that fits best.
+    """
     from invprob._devices import choose_device
     from invprob.experiments.faces import face_study
     from invprob.experiments.folders import without_runs

@@ -21,7 +21,7 @@ from invprob.cli.jobs import Job, check_apart, is_among_inputs, plan_jobs
 from invprob.cli.ledger import NAME, Ledger
 from invprob.cli.options import check_figure, check_new
 from invprob.cli.tasks import Task, peak_of, run_task
-from invprob.cli.terminal import BAD_INPUT, complain, progress_bar
+from invprob.cli.terminal import BAD_INPUT, complain, progress_bar, show_warning
 from invprob.io import formats
 from invprob.io.checks import Wanted, listed
 from invprob.io.fitting import holds_missing
@@ -105,7 +105,7 @@ def restore_files(
                 found = _restore_file(run, job)
             click.echo(json.dumps(found) if as_json else (task.describe or facts.describe)(found))
             for note in found["notes"]:
-                click.echo(f"{job.source}: {note}", err=True)
+                show_warning(f"{job.source}: {note}")
         except (InputError, OSError, MemoryError) as error:
             complain(error)
             failures += 1

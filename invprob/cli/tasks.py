@@ -11,7 +11,7 @@ import numpy as np
 from invprob._errors import InputError
 from invprob._memory import MAX_PIXELS
 from invprob.io.checks import check_memory
-from invprob.io.picture import Array, Grid, Picture
+from invprob.io.picture import Array, Grid, Picture, depth_axis
 from invprob.io.resampling import at_file_precision, nearest, resampled
 from invprob.restoration.arrays import white_level
 from invprob.restoration.progress import Progress, share
@@ -75,13 +75,6 @@ class Task:
     def grid(self, picture: Picture) -> Grid:
         grid = Grid.over_same_field(picture.sides, self.sides(picture))
         return grid if self.first_at is None else replace(grid, first_at=(self.first_at,) * 2)
-
-
-def depth_axis(picture: Picture) -> int | None:
-    """Z; or else the last axis that the file does not name."""
-    named = picture.axes.find("Z")
-    found = named if named >= 0 else max(map(picture.axes.rfind, "QI"))
-    return found if found >= 0 else None
 
 
 def run_task(

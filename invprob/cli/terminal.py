@@ -27,6 +27,9 @@ def show_warning(message: Warning | str, *_: object, **__: object) -> None:
 @contextmanager
 def progress_bar(label: str, unit: str = "it") -> Iterator[Callable[[int, int], None]]:
     """Yields update(done, total). In a log file, it writes only now and then."""
+    if callers_own := click.get_current_context().obj:
+        yield callers_own
+        return
     from tqdm import tqdm
 
     is_terminal, is_first = sys.stderr.isatty(), os.environ.get("RANK", "0") == "0"

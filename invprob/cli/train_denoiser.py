@@ -5,23 +5,33 @@ from typing import Any
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 from invprob.cli.terminal import progress_bar
 
 
-@click.command("train-denoiser")
-@click.argument("data", nargs=-1, required=True, type=options.PATH)
-@options.output("The run's folder. A second run resumes it.")
-@click.option("--config", type=options.PATH, help="A recipe in TOML, such as denoiser/unrolled.")
-@click.option("--start", metavar="FILE", help="Go on from these weights, or from: packaged.")
-@click.option("--steps", type=options.COUNT, help="The length of the whole run.")
-@click.option("--minutes", type=options.NUMBER, help="Pause after this long.")
-@click.option("--save-every", type=options.COUNT, default=500, show_default=True)
-@click.option("--batch-size", type=int)
-@click.option("--holdout", type=int, help="How many pictures to keep for validation.")
-@click.option("--precision", type=click.Choice(["auto", "fp32", "bf16", "fp16"]))
-@click.option("--seed", type=int)
-@options.device
+@helping.command("train-denoiser", "photos/ -o runs/mine --start packaged --steps 2000")
+@options.training_run
+@click.option(
+    "--steps", type=options.COUNT, help="The steps of the whole training. Default: the recipe's."
+)
+@click.option(
+    "--start",
+    metavar="FILE",
+    help="Begin with these weights; the word packaged means invprob's own. Default: random ones.",
+)
+@click.option(
+    "--config",
+    type=options.PATH,
+    help="The recipe: a TOML file of settings, or a packaged one like denoiser/unrolled. Flags "
+    "overrule it.",
+)
+@helping.expert_option(
+    "--holdout",
+    type=int,
+    metavar="N",
+    help="How many pictures to keep out of training, to measure progress on.",
+)
+@options.training_settings
 def command(
     data: tuple[Path, ...],
     output: Path,
@@ -32,7 +42,11 @@ def command(
     device: str,
     **changes: Any,
 ) -> None:
-    """Train the learned prior on clean pictures, from folders or zips."""
+    """Train the learned prior on your own pictures.
+
+    DATA are folders or zip files of sharp, clean pictures. Give the result to a restoring command
+    with --prior learned --weights FILE.
+    """
     from invprob._devices import rank
     from invprob.experiments.config import find_configs, read_config
     from invprob.training.denoiser.api import train_denoiser

@@ -5,24 +5,37 @@ from typing import Any
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 from invprob.cli.terminal import progress_bar, show_warning
 
 
-@click.command("train-gan")
-@click.argument("data", nargs=-1, required=True, type=options.PATH)
-@options.output("The run's folder. A second run resumes it.")
-@click.option("--config", type=options.PATH, help="A recipe in TOML. Default: the paper's.")
-@click.option("--steps", type=options.COUNT, help="Stop at this step. Default: 25 epochs.")
-@click.option("--minutes", type=options.NUMBER, help="Stop after this long.")
-@click.option("--save-every", type=options.COUNT, default=500, show_default=True)
-@click.option("--images", type=int, help="Use the first this many images.")
-@click.option("--width", type=int, help="The generator's narrowest layer.")
-@click.option("--discriminator-width", type=int)
-@click.option("--batch-size", type=int)
-@click.option("--precision", type=click.Choice(["auto", "fp32", "bf16", "fp16"]))
-@click.option("--seed", type=int)
-@options.device
+@helping.command("train-gan", "img_align_celeba.zip -o runs/celeba --minutes 60")
+@options.training_run
+@click.option(
+    "--steps",
+    type=options.COUNT,
+    help="Stop at this step. Default: after 25 passes over the faces.",
+)
+@click.option(
+    "--config",
+    type=options.PATH,
+    help="The recipe: a TOML file of settings, or a packaged one like gan/packaged. Flags overrule "
+    "it. Default: the paper's.",
+)
+@click.option("--images", type=int, metavar="N", help="Use only the first N faces.")
+@helping.expert_option(
+    "--width",
+    type=int,
+    metavar="N",
+    help="The generator's size: the channels of its narrowest layer. Default: the recipe's.",
+)
+@helping.expert_option(
+    "--discriminator-width",
+    type=int,
+    metavar="N",
+    help="The same, for the network that tells real faces from generated ones.",
+)
+@options.training_settings
 def command(
     data: tuple[Path, ...],
     output: Path,
@@ -33,7 +46,10 @@ def command(
     device: str,
     **changes: Any,
 ) -> None:
-    """Train the DCGAN on CelebA or other faces, from folders or zips."""
+    """Train a face generator (a DCGAN) for invprob recover.
+
+    DATA are folders or zip files of faces, such as the CelebA collection.
+    """
     from invprob._devices import choose_device, rank
     from invprob.experiments.config import find_configs, read_config, validated
     from invprob.gan.data import load_faces

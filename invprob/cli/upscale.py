@@ -4,17 +4,36 @@ from typing import Any
 
 import click
 
-from invprob.cli import options
+from invprob.cli import helping, options
 
 
-@click.command("upscale")
-@click.option("--scale", type=options.FACTOR, required=True, help="Above 1, like 2 or 1.5.")
-@click.option("--kernel", help=f"Default: Pillow's bicubic. Or {options.KERNEL_HELP}")
+@helping.command(
+    "upscale",
+    "small.png -o large.png --scale 2",
+    "small.png -o large.png --scale 3 --kernel gaussian:1.6",
+    explains=helping.KERNELS,
+)
+@options.files
+@click.option(
+    "--scale",
+    type=options.FACTOR,
+    required=True,
+    help="How many times wider and taller the result is, like 2 or 1.5.",
+)
+@helping.expert_option(
+    "--kernel",
+    metavar="KERNEL",
+    help="The blur with which the picture was made small; see below. It needs a whole --scale. "
+    "Default: bicubic, as in most programs.",
+)
 @options.boundary("valid")
 @options.align
 @options.restoring()
 def command(scale: float, kernel: str | None, boundary: str, align: str, **flags: Any) -> int:
-    """Enlarge files or folders."""
+    """Enlarge pictures, with sharper edges than resizing gives.
+
+    INPUTS are pictures, or folders of them.
+    """
     if scale % 1 and (kernel is not None or boundary != "valid"):
         raise click.UsageError(f"--kernel and --boundary need a whole --scale, not {scale:g}")
     from invprob.cli.restoring import restore_files

@@ -1,0 +1,284 @@
+"""The page, served by `invprob app` itself and driven in headless Chromium."""
+
+import http.client
+import io
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import urlencode, urlsplit
+
+import numpy as np
+import psutil
+import pytest
+import skimage.data
+import tifffile
+import torch
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+import invprob as ip
+from invprob.app.uploads import plain_name
+from tests.support import convolve, degraded, photo, psnr, python
+
+# Long enough for a busy machine to compile the CPU kernels. Nothing waits this long if all is well.
+PATIENCE = 300_000
+MAKE = 271
+
+
+class Server(NamedTuple):
+    process: subprocess.Popen
+    address: str
+    temporary: Path
+
+    def ask(self, method, path, form=None, **headers):
+        headers["Content-Type"] = "application/x-www-form-urlencoded"
+        with closing(http.client.HTTPConnection(urlsplit(self.address).netloc)) as connection:
+            connection.request(method, path, urlencode(form or {}), headers)
+            response = connection.getresponse()
+            return response.status, response.read()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    temporary = tmp_path_factory.mktemp("server")
+    settings = {"TMPDIR": str(temporary), "OMP_NUM_THREADS": str(torch.get_num_threads())}
+    with subprocess.Popen(
+        [sys.executable, "-m", "invprob", "app", "--no-browser"],
+        cwd=temporary,
+        env=os.environ | settings,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            yield Server(process, process.stdout.readline().split()[-1], temporary)
+        finally:
+            process.terminate()
+    assert not list(temporary.glob("invprob-*/*")), "pictures were left behind"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    if not (program := next(filter(None, found), None)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH")
+    expect.set_options(timeout=PATIENCE)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu"])
+
+
+@pytest.fixture
+def page(browser, server):
+    """It must ask nothing of any other address, nor be stopped from trying."""
+    page, asked, errors = browser.new_page(), [], []
+    page.set_default_timeout(PATIENCE)
+    page.on("request", lambda request: asked.append(request.url))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda line: "Security Policy" in line.text and errors.append(line.text))
+    page.goto(server.address)
+    yield page
+    page.context.close()
+    assert not errors
+    assert all(url.startswith(server.address) for url in asked), asked
+
+
+def download(page, link="#download"):
+    expect(page.locator(link).or_(page.locator("#error:visible")).first).to_be_visible()
+    assert page.text_content("#error") == ""
+    with page.expect_download() as started:
+        page.click(link)
+    return started.value.suggested_filename, started.value.path().read_bytes()
+
+
+def check_download_is_what_the_command_writes(page, cli):
+    _, content = download(page)
+    program, *arguments = shlex.split(page.text_content("#command"))
+    assert program == "invprob"
+    cli("", *arguments, "--overwrite")
+    written = Path(arguments[arguments.index("-o") + 1])
+    assert written.read_bytes() == content
+    return ip.read(written).data
+
+
+def shown(page, selector):
+    return np.array(Image.open(io.BytesIO(page.request.get(source_of(page, selector)).body())))
+
+
+def source_of(page, selector):
+    return page.locator(selector).evaluate("async image => (await image.decode(), image.src)")
+
+
+def test_a_photograph_is_deblurred_with_nothing_to_set(page, cli):
+    name, truth = "-my <b>summer & 'sün'.jpg", photo(128, colour=True)
+    blurred, exif = degraded(truth, ip.kernels.motion(7, 0), sigma=1), Image.Exif()
+    exif[MAKE] = "Maker"
+    Image.fromarray(blurred).save(name, quality=98, exif=exif)
+    page.set_input_files("#picture", name)
+
+    sharp = check_download_is_what_the_command_writes(page, cli)
+    assert psnr(sharp, truth) > psnr(blurred, truth) + 1
+    assert Image.open(io.BytesIO(download(page)[1])).getexif()[MAKE] == "Maker"
+    assert page.text_content("#name") == name
+    assert not page.locator("b").count()
+    assert np.array_equal(shown(page, "#before"), ip.read(name).data)
+    assert np.array_equal(shown(page, "#after"), sharp)
+    kernel = shown(page, "#kernel img")
+    assert kernel.max(0).sum() > 2 * kernel.max(1).sum(), "the streak lies level"
+
+    page.get_by_label("100%").check()
+    assert page.locator("#after").bounding_box()["width"] == 128
+    for key, expected in (("End", ip.read(name).data), ("Home", sharp)):
+        page.press("#divider", key)
+        on_screen = page.screenshot(clip=page.locator("#after").bounding_box())
+        assert np.array_equal(Image.open(io.BytesIO(on_screen)).convert("RGB"), expected)
+
+
+def test_a_bad_file_gets_the_commands_message(page, cli):
+    Path("<i>notes.png").write_text("not a picture")
+    message = cli("deblur <i>notes.png -o sharp.png", status=2).err
+    page.set_input_files("#picture", "<i>notes.png")
+    expect(page.get_by_role("alert")).to_have_text(message.removeprefix("invprob: "))
+
+    expect(page.locator("#drop")).to_contain_text("up to 500 MB")
+    with Path("huge.tif").open("wb") as file:
+        file.truncate(500 * 10**6 + 1)
+    page.set_input_files("#picture", "huge.tif")
+    expect(page.get_by_role("alert")).to_have_text("huge.tif is larger than the limit of 500 MB.")
+
+    Image.fromarray(photo(32)).save("tiny.png")
+    page.set_input_files("#picture", "tiny.png")
+    expect(page.locator("#notes")).to_contain_text("too small to show its blur")
+    expect(page.get_by_role("alert")).to_be_hidden()
+    expect(page.locator("#download")).to_be_hidden()
+
+
+def test_a_job_that_hangs_is_cancelled_and_the_next_one_runs(page, server, cli):
+    Image.fromarray(degraded(photo(64), [[1]], sigma=15)).save("noisy.png")
+    page.get_by_label("Upscale").check()
+    page.set_input_files("#picture", "noisy.png")
+    assert check_download_is_what_the_command_writes(page, cli).shape == (128, 128)
+
+    for child in psutil.Process(server.process.pid).children():
+        if "spawn_main" in " ".join(child.cmdline()):
+            child.suspend()
+    with page.expect_response(lambda response: '"running"' in response.text()):
+        page.fill("#scale", "3")
+        page.press("#scale", "Enter")
+    expect(page.get_by_role("progressbar")).to_be_visible()
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator("#working")).to_be_hidden()
+
+    page.get_by_label("Denoise").check()
+    automatic = check_download_is_what_the_command_writes(page, cli)
+    page.press("#strength", "End")
+    expect(page.locator("#command")).to_contain_text("--strength 4")
+    smoother = check_download_is_what_the_command_writes(page, cli)
+    assert np.diff(smoother.astype(float)).std() < np.diff(automatic.astype(float)).std()
+
+
+def test_a_large_picture_is_previewed_on_a_crop(page, cli):
+    large = np.tile(skimage.data.camera(), (2, 2))
+    Image.fromarray(large).save("large.png")
+    page.get_by_label("Denoise").check()
+    page.set_input_files("#picture", "large.png")
+    expect(page.locator("#preview")).to_be_visible()
+    expect(page.locator("#download")).to_be_hidden()
+
+    page.click("#locator", position={"x": 9, "y": 9})
+    expect(page.locator("#locator span")).to_have_css("top", "0px")
+    assert np.array_equal(shown(page, "#before"), large[:576, :864])
+    page.get_by_role("button", name="Denoise the whole picture").click()
+    assert Image.open(io.BytesIO(download(page)[1])).size == (1024, 1024)
+
+
+def test_the_brush_fills_in_what_it_covers(page, cli):
+    scratched = photo(64).copy()
+    scratched[19:22, 10:50] = 255
+    Image.fromarray(scratched).save("scan.png")
+    page.get_by_label("Inpaint").check()
+    page.set_input_files("#picture", "scan.png")
+    expect(page.locator("#headline")).to_contain_text("Paint")
+    page.fill("#brush-size", "25")
+    box = page.locator("#before").bounding_box()
+
+    def move_to(column, row):
+        step = box["width"] / 64
+        page.mouse.move(box["x"] + (column + 0.5) * step, box["y"] + (row + 0.5) * step)
+
+    for row in (20, 50):
+        move_to(10, row)
+        page.mouse.down()
+        move_to(49, row)
+        page.mouse.up()
+    page.get_by_role("button", name="Undo").click()
+    page.get_by_role("button", name="Fill in").click()
+
+    name, content = download(page, "#mask")
+    Path(name).write_bytes(content)
+    assert not ip.read(name).data[19:22, 10:50].any()
+    assert ip.read(name).data[26:].all()
+    mended = check_download_is_what_the_command_writes(page, cli)
+    assert psnr(mended, photo(64)) > psnr(scratched, photo(64)) + 6
+
+
+def test_counts_are_deconvolved_with_a_psf_from_a_file_or_by_name(page, cli):
+    psf, stars = ip.kernels.gaussian(1.5).numpy(), np.full((32, 32), 10.0)
+    stars[8, 20] = 20_000
+    counts = np.random.default_rng(0).poisson(convolve(stars, psf)).astype(np.uint16)
+    Image.fromarray(counts).save("stars.png")
+    tifffile.imwrite("psf.tif", psf)
+    page.get_by_label("Deconvolve").check()
+    page.set_input_files("#picture", "stars.png")
+    expect(page.locator("#start")).to_be_disabled()
+    page.set_input_files("#psf-file", "psf.tif")
+    page.click("#start")
+    assert check_download_is_what_the_command_writes(page, cli)[8, 20] > 2 * counts[8, 20]
+
+    page.select_option("#psf-kind", "gaussian")
+    page.click("#start")
+    expect(page.locator("#command")).to_contain_text("--psf gaussian:1.5")
+
+
+def test_the_server_answers_only_its_own_page_with_its_own_files(server):
+    sockets = psutil.Process(server.process.pid).net_connections()
+    assert {one.laddr.ip for one in sockets} == {"127.0.0.1"}
+    assert server.ask("GET", "/")[0] == 200
+    assert server.ask("GET", "/", Host="elsewhere.invalid")[0] == 400
+    assert server.ask("POST", "/pictures", Origin="http://elsewhere.invalid")[0] == 403
+
+    (secret := server.temporary / "secret.csv").write_text("1")
+    links = json.loads(server.ask("POST", "/pictures")[1])
+    for folder in ("/static", links["job"]):
+        for name in ("../routes.py", "..%2Froutes.py", "example.png", f"{secret}"):
+            assert server.ask("GET", f"{folder}/{name}")[0] in (404, 308), name
+    for psf in (str(secret), "gaussian:1/../../secret.csv"):
+        order = json.dumps({"task": "deconvolve", "psf": psf})
+        assert server.ask("POST", links["picture"], {"order": order})[0] == 400
+    assert server.ask("DELETE", links["picture"])[0] == 200
+    assert server.ask("GET", links["job"])[0] == 404
+
+
+def test_a_port_that_is_taken_is_named(server):
+    port = urlsplit(server.address).port
+    done = python("-m", "invprob", "app", "--no-browser", "--port", port, check=False)
+    assert done.returncode == 2
+    assert done.stderr.startswith(f"invprob: port {port}: ")
+
+
+@pytest.mark.parametrize(
+    ("given", "kept"),
+    [
+        ("../../up.png", "up.png"),
+        (r"C:\Users\me\a b.JPG", "a b.JPG"),
+        ("two\nlines.fits.gz", "two_lines.fits.gz"),
+        ("..", "picture"),
+        ("é" * 125 + ".png", "é" * 100 + ".png"),
+    ],
+)
+def test_an_upload_keeps_its_name_but_no_folder(given, kept):
+    assert plain_name(given) == kept
