@@ -23,7 +23,10 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 import invprob as ip
+from invprob.app import previews, work
+from invprob.app.orders import Command, Order
 from invprob.app.uploads import plain_name
+from invprob.cli import execute
 from tests.support import convolve, degraded, photo, psnr, python
 
 # Long enough for a busy machine to compile the CPU kernels. Nothing waits this long if all is well.
@@ -194,6 +197,49 @@ def test_a_large_picture_is_previewed_on_a_crop(page, cli):
     assert np.array_equal(shown(page, "#before"), large[:576, :864])
     page.get_by_role("button", name="Denoise the whole picture").click()
     assert Image.open(io.BytesIO(download(page)[1])).size == (1024, 1024)
+
+
+@pytest.fixture
+def preview(tmp_path, monkeypatch):
+    """Does the worker's job here, with crops so small that a small picture counts as large."""
+    monkeypatch.setattr(previews, "_PIXELS", 96 * 64)
+    monkeypatch.setattr(previews, "_LEAST_PIXELS_A_PLANE", 1)
+
+    def run(name, pixels, **order):
+        ip.write(source := tmp_path / "upload" / "files" / name, pixels)
+        (folder := tmp_path / "job" / "files").mkdir(parents=True)
+        monkeypatch.chdir(folder)
+        return work.restore(execute, Command(Order(**order), name), source, lambda status: None)
+
+    return run
+
+
+def test_a_preview_has_the_blur_of_the_whole_picture(preview):
+    truth = photo(128)
+    blurred = degraded(truth, ip.kernels.motion(7, 0), sigma=1)
+    done = preview("a.png", blurred, task="deblur", preview_at=(64, 64))
+    part = np.s_[32:96, 16:112]
+    assert done.facts["command"].startswith("invprob deblur a.png -o a-deblurred.png")
+    assert np.array_equal(ip.read(done.files["before"]).data, blurred[part])
+    assert (
+        psnr(ip.read(done.files["after"]).data, truth[part]) > psnr(blurred[part], truth[part]) + 2
+    )
+
+
+def test_a_sharp_picture_needs_no_preview(preview):
+    done = preview("a.png", photo(128), task="deblur", preview_at=(64, 64))
+    assert "crop" not in done.facts
+    assert "left as it is" in done.facts["notes"][0]
+
+
+def test_the_sky_is_shown_and_painted_with_its_first_row_at_the_bottom(preview):
+    sky = np.zeros((128, 128), np.float32) + np.arange(128, dtype=np.float32)[:, None]
+    sky[117, 10] = 1000
+    spot = [{"radius": 2, "points": [(10, 10)]}]
+    done = preview("a.fits", sky, task="inpaint", strokes=spot, preview_at=(10, 10))
+    before, after = (ip.read(done.files[role]).data for role in ("before", "after"))
+    assert done.facts["crop"]["top"] == 0
+    assert before[10, 10] == 255 > 1.5 * after[10, 10]
 
 
 def test_the_brush_fills_in_what_it_covers(page, cli):

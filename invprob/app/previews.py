@@ -71,8 +71,8 @@ def kernel_flags(source: Path) -> list[str]:
     from invprob.blind import find_kernel
     from invprob.restoration.arrays import take
 
-    y, known, _ = take(read(source).planes()[0])
-    found = find_kernel(y, None if known is None else known[0].all(0))
+    taken = take(read(source).planes()[0])
+    found = find_kernel(taken.y, None if taken.known is None else taken.known[0].all(0))
     if found.verdict != "blurred":
         return []
     write(file := source.parent.with_name("kernel.npy"), found.kernel)

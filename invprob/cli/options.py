@@ -24,11 +24,15 @@ class Whole(click.ParamType):  # type: ignore[type-arg]
 
     name = "n"
 
-    def __init__(self, least: int, most: int | None = None) -> None:
-        self._range = click.IntRange(least, most)
+    def __init__(self, least: int, most: float = math.inf) -> None:
+        self._least, self._most = least, most
 
     def convert(self, value: Any, param: Any, ctx: Any) -> int:
-        return int(self._range.convert(value, param, ctx))
+        with suppress(ValueError):
+            if self._least <= int(value) <= self._most:
+                return int(value)
+        end = f"to {self._most:,}" if self._most < math.inf else "up"
+        raise click.BadParameter(f"{value} is not a whole number from {self._least} {end}")
 
 
 class _Number(click.ParamType):  # type: ignore[type-arg]

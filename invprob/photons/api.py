@@ -91,7 +91,7 @@ def deconvolve(
             an even level under the object is found, and stays in the result.
         mask: True where a value is known. It broadcasts against `data`.
         beta: The prior's weight, from about 1e-5 for sharp and bright to 10 for faint and diffuse.
-        strength: A factor on β, whether chosen or given. Above 1 the result is smoother.
+        strength: A factor on the automatic `beta`. Above 1 is smoother.
         iterations: The steps of the L-BFGS solver. By default 20 to 150, the more the lower β is.
         tile: The largest side of the blocks in which large data are restored, or 0 for no blocks.
         device: Where to compute. By default, where `data` is.
@@ -105,6 +105,8 @@ def deconvolve(
         Bertero, Boccacci, Desiderà and Vicidomini, "Image Deblurring with Poisson Data: from Cells
         to Galaxies", Inverse Problems 25, 2009.
     """
+    if beta is not None and strength != 1:
+        raise InputError("strength is a factor on the automatic beta; give one of the two")
     values, hidden = _as_values(data)
     psfs, notes = _as_psfs(psf)
     batch = _batch_shape(tuple(values.shape), psfs)

@@ -118,7 +118,7 @@ def deconvolve_one(
             )
             beta, u = choose_beta(A if is_whole else Canvas(psf, sides), trial, tick)
             start = u if is_whole and request.strength == 1 else None
-        beta *= request.strength
+            beta *= request.strength
         iterations = request.iterations or _iterations_for(beta, start is not None)
         counter = Counter(progress, (request.beta is None) + len(blocks), iterations)
         if request.beta is None:
