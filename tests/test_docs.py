@@ -1,9 +1,11 @@
-"""The manual's `python` and `sh` blocks, and the scripts, run as they are written."""
+"""The manual's blocks and the scripts run as they are written, and the reference is complete."""
 
+import inspect
 import re
 import runpy
 import sys
 from pathlib import Path
+from typing import Unpack, get_args, get_origin
 
 import numpy as np
 import pytest
@@ -12,12 +14,26 @@ from PIL import Image
 import invprob as ip
 from tests.support import ROOT, degraded, photo
 
-PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    page for folder in (".", "checkpoints", "docs") for page in sorted(ROOT.glob(f"{folder}/*.md"))
+]
 SCRIPTS = {"train_gan.py": ["photos", "run", "1"], "recover_faces.py": ["photos/0.png", "3"]}
+PUBLIC = {
+    prefix + name: getattr(module, name)
+    for prefix, module in {
+        "": ip,
+        "kernels.": ip.kernels,
+        "theory.": ip.theory,
+        "interop.": ip.interop,
+    }.items()
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+PUBLIC_MEMBERS = runpy.run_path(str(ROOT / "docs" / "conf.py"))["PUBLIC_MEMBERS"]
 
 
-@pytest.fixture(autouse=True)
-def _a_users_files(cli):
+@pytest.fixture
+def users_files(cli):
     Path("photos").mkdir()
     Image.fromarray(photo(32)).save("photos/0.png")
     Image.fromarray(degraded(photo(64, colour=True), ip.kernels.motion(15, 30))).save("photo.png")
@@ -25,7 +41,7 @@ def _a_users_files(cli):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_page(page, cli):
+def test_page(page, cli, users_files):
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
@@ -40,9 +56,41 @@ def test_page(page, cli):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("scripts/*.py")), ids=lambda path: path.name)
-def test_script(script, monkeypatch, capsys):
+def test_script(script, monkeypatch, capsys, users_files):
     for index in range(128):
         Image.fromarray(photo(8)).save(f"photos/{index}.png")
     monkeypatch.setattr(sys, "argv", [str(script), *SCRIPTS[script.name]])
     runpy.run_path(str(script))
     assert re.search(r"steps=1,|BackProjection: \d", capsys.readouterr().out)
+
+
+def arguments(function):
+    """Its arguments' names, with the keys of `**options: Unpack[Options]` in place of that one."""
+    for name, parameter in inspect.signature(function).parameters.items():
+        if get_origin(parameter.annotation) is Unpack:
+            yield from get_args(parameter.annotation)[0].__annotations__
+        elif name != "self":
+            yield name
+
+
+def described(function):
+    """The names that have an entry under Args or Attributes."""
+    sections = re.findall(
+        r"^(?:Args|Attributes):\n((?: .*\n?)+)", inspect.cleandoc(function.__doc__), re.M
+    )
+    entries = re.findall(r"^ {4}\**(\w+(?:, \w+)*): \S", "".join(sections), re.M)
+    return {name for entry in entries for name in entry.split(", ")}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_name_is_in_the_reference_with_each_argument_and_its_result(name):
+    assert f"\n   {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    thing = PUBLIC[name]
+    assert thing.__doc__
+    if inspect.isclass(thing) and issubclass(thing, Exception):
+        return
+    members = [getattr(thing, m) for m in re.findall(r"\w+", PUBLIC_MEMBERS.get(name, ""))]
+    for function in [thing, *filter(inspect.isfunction, members)]:
+        assert described(function) == set(arguments(function)), function
+    if inspect.isfunction(thing) and inspect.signature(thing).return_annotation is not None:
+        assert "Returns:" in thing.__doc__

@@ -1,6 +1,5 @@
 import ast
 
-import invprob as ip
 from tests.support import ROOT
 
 # A module may import from its own part and from the layers below it. Private modules are the base.
@@ -31,11 +30,3 @@ def test_imports_run_one_way():
                 for part in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     is_below = part not in DEPTH or DEPTH[part] < DEPTH.get(own, 0)
                     assert part == own or is_below, f"{path} imports {part}"
-
-
-def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for module in (ip, ip.kernels, ip.theory, ip.interop):
-        for name in module.__all__:
-            assert getattr(module, name).__doc__, name
-            assert name in manual

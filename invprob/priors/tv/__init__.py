@@ -39,14 +39,14 @@ class TV(nn.Module):
 
         s(x) = 25.5 · Σᵢ ‖(∇x)ᵢ‖
 
-    The paper's prior is 0.1 times that sum, for images on 0–255; on [0, 1] the factor becomes 25.5.
+    Tirer and Giryes use 0.1 times that sum, for images on 0–255; on [0, 1] the factor becomes 25.5.
     With it, TV removes noise of deviation σ about as other denoisers do at the same σ. Signals and
     stacks work as images do, and complex values keep their phase.
 
     Args:
         method: "dual" is fast gradient projection, and converges to the exact minimum.
             "split-bregman" starts afresh at each call and stops early. That loose solution gives
-            the paper's figures.
+            the figures of their paper.
         tol: When a call stops. For "dual" outside a solver, it is the duality gap over the
             objective (default 1e-4). For "split-bregman", it is the relative change (default 1e-3).
         steps: Inside a solver, "dual" takes this many steps at each call. It goes on from where the
@@ -54,6 +54,9 @@ class TV(nn.Module):
         coupled: Whether all channels share one gradient length, which keeps colour edges aligned.
 
     References:
+        Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
+        Problems", IEEE Transactions on Image Processing 29, 2020.
+
         Rudin, Osher and Fatemi, "Nonlinear Total Variation Based Noise Removal Algorithms",
         Physica D 60, 1992.
 
