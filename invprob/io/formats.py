@@ -56,10 +56,9 @@ class Format:
         return importlib.import_module(f"invprob.io.{self.module}")
 
 
-_M = Metadata
-_PHOTO = (_M.PROFILE, _M.EXIF, _M.XMP)
-_8, _16 = ("uint8",), ("uint8", "uint16")
-_FITS = tuple(
+_PHOTO_METADATA = (Metadata.PROFILE, Metadata.EXIF, Metadata.XMP)
+_EIGHT_BITS, _UP_TO_16_BITS = ("uint8",), ("uint8", "uint16")
+_FITS_SUFFIXES = tuple(
     name + packing for packing in ("", ".gz", ".fz") for name in (".fits", ".fit", ".fts")
 )
 
@@ -67,46 +66,70 @@ PNG = Format(
     "PNG",
     "png",
     (".png", ".apng"),
-    (*_PHOTO, _M.COLOUR_CODES, _M.TIMING, _M.PNG_TEXT, _M.PNG_CHUNKS),
-    _16,
+    (
+        *_PHOTO_METADATA,
+        Metadata.COLOUR_CODES,
+        Metadata.TIMING,
+        Metadata.PNG_TEXT,
+        Metadata.PNG_CHUNKS,
+    ),
+    _UP_TO_16_BITS,
 )
 JPEG = Format(
     "JPEG",
     "photos",
     (".jpg", ".jpeg", ".jpe", ".jfif"),
-    (*_PHOTO, _M.COMMENT, _M.JPEG_SEGMENTS),
-    _8,
+    (*_PHOTO_METADATA, Metadata.COMMENT, Metadata.JPEG_SEGMENTS),
+    _EIGHT_BITS,
     has_alpha=False,
     largest_side=65500,
 )
-BMP = Format("BMP", "photos", (".bmp",), (), _8, has_alpha=False)
-WEBP = Format("WebP", "photos", (".webp",), (*_PHOTO, _M.TIMING), _8, largest_side=16383)
-GIF = Format("GIF", "photos", (".gif",), (_M.COMMENT, _M.TIMING), _8, largest_side=65535)
-AVIF = Format("AVIF", "photos", (".avif",), (*_PHOTO, _M.TIMING), _8, largest_side=16384)
+BMP = Format("BMP", "photos", (".bmp",), (), _EIGHT_BITS, has_alpha=False)
+WEBP = Format(
+    "WebP",
+    "photos",
+    (".webp",),
+    (*_PHOTO_METADATA, Metadata.TIMING),
+    _EIGHT_BITS,
+    largest_side=16383,
+)
+GIF = Format(
+    "GIF", "photos", (".gif",), (Metadata.COMMENT, Metadata.TIMING), _EIGHT_BITS, largest_side=65535
+)
+AVIF = Format(
+    "AVIF",
+    "photos",
+    (".avif",),
+    (*_PHOTO_METADATA, Metadata.TIMING),
+    _EIGHT_BITS,
+    largest_side=16384,
+)
 HEIC = Format(
     "HEIC",
     "heic",
     (".heic", ".heif", ".hif"),
-    (*_PHOTO, _M.COLOUR_CODES),
-    _16,
+    (*_PHOTO_METADATA, Metadata.COLOUR_CODES),
+    _UP_TO_16_BITS,
     has_parts=True,
     largest_side=30000,
     extra=("pillow_heif", "pillow-heif", "heic"),
 )
-PNM = Format("PNM", "pnm", (".pgm", ".ppm", ".pnm"), (_M.COMMENT,), _16, has_alpha=False)
+PNM = Format(
+    "PNM", "pnm", (".pgm", ".ppm", ".pnm"), (Metadata.COMMENT,), _UP_TO_16_BITS, has_alpha=False
+)
 PFM = Format("PFM", "pnm", (".pfm",), (), ("float32",), has_alpha=False)
 TIFF = Format(
     "TIFF",
     "tiff",
     (".tif", ".tiff", ".btf", ".tf8"),
-    (*_PHOTO, _M.TIFF_TAGS, _M.IMAGEJ, _M.OME),
+    (*_PHOTO_METADATA, Metadata.TIFF_TAGS, Metadata.IMAGEJ, Metadata.OME),
     has_parts=True,
 )
 FITS = Format(
     "FITS",
     "fits",
-    (*_FITS, ".fz"),
-    (_M.FITS_HEADER,),
+    (*_FITS_SUFFIXES, ".fz"),
+    (Metadata.FITS_HEADER,),
     has_parts=True,
     extra=("astropy.io.fits", "astropy", "fits"),
 )
