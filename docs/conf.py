@@ -58,8 +58,8 @@ highlight_language = "none"
 
 html_theme, html_title, html_copy_source = "furo", "invprob", False
 html_static_path, html_css_files = ["static"], ["site.css"]
-# Quotes and dashes stay as they must be typed.
-smartquotes = False
+# Dashes are typeset, but quotes stay as they must be typed.
+smartquotes_action = "D"
 
 # In a docstring, `name` is code, and a link if the reference has that name.
 default_role = "py:obj"
