@@ -195,7 +195,7 @@ def test_a_large_picture_is_previewed_on_a_crop(page, cli):
     page.click("#locator", position={"x": 9, "y": 9})
     expect(page.locator("#locator span")).to_have_css("top", "0px")
     assert np.array_equal(shown(page, "#before"), large[:576, :864])
-    page.get_by_role("button", name="Denoise the whole picture").click()
+    page.get_by_role("button", name="Restore the whole picture").click()
     assert Image.open(io.BytesIO(download(page)[1])).size == (1024, 1024)
 
 

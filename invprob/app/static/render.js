@@ -71,14 +71,14 @@ function renderOutcome({ picture, result, work, isCurrent }, order) {
   setShown("#working", work);
   setShown("#start", !work && !current?.files.result);
   $("#start").disabled = !order;
-  $("#start").textContent = words.action + (current?.crop ? " the whole picture" : "");
+  $("#start").textContent = current?.crop ? "Restore the whole picture" : words.action;
   setShown("#download", current?.files.result && current.isChanged);
   $("#download").href = current?.files.result ?? "";
   $("#notes").replaceChildren(...(result?.notes ?? []).map((note) => withText("li", note)));
   setShown("#preview", result?.crop);
   if (result?.crop) renderLocator(picture, result.crop);
   if (work) return;
-  const outcome = current?.crop ? "A preview, since the picture is large" : words.done;
+  const outcome = current?.crop ? "Preview of a part" : words.done;
   const finished = current?.isChanged ? outcome : "Left as it was";
   $("#headline").textContent = current ? finished : order ? "Ready" : words.needs;
 }

@@ -10,6 +10,8 @@ export class Viewer {
   #size = { width: 1, height: 1 };
   // The point of the picture in the middle of the frame, as shares of its sides.
   #centre = { x: 0.5, y: 0.5 };
+  // By address, so that a picture is found as it was left after a preview of its part.
+  #lastCentres = new Map();
   // Screen pixels for each of the picture's; 0 fits the picture to the frame.
   #zoom = 0;
   #brush = null;
@@ -34,8 +36,9 @@ export class Viewer {
   /** `before` and `after` are addresses. With no `after`, one picture is shown alone. */
   show({ before, after, width, height, isEnlarged = false }) {
     if (this.#before.getAttribute("src") !== before) {
+      this.#lastCentres.set(this.#before.getAttribute("src"), this.#centre);
+      this.#centre = this.#lastCentres.get(before) ?? { x: 0.5, y: 0.5 };
       this.#before.src = before;
-      this.#centre = { x: 0.5, y: 0.5 };
     }
     if (!after) this.#after.removeAttribute("src");
     else if (this.#after.getAttribute("src") !== after) this.#after.src = after;
