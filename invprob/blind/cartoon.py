@@ -5,11 +5,13 @@ It pays a price for every edge pixel, like the L0 penalty of Xu, Zheng and Jia (
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import rfft2
 
-from invprob.blind.canvas import Canvas, gradient, gradient_adjoint, power, squared_length
+from invprob.blind.canvas import Canvas, power
+from invprob.blind.kernels import Planes, shrink_slopes, solve_spectrum
 
 _STEPS_BETWEEN_FILLS = 3
 
@@ -44,19 +46,23 @@ def draw(
     data = adjoint * rfft2(blurred)
     fall = (pen.last / pen.first) ** (1 / (pen.steps - 1))
     cartoon = canvas.image(data * gain.add(laplacian, alpha=price / pen.first).reciprocal_())
-    dual = cartoon.new_zeros(())
+    pull = torch.empty_like(cartoon)
+    dual, pulled = np.zeros((cartoon.shape[0], 2, *canvas.shape), np.float32), pull.numpy()[:, 0]
+    filters = gain.numpy().ravel(), laplacian.numpy().ravel()
     for step in range(pen.steps):
         threshold = pen.first * fall**step
-        slopes = gradient(cartoon).add_(dual, alpha=fall)
-        lengths = squared_length(slopes).clamp_min_(pen.softness * threshold)
-        dual = slopes * lengths.reciprocal_().mul_(pen.softness * threshold)
-        pull = rfft2(gradient_adjoint(slopes.sub_(dual, alpha=2)))
-        coupling = price / threshold
-        spectrum = torch.add(data, pull, alpha=coupling)
-        spectrum *= gain.add(laplacian, alpha=coupling).reciprocal_()
+        cut = pen.softness * threshold
+        shrink_slopes(cartoon.numpy()[:, 0], dual, fall, cut, pulled)
+        spectrum = rfft2(pull)
+        solve_spectrum(_rows(spectrum), _rows(data), *filters, price / threshold)
         cartoon = canvas.image(spectrum)
         if (step + 1) % _STEPS_BETWEEN_FILLS == 0:
             blurred = canvas.completed(spectrum * blur)
             if step + 1 < pen.steps:
                 data = adjoint * rfft2(blurred)
     return cartoon, blurred
+
+
+def _rows(spectra: Tensor) -> Planes:
+    """A view of each item's real and imaginary parts, as one row."""
+    return spectra.numpy().view(np.float32).reshape(spectra.shape[0], -1)

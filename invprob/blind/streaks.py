@@ -6,7 +6,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from invprob.blind import shapes
-from invprob.blind.fitting import Plane
+from invprob.blind.kernels import Planes
 
 # Longer or thicker trails are found in a smaller copy of the picture.
 _REACH = 12
@@ -31,7 +31,7 @@ def repeated_streak(grey: Tensor) -> Tensor | None:
     return clearest[votes.index(max(votes))] if max(votes, default=0) >= _MIN_ALIKE else None
 
 
-def _lone_peaks(thin: Plane) -> list[list[int]]:
+def _lone_peaks(thin: Planes) -> list[list[int]]:
     is_peak = (thin == ndimage.maximum_filter(thin, _REACH + 1)) & (thin > 0)
     places = np.argwhere(is_peak[_REACH:-_REACH, _REACH:-_REACH]) + _REACH
     clutter = ndimage.uniform_filter(thin, 2 * _REACH + 1) + 0.2 * thin.mean()
@@ -40,7 +40,7 @@ def _lone_peaks(thin: Plane) -> list[list[int]]:
     return peaks
 
 
-def _streak(patch: Plane, thin: Plane) -> tuple[float, Tensor] | None:
+def _streak(patch: Planes, thin: Planes) -> tuple[float, Tensor] | None:
     """The contrast and shape of the trail through the middle of `patch`, if it is clear."""
     peak = thin[_REACH, _REACH]
     labels, _ = ndimage.label(thin > 0.12 * peak, np.ones((3, 3)))
