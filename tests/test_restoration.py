@@ -65,6 +65,12 @@ def test_a_kernel_that_does_not_fit_is_questioned():
     assert "does not fit" in ip.deblur(photo(200), ip.kernels.disk(5), prior="tv").notes[0]
 
 
+def test_allowing_for_a_wrong_kernel_is_gentler_and_better():
+    wrong = ip.kernels.motion(9, 40)
+    plain, gentle = (ip.deblur(BLURRED, wrong, kernel_error=error).x for error in (0, 0.4))
+    assert psnr(gentle, SHARP) > psnr(plain, SHARP) + 0.5
+
+
 @pytest.mark.parametrize("kind", [np.asarray, lambda x: torch.from_numpy(x)[None, None]])
 def test_a_picture_that_is_left_alone_keeps_every_digit(kind):
     given = kind(photo(128) * np.pi + 1e-9)

@@ -40,21 +40,21 @@ COARSE = Schedule(
     prices=(2.0, 0.8),
     pen=Pen(first=100, last=1, steps=6, softness=0.3, crispness=0.2),
     weakest_edge=2.0,
-    doubt=0.07,
-    ridge=0.03,
-    sparsity=0.012,
+    doubt=0.1,
+    ridge=0.12,
+    sparsity=0.006,
     overshoot=1.8,
     floor=0.1,
     island=0.15,
 )
-MIDDLE = replace(COARSE, rounds=4, sparsity=0.005, floor=0.05, island=0.03)
+MIDDLE = replace(COARSE, rounds=4, doubt=0.07, ridge=0.06, sparsity=0.005, floor=0.05, island=0.03)
 FINE = Schedule(
-    rounds=6,
+    rounds=4,
     prices=(0.4, 0.15),
     pen=Pen(first=50, last=0.15, steps=6, softness=0.5, crispness=0.4),
     weakest_edge=0.1,
     doubt=0.025,
-    ridge=0.01,
+    ridge=0.03,
     sparsity=0.003,
     overshoot=2.0,
     floor=0.03,

@@ -69,9 +69,8 @@ def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None)
     kernel = shapes.centred(shapes.zoomed(kernel, reduction), largest)
 
     support = measure_support(best.photo, kernel)
-    if refusal := refusal_of(
-        shapes.zoomed(kernel, 1 / viewing), sharpness, support, best.is_streak
-    ):
+    as_viewed = shapes.zoomed(kernel, 1 / viewing), stored.side / viewing
+    if refusal := refusal_of(*as_viewed, sharpness, support, best.is_streak):
         return _refused(refusal)
     error = probable_error(
         support, has_clipped_trails=best.is_streak and stored.clipped_share > 5e-4

@@ -30,6 +30,8 @@ _BLOB, _CLEAR_SHAPE = 2.5, 3.5
 _MAX_RADIUS, _MAX_NOISE = 55, 0.5
 # Head starts in the competition. A blob always gains a little, by undoing the reduction's softness.
 _FOR_SHAPE, _FOR_ROUNDNESS, _FOR_STREAK = 0.04, 0.02, 0.2
+# Kernels whose `shapes.similarity` is above these are alike, and as good as the same.
+_ALIKE, _TWINS = 0.92, 0.95
 
 
 @dataclass
@@ -71,6 +73,7 @@ class Search:
             self._start(level)
             for candidate in self._judged + self._young:
                 self._improve(candidate)
+            self._drop_twins()
             is_last = level == 0 or self._has_enough_detail()
             age = 0 if is_last else _AGE_WHEN_JUDGED
             self._judged += [c for c in self._young if c.age >= age]
@@ -109,6 +112,15 @@ class Search:
         view = candidate.photo.view(self._reduction, reach, area)
         limit = math.ceil(min(limit, self._largest / self._reduction))
         candidate.kernel = refine(view, candidate.kernel, limit, schedule, candidate.is_round)
+
+    def _drop_twins(self) -> None:
+        """A young candidate that has become the same as an older one would only repeat its work."""
+        older = list(self._judged)
+        for candidate in self._young:
+            rivals = [c for c in older if c.photo is candidate.photo]
+            if not _has_like(candidate.kernel, rivals, _TWINS):
+                older.append(candidate)
+        self._young = older[len(self._judged) :]
 
     def _has_enough_detail(self) -> bool:
         if not self._judged:
@@ -172,5 +184,5 @@ class Search:
                 candidate.photo = photos[scores.index(max(scores))]
 
 
-def _has_like(kernel: Tensor, candidates: Sequence[Candidate]) -> bool:
-    return any(shapes.similarity(kernel, c.kernel) > 0.92 for c in candidates)
+def _has_like(kernel: Tensor, candidates: Sequence[Candidate], least: float = _ALIKE) -> bool:
+    return any(shapes.similarity(kernel, c.kernel) > least for c in candidates)

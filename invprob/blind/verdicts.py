@@ -97,17 +97,18 @@ def _has_light_trails(photo: Photograph) -> bool:
 
 
 def refusal_of(
-    kernel: Tensor, sharpness: Sharpness, support: Support, is_streak: bool
+    kernel: Tensor, side: float, sharpness: Sharpness, support: Support, is_streak: bool
 ) -> Refusal | None:
-    """`kernel` is at the scale at which `sharpness` was measured."""
+    """`kernel` and the picture's `side` are at the scale at which `sharpness` was measured."""
     core = float(avg_pool2d(pad(kernel[None], (1, 1, 1, 1)), 3, 1, divisor_override=1).max())
     may_be_sharp = sharpness.steepness > _MAYBE_SHARP
     if core > 0.72:
         is_missed = 0 < sharpness.steepness < 0.35 and sharpness.smeared < 0.25
         return Refusal.NOT_FOUND if is_missed else _partly_sharp(sharpness)
     # A spike with a halo is also what a sharp subject before a soft background gives.
-    is_convincing = core < 0.64 and support.agreement > 0.965 and support.gain > 0.12
-    is_spike = core > 0.45 or float(kernel.max()) > 13 * shapes.typical_weight(kernel)
+    is_convincing = support.agreement > (0.965 if core < 0.64 else 0.98) and support.gain > 0.12
+    peak = float(kernel.max()) / shapes.typical_weight(kernel)
+    is_spike = core > 0.45 or peak > 13
     if may_be_sharp and is_spike and not is_convincing:
         return _partly_sharp(sharpness)
     if sharpness.steepness > _SURELY_SHARP and not (is_streak and support.gain > 0.03):
@@ -118,7 +119,11 @@ def refusal_of(
     # Clipped trails spoil the gain, but their likeness to each other is evidence enough.
     if support.gain < (-0.05 if is_streak else 0.05):
         return _partly_sharp(sharpness) if sharpness.steepness > 0.55 else Refusal.NOT_FOUND
-    if support.agreement < (0.93 if sharpness.steepness > 0.52 else 0.89):
+    least_agreement = 0.93 if sharpness.steepness > 0.52 else 0.89
+    if core < 0.36 and peak < 9 and support.gain > 0.14:
+        # A clear trail. Under a long one, a quarter has too few edges to agree well.
+        least_agreement = 0.81 if shapes.spread(kernel) > 0.022 * side else 0.88
+    if support.agreement < least_agreement:
         return Refusal.UNEVEN if sharpness.steepness > 0 else Refusal.NOT_FOUND
     return None
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -157,7 +158,14 @@ class LinearOperator(nn.Module):
         """An empty tensor (B, C, 0) of a device, dtype and least batch that the operator takes."""
         dense = (t for t in held_tensors(self) if t.is_floating_point() or t.is_complex())
         like = next(dense, torch.empty(0, dtype=torch.float32))
-        return torch.empty(1, 1, 0, dtype=like.dtype.to_real(), device=like.device)
+        example = torch.empty(1, 1, 0, dtype=like.dtype.to_real(), device=like.device)
+        if type(self).forward.__module__.startswith("invprob."):
+            return example
+        # A caller's own may have weights for each channel, against which one channel broadcasts.
+        with torch.no_grad(), suppress(Exception):
+            channels = self.forward(example.new_zeros(1, 1, *self.in_shape)).shape[1]
+            example = example.new_empty(1, channels, 0)
+        return example
 
     def for_items(self, items: Tensor) -> "LinearOperator":
         """The operator of these batch items alone, which matters if each item has its own."""

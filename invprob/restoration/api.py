@@ -42,6 +42,7 @@ def deblur(
     mask: Array | None = None,
     light: str | float = "auto",
     kernel_size: int | None = None,
+    kernel_error: float = 0.0,
     **options: Unpack[Options],
 ) -> Restoration:
     """Undo camera shake, defocus or any other blur. Whatever is left out is chosen from the data.
@@ -71,6 +72,8 @@ def deblur(
             "srgb", or a gamma. "auto" tries the first two and leans to "stored"; "camera" leans to
             "srgb".
         kernel_size: An upper bound on the side of an estimated kernel.
+        kernel_error: How wrong a given kernel may be, as a share of its norm: 0.1 or 0.2 suits one
+            from `estimate_kernel`. The higher it is, the more gently the picture is restored.
         strength: A factor on the automatic `beta`. Above 1 is smoother, and below 1 is crisper
             and noisier.
         eps: The ε above. A larger one trusts less the frequencies that the blur has weakened.
@@ -88,14 +91,18 @@ def deblur(
         Problems", IEEE Transactions on Image Processing 29 (2020).
     """
     taken = take(image, options.get("peak"), mask)
+    if not (isinstance(kernel_error, Real) and 0 <= kernel_error <= 1):
+        raise InputError(f"kernel_error must be a number from 0 to 1, not {kernel_error!r}")
     task: Task
+    if kernel is None and kernel_error:
+        raise InputError("kernel_error is for a kernel that you give; leave it out")
     if kernel is None:
         task = BlindDeblurring(kernel_size, boundary)
     elif kernel_size is not None:
         raise InputError("kernel_size bounds an estimated kernel; leave out one of the two")
     else:
         blur, notes = as_blurs(kernel_for(taken.y, kernel))
-        task = Deblurring(blur, boundary)
+        task = Deblurring(blur, boundary, kernel_error)
         task.notes = notes
     prior = _default_prior("tv", taken, beta, options) if prior is None else prior
     return restore_batch(task, taken, Settings(prior, fidelity, noise, beta, light), options)
@@ -109,8 +116,8 @@ def estimate_kernel(image: Array, size: int | None = None) -> Tensor:
         size: An upper bound on the kernel's side.
 
     Returns:
-        A float64 kernel that sums to 1: 2-D, or (B, 1, h, w) for a batch of several. For a picture
-        that is sharp, or that tells too little, it is a single 1.
+        A float64 kernel that sums to 1. It is 2-D, or (B, 1, h, w) for a batch of several. For a
+        picture that is sharp, or that tells too little, it is a single 1.
     """
     return find_kernels(BlindDeblurring(size), take(image))
 

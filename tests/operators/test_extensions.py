@@ -164,3 +164,14 @@ def test_autocast_changes_nothing(name):
     with torch.autocast("cpu", torch.bfloat16):
         inside = CALLS[name](x)
     assert torch.equal(inside, CALLS[name](x))
+
+
+def test_an_operator_with_weights_for_each_channel():
+    class Mosaic(ip.LinearOperator):
+        def forward(self, x):
+            return x * (torch.arange(3)[:, None, None] == torch.arange(24) % 3) * 2
+
+    x = torch.tensor([0.2, 0.5, 0.7]).view(1, 3, 1, 1).expand(1, 3, 24, 24)
+    A = Mosaic((24, 24), (24, 24))
+    assert A.norm() == pytest.approx(2, rel=0.02)
+    assert ip.psnr(ip.restore(A(x), A, 0).x, x) > 35

@@ -22,11 +22,18 @@ from invprob.solvers.proximal import fista
 @torch.no_grad()
 @without_autocast
 def estimate_noise(y: Tensor, A: LinearOperator | None = None) -> Tensor:
-    """The deviation of white noise in y = Ax + e for each batch item, shape (B,).
+    """The deviation of white noise in y = Ax + e.
 
     A blur shows the noise at the frequencies that it suppresses. For any other operator the noise
     is read in flat areas, so the image's own grain counts as noise. For complex y, it is the
     deviation of each of the two parts.
+
+    Args:
+        y: The measurements, a batch of the shape that A gives, with white at 1.
+        A: The operator that made y. Without one, y is taken to be a sharp image.
+
+    Returns:
+        The standard deviation for each batch item, (B,).
     """
     check_batch(y, "y", None if A is None else A.out_shape, complex_ok=True)
     if A is not None and len(A.in_shape) != 2:
