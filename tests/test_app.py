@@ -160,6 +160,10 @@ def test_a_bad_file_gets_the_commands_message(page, cli):
     expect(page.locator("#download")).to_be_hidden()
 
 
+def says_running(response):
+    return response.request.resource_type == "fetch" and response.json().get("state") == "running"
+
+
 def test_a_job_that_hangs_is_cancelled_and_the_next_one_runs(page, server, cli):
     Image.fromarray(degraded(photo(64), [[1]], sigma=15)).save("noisy.png")
     page.get_by_label("Upscale").check()
@@ -169,7 +173,7 @@ def test_a_job_that_hangs_is_cancelled_and_the_next_one_runs(page, server, cli):
     for child in psutil.Process(server.process.pid).children():
         if "spawn_main" in " ".join(child.cmdline()):
             child.suspend()
-    with page.expect_response(lambda response: '"running"' in response.text()):
+    with page.expect_response(says_running):
         page.fill("#scale", "3")
         page.press("#scale", "Enter")
     expect(page.get_by_role("progressbar")).to_be_visible()

@@ -76,4 +76,4 @@ def kernel_flags(source: Path) -> list[str]:
     if found.verdict != "blurred":
         return []
     write(file := source.parent.with_name("kernel.npy"), found.kernel)
-    return ["--kernel", str(file)]
+    return ["--kernel", str(file), "--kernel-error", str(found.error)]

@@ -28,6 +28,13 @@ from invprob.cli import helping, options
     help="Look for no blur that is wider than this many pixels.",
 )
 @helping.expert_option(
+    "--kernel-error",
+    type=options.NUMBER,
+    default=0.0,
+    help="How wrong --kernel may be, from 0 (exact, the default) to 1; 0.2 suits a guess. The "
+    "higher it is, the more gently the picture is restored.",
+)
+@helping.expert_option(
     "--light",
     type=options.LIGHT,
     default="auto",
