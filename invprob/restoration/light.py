@@ -5,8 +5,10 @@ from numbers import Real
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob._errors import InputError
+from invprob.priors.base import Prior
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Light:
         return 1.0 if self.name == "stored" else float(rise.square().mean().sqrt() / 0.01)
 
 
+# The light is averaged over cells of this side, and even black has the noise of this much of it.
+_CELL, _DARK = 16, 0.03
 STORED, SRGB = Light("stored"), Light("srgb")
 # Where the data decide, sRGB is chosen if its cost over that of stored values is below this.
 LEANINGS: dict[str | float, float] = {"auto": 0.985, "camera": 1.06}
@@ -55,3 +59,15 @@ def named_light(light: str | float) -> Light:
     raise InputError(
         f"light must be auto, camera, stored, srgb or a gamma from 0.2 to 5, not {light!r}"
     )
+
+
+def gentler_in_shadows(prior: Prior, sketch: Tensor, brightness: float) -> Prior:
+    """In linear light, noise grows as the root of the light, and so should the prior's σ.
+
+    `sketch` is a rough picture. The prior's σ holds where that is as bright as `brightness`.
+    """
+    cells = avg_pool2d(sketch.clamp_min(0), _CELL, ceil_mode=True)
+    cells = avg_pool2d(cells, 3, 1, 1, count_include_pad=False)
+    gain = ((cells + _DARK) / (max(brightness, 0) + _DARK)).sqrt()
+    gain = interpolate(gain, sketch.shape[2:], mode="bilinear")
+    return lambda z, sigma: gain * prior(z / gain, sigma)

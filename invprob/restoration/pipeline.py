@@ -126,9 +126,9 @@ def _light_and_noise(
     seen = dataclasses.replace(seen, light=named_light(request.light))
     noise = task.estimate_noise(seen, request.noise)
     is_open = request.light in LEANINGS and noise.level > _NEGLIGIBLE * contrast
-    if not is_open or task.srgb_limit == 0:
+    if task.is_linear or not is_open:
         return seen, noise
-    if cost_of_srgb(task, seen, noise) > min(LEANINGS[request.light], task.srgb_limit):
+    if cost_of_srgb(task, seen, noise) > LEANINGS[request.light]:
         return seen, noise
     seen = dataclasses.replace(seen, light=SRGB)
     return seen, task.estimate_noise(seen, request.noise)

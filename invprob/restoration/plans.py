@@ -17,7 +17,7 @@ from invprob.priors.learned.network import Use
 from invprob.priors.learned.schedules import CALLS
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
-from invprob.restoration.light import Light
+from invprob.restoration.light import STORED, Light, gentler_in_shadows
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.rules import Rules
 from invprob.restoration.tasks.base import Setup, Task
@@ -54,6 +54,8 @@ class Plan:
     # For the learned prior: the plan whose result it starts from, and what the network is told.
     start: "Plan | None" = None
     use: Use = Use.DENOISING
+    # The picture's mean linear light, if the noise is known to grow with the light.
+    brightness: float | None = None
 
     @property
     def beta(self) -> Scalar:
@@ -80,6 +82,8 @@ class Plan:
         x0 = self.first_guess(setup)
         if isinstance(prior, Learned):
             prior = in_turns(prior, x0.device, self.use)
+            if self.brightness is not None:
+                prior = gentler_in_shadows(prior, x0, self.brightness)
         A, y = setup.A, setup.seen.light.to_linear(setup.seen.y)
         noise: Any = {"covariance": setup.covariance, "gram_steps": steps}
         if is_bp:
@@ -146,8 +150,10 @@ def plan_for(
     task: Task, values: Tensor, light: Light, prior: Prior, fidelity: str, noise: Noise
 ) -> Plan:
     """`plan_by_rule`, in the linear light in which the solver works. `values` sample the image."""
-    level, contrast = noise.level * light.slope(values), contrast_of(light.to_linear(values))
-    return plan_by_rule(task.rules, prior, fidelity, level, contrast, task.gain, noise.is_white)
+    linear = light.to_linear(values)
+    level, contrast = noise.level * light.slope(values), contrast_of(linear)
+    plan = plan_by_rule(task.rules, prior, fidelity, level, contrast, task.gain, noise.is_white)
+    return plan if light == STORED else dataclasses.replace(plan, brightness=float(linear.mean()))
 
 
 def plan_by_rule(
@@ -167,10 +173,10 @@ def plan_by_rule(
         plan = Plan(prior, fidelity, sigma**2, eps * gain**2, head, len(steps), len(steps))
         if rules.learned_calls != CALLS:
             return plan
-        start = plan_by_rule(rules, quick_tv(), "bp", noise, contrast, gain)
-        return dataclasses.replace(
-            plan, start=start, use=Use.STEP if is_white else Use.INEXACT_STEP
-        )
+        by_tv = plan_by_rule(rules, quick_tv(), "bp", noise, contrast, gain)
+        start = by_tv if rules.learned.follows_tv else None
+        use = Use.STEP if is_white else Use.INEXACT_STEP
+        return dataclasses.replace(plan, start=start, use=use)
     noise /= gain
     # β's unit depends on how the prior's value grows with the image's contrast.
     rule, unit = rules.denoiser if fidelity == "bp" else rules.denoiser_ls, contrast**2

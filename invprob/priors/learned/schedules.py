@@ -1,7 +1,4 @@
-"""The steps that the network is trained for: z = x + A†ε(y − Ax), then x = f(z, σ).
-
-They start from a quick restoration with total variation.
-"""
+"""The steps that the network is trained for: z = x + A†ε(y − Ax), then x = f(z, σ)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,6 +24,8 @@ class Schedule:
     last: tuple[float, float]
     loading: float
     least_noise: float
+    # Whether the steps start from a quick restoration with total variation.
+    follows_tv: bool = False
 
     def steps(self, noise: float, contrast: float = 1.0, calls: int = CALLS) -> list[Step]:
         """For noise of this deviation in an image whose values span about `contrast`."""
@@ -36,7 +35,7 @@ class Schedule:
         return [Step(s * contrast / 255, self.loading * (level / s) ** 2) for s in sigmas]
 
 
-# Fitted on patches of the training pictures, with a network that had only learned to denoise.
-DEBLUR = Schedule(first=(23, 2.2), last=(2, 0.65), loading=0.48, least_noise=0.15)
-UPSCALE = Schedule(first=(29, 2.6), last=(2.5, 0.7), loading=0.4, least_noise=0.15)
-INPAINT = Schedule(first=(20, 0.8), last=(2.5, 0.6), loading=0.07, least_noise=0.1)
+# Fitted on patches of the training pictures.
+DEBLUR = Schedule(first=(42, 4), last=(2.8, 0.9), loading=0.46, least_noise=0.15, follows_tv=True)
+UPSCALE = Schedule(first=(52, 8), last=(4, 1.2), loading=0.4, least_noise=0.15)
+INPAINT = Schedule(first=(28, 0.8), last=(1.6, 0.6), loading=0.07, least_noise=0.1)

@@ -1,7 +1,6 @@
 """What the pipeline asks of a task."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -65,9 +64,8 @@ class Task:
     treats_channels_alike = True
     # False if A may be the caller's own code.
     is_built_in = True
-    # However the caller leans, sRGB is not chosen if its relative cost is above this. It is 0
-    # where the values are known to be in proportion to the light.
-    srgb_limit = math.inf
+    # Whether the values are known to be in proportion to the light.
+    is_linear = False
     # Whether there is nothing to undo.
     is_idle = False
     # What the caller is told: the kernel that is used, and plain sentences.

@@ -28,8 +28,6 @@ from invprob.restoration.windows import WHOLE, Window
 # An estimated kernel's error gathers at the strongest edges, such as a night scene's lit windows,
 # and the picture's mean spectrum understates it there.
 _LEAST_NOISE, _LEAST_NOISE_AT_NIGHT = 0.45 / 255, 1.8 / 255
-# In linear light that error also rings in the shadows, so the data must not speak against sRGB.
-_SRGB_LIMIT_IF_ESTIMATED = 1.015
 # The side of the piece on which a given kernel is checked.
 _TRIED_SIDE = 360
 COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
@@ -44,8 +42,6 @@ class Deblurring(Convolved):
     def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
         super().__init__(kernel, 1, boundary)
         self._kernel_error = kernel_error
-        if kernel_error:
-            self.srgb_limit = _SRGB_LIMIT_IF_ESTIMATED
 
     def frame(self, seen: Observation) -> Window:
         inside = inside_bars(seen.y) if self.boundary == "valid" else WHOLE
@@ -108,7 +104,7 @@ def noise_of_counts(seen: Observation) -> float | None:
 class _DeblurringCounts(Deblurring):
     """The noise of the bright parts sets the strength: the dark ones would ask for next to none."""
 
-    srgb_limit = 0.0
+    is_linear = True
 
     def __init__(self, kernel: Array, boundary: str, level: float) -> None:
         super().__init__(kernel, boundary)
