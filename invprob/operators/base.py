@@ -159,7 +159,7 @@ class LinearOperator(nn.Module):
         dense = (t for t in held_tensors(self) if t.is_floating_point() or t.is_complex())
         like = next(dense, torch.empty(0, dtype=torch.float32))
         example = torch.empty(1, 1, 0, dtype=like.dtype.to_real(), device=like.device)
-        if type(self).forward.__module__.startswith("invprob."):
+        if str(type(self).forward.__module__).startswith("invprob."):
             return example
         # A caller's own may have weights for each channel, against which one channel broadcasts.
         with torch.no_grad(), suppress(Exception):

@@ -75,7 +75,7 @@ def checking_adjoints(A: LinearOperator) -> Iterator[None]:
     """
     parts = [part for part in A.modules() if isinstance(part, LinearOperator)]
     for part in parts:
-        if part not in _faults and not type(part).adjoint.__module__.startswith("invprob."):
+        if part not in _faults and not str(type(part).adjoint.__module__).startswith("invprob."):
             _faults[part] = ""
             try:
                 check_adjoint(part, tol=1e-2)

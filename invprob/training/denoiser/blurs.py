@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, interpolate, pad
+from torch.nn.functional import affine_grid, conv2d, grid_sample, interpolate, pad
 
 from invprob.operators import kernels
 from invprob.training.denoiser.pictures import below, uniform
@@ -41,14 +41,18 @@ def drawn(path: Tensor, side: int) -> Tensor:
 
 
 def misjudged(kernel: Tensor, rng: torch.Generator) -> Tensor:
-    """A like kernel, two pixels wider: uneven, softer or crisper, and with a faint false trail."""
+    """A like kernel, two pixels wider: skewed, uneven, softer or crisper, with a false trail."""
     kernel, amount = pad(kernel, (1, 1, 1, 1)), uniform(rng)
 
     def softened(values: Tensor) -> Tensor:
         return conv2d(values[None], kernels.gaussian(0.8, 3)[None, None], padding=1)[0]
 
     ripple = softened(torch.randn(kernel.shape, generator=rng, dtype=kernel.dtype))
-    other = kernel.lerp(softened(kernel), amount * uniform(rng, -0.4, 0.5)).clamp_min(0)
+    # A turning camera stretches and turns the blur from one part of the picture to the next.
+    skew = torch.eye(2, 3) + pad(0.06 * amount * torch.randn(2, 2, generator=rng), (0, 1))
+    grid = affine_grid(skew[None].to(kernel), [1, 1, *kernel.shape], align_corners=False)
+    other = grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0]
+    other = other.lerp(softened(other), amount * uniform(rng, -0.4, 0.5)).clamp_min(0)
     other = other * (amount * uniform(rng, 0, 0.8) * ripple).exp()
     side = max(kernel.shape)
     trail = softened(drawn(random_path(side - 1, rng), side)[: len(kernel), : kernel.shape[1]])

@@ -35,7 +35,7 @@ class Degraded:
 
 def degraded(patch: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
     """Blur most patches, and reduce or mask the others. `coloured` is as for `unit_noise`."""
-    chances = {_blurred: 0.24, _blurred_and_cropped: 0.14, _photographed: 0.32}
+    chances = {_blurred: 0.22, _blurred_and_cropped: 0.1, _photographed: 0.38}
     chances |= {_reduced: 0.18, _masked: 0.12}
     choice = torch.multinomial(torch.tensor([*chances.values()]), 1, generator=rng)
     return list(chances)[int(choice)](patch[None], coloured, rng)
@@ -61,8 +61,8 @@ def _blurred_and_cropped(x: Tensor, coloured: float, rng: torch.Generator) -> De
 def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
     """With a camera's smoothed noise, and a kernel and a light that are not quite the true ones."""
     kernel = pad(random_kernel(x.shape[2] // 2 - 2, rng), (1, 1, 1, 1))
-    true, gamma = misjudged(kernel[1:-1, 1:-1], rng), 2 ** (below(rng, 2) * uniform(rng, -0.2, 0.4))
-    level, width = _log_uniform(rng, 0.6, 8) / 255, uniform(rng, 0.3, 0.8)
+    true, gamma = misjudged(kernel[1:-1, 1:-1], rng), 2 ** (below(rng, 2) * uniform(rng, -0.3, 0.8))
+    level, width = _log_uniform(rng, 0.5, 7) / 255, uniform(rng, 0.3, 0.8)
     blurred = Blur(true, x.shape[2:])(x.clamp_min(0) ** gamma).clamp_min(0) ** (1 / gamma)
     y = blurred + level * smoothed_noise(x.shape[1:], width, rng).to(x)
 
