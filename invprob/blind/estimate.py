@@ -58,7 +58,7 @@ def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None)
     if largest == 0:
         return _refused(Refusal.NOT_FOUND)
 
-    linear, levelled = Photograph(y, usable, CAMERA_GAMMA), Photograph(y, usable, 1.0, levels=True)
+    linear, levelled = Photograph(y, usable, CAMERA_GAMMA), stored.levelled()
     best, reduction = Search(linear, levelled, largest).run()
     # Levelling helps to find a kernel but biases it a little, so it stays only for clipped lights.
     photo = stored if best.photo is levelled and stored.clipped_share < 0.002 else best.photo

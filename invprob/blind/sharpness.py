@@ -51,7 +51,7 @@ def _slope_ratios(layers: Tensor) -> Tensor:
     weight = usable[..., inner, inner][..., 1:, 1:]
     fine = _structure(grey[..., inner, inner], 1, weight, side)
     coarse = _structure(smooth, _COARSER, weight, side)
-    share = avg_pool2d(weight, side, side // 2).flatten().cpu().double()
+    share = _tile_means(weight, side).cpu().double()
     identity = torch.eye(2, dtype=torch.float64)
     fine -= noise**2 * share[:, None, None] * identity
     strengths = torch.linalg.eigvalsh(coarse)
@@ -75,10 +75,20 @@ def _box(planes: Tensor, side: int) -> Tensor:
 
 def _structure(grey: Tensor, step: int, weight: Tensor, side: int) -> Tensor:
     """The structure tensor (N, 2, 2) of each tile, from differences `step` pixels apart."""
-    falling = grey[..., step:, step:] - grey[..., :-step, :-step]
-    rising = grey[..., :-step, step:] - grey[..., step:, :-step]
+    # The weights are 0 or 1, so squaring leaves them as they are.
+    falling = (grey[..., step:, step:] - grey[..., :-step, :-step]).mul_(weight)
+    rising = (grey[..., :-step, step:] - grey[..., step:, :-step]).mul_(weight)
+    product = torch.empty_like(falling)
     ff, fr, rr = (
-        avg_pool2d(a * b * weight / 2, side, side // 2).flatten()
+        _tile_means(torch.mul(a, b, out=product), side) / 2
         for a, b in ((falling, falling), (falling, rising), (rising, rising))
     )
     return torch.stack([ff, fr, fr, rr], 1).view(-1, 2, 2).cpu().double()
+
+
+def _tile_means(plane: Tensor, side: int) -> Tensor:
+    """Over squares of about `side` that overlap by half."""
+    half = side // 2
+    rows, columns = (length // half for length in plane.shape[2:])
+    bands = plane[0, 0, : rows * half, : columns * half].unflatten(0, (rows, half)).mean(1)
+    return avg_pool2d(bands.unflatten(1, (columns, half)).mean(2)[None], 2, 1).flatten()

@@ -27,15 +27,17 @@ def doubts_about(kernel: Tensor, y: Tensor) -> list[str]:
     reduction = max(1, shapes.spread(kernel) / _SPREAD)
     kernel = shapes.pruned(shapes.zoomed(kernel, 1 / reduction), 0.05, 0)
     known = torch.ones(y.shape[2:], dtype=torch.bool, device=y.device)
+    stored = Photograph(y, known, 1.0)
 
-    def scores(kernels: list[Tensor], gamma: float, levels: bool = False) -> Tensor:
-        view = Photograph(y, known, gamma, levels).view(reduction, shapes.radius(kernel), _SIDE**2)
+    def scores(kernels: list[Tensor], photo: Photograph) -> Tensor:
+        view = photo.view(reduction, shapes.radius(kernel), _SIDE**2)
         return torch.tensor(gains(view, kernels))
 
-    if scores([kernel], 1.0) > _SURELY_RIGHT:
+    if scores([kernel], stored) > _SURELY_RIGHT:
         return []
     rivals = [kernel, kernel.flip(0), kernel.flip(1), kernel.flip(0, 1)]
-    best = scores(rivals, 1.0, levels=True).maximum(scores(rivals, CAMERA_GAMMA))
+    linear = Photograph(y, known, CAMERA_GAMMA)
+    best = scores(rivals, stored.levelled()).maximum(scores(rivals, linear))
     given, *mirrored, turned = best.tolist()
     if max(turned, *mirrored) > max(given, -0.1) + _CLEAR_LEAD:
         return [TURNED if turned > max(mirrored) else MIRRORED]

@@ -1,5 +1,6 @@
 """The grey, reduced pieces of a photograph on which kernels are tried."""
 
+import copy
 import itertools
 import math
 
@@ -13,32 +14,39 @@ from invprob.blind.regions import telling_pieces
 
 CAMERA_GAMMA = 2.2
 _CLIPPED = 0.98
+_BAND = 2**17
 # No reduction leaves less of a long, thin picture's shorter side.
 _MIN_SIDE = 12
 
 
 class Photograph:
-    """Hands out views of `y` in the light that its values, raised to `gamma`, stand for.
+    """Hands out views of `y` in the light that its values, raised to `gamma`, stand for."""
 
-    With `levels`, strong edges are toned down and those of clipped lights are removed, so that a
-    few lamps cannot outweigh the rest of a night scene.
-    """
-
-    def __init__(self, y: Tensor, known: Tensor, gamma: float, levels: bool = False) -> None:
-        self._levels = levels
+    def __init__(self, y: Tensor, known: Tensor, gamma: float) -> None:
+        self._is_levelled = False
         self.shape = (y.shape[2], y.shape[3])
-        layers = y.new_zeros(3, *self.shape, dtype=torch.float32)
-        grey, _, clipped_channels = layers
-        for plane in y[0]:
-            grey += plane.float().nan_to_num(0, 0, 0).clamp_(0, 100).pow_(gamma)
-            clipped_channels += plane >= _CLIPPED
-        layers[1] = known
-        grey.mul_(layers[1]).div_(y.shape[1])
-        clipped_channels.le_(y.shape[1] / 2).mul_(layers[1])
-        self.clipped_share = 1 - float(clipped_channels.sum() / layers[1].sum())
+        layers = y.new_empty(3, *self.shape, dtype=torch.float32)
+        # In bands of rows, so that the temporaries of a large picture stay in the cache.
+        rows = max(1, _BAND // self.shape[1]) if y.is_cpu else self.shape[0]
+        for band, usable, out in zip(
+            y[0].split(rows, 1), known.split(rows), layers.split(rows, 1), strict=True
+        ):
+            out[0] = band.float().nan_to_num(0, 0, 0).clamp_(0, 100).pow_(gamma).mean(0) * usable
+            out[1] = usable
+            out[2] = ((band >= _CLIPPED).float().mean(0) <= 0.5) & usable
+        self.clipped_share = 1 - float(layers[2].sum() / layers[1].sum())
         self._halvings = [layers[None]]
         self._reductions: dict[float, Tensor] = {}
         self._views: dict[tuple[float, int], View] = {}
+
+    def levelled(self) -> "Photograph":
+        """With strong edges toned down, and those of clipped lights removed.
+
+        Then a few lamps cannot outweigh the rest of a night scene.
+        """
+        twin = copy.copy(self)
+        twin._is_levelled, twin._views = True, {}  # noqa: SLF001
+        return twin
 
     def view(self, reduction: float, reach: int, area: int) -> View:
         """The picture `reduction` times smaller: all of it, or pieces of about `area` pixels."""
@@ -63,7 +71,7 @@ class Photograph:
     def _prepared(self, layers: Tensor, reach: int) -> View:
         grey, known, unclipped = layers.cpu().chunk(3, 1)
         view = _scaled(_filled(grey, known), (known > 0.5).float(), (unclipped > 0.8).float())
-        return _levelled(view, max(reach, 6)) if self._levels else view
+        return _levelled(view, max(reach, 6)) if self._is_levelled else view
 
     def reduced(self, reduction: float) -> Tensor:
         """(1, 3, h, w): the grey, and the shares of each pixel that are known and unclipped."""

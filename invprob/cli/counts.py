@@ -11,10 +11,11 @@ from invprob._errors import InputError
 from invprob.cli.restoring import restore_files
 from invprob.cli.tasks import Piece, Task
 from invprob.io import formats
-from invprob.io.detectors import from_header, read_known
+from invprob.io.detectors import from_header
 from invprob.io.fitting import holds_floats
 from invprob.io.folders import list_images
 from invprob.io.kernels import kernel_file
+from invprob.io.masks import read_detector_mask
 from invprob.io.picture import Picture, depth_axis
 from invprob.io.psfs import Sampling, load_psfs
 from invprob.photons.api import Deconvolution, deconvolve
@@ -37,7 +38,7 @@ def deconvolve_files(
     """Returns the exit status."""
     flags["suffix"] = _float_suffix(flags["inputs"], flags["output"], flags["suffix"])
     sources = [source for spec in psfs for source in load_psfs(spec, psf_spacing)]
-    known, mask_notes = read_known(mask) if mask else (None, [])
+    known, mask_notes = read_detector_mask(mask) if mask else (None, [])
 
     def restore(piece: Piece, peak: float, **settings: Any) -> Deconvolution:
         source = sources[_channel(piece, len(sources))]

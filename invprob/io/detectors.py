@@ -1,14 +1,10 @@
-"""What files say about the detector: its gain, offset and read noise, and its bad pixels."""
+"""What files say about the detector: its gain, offset and read noise."""
 
 import math
 from numbers import Real
-from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from invprob._errors import InputError
-from invprob.io.images import read
 from invprob.io.picture import Picture
 
 # FITS keywords, the most trusted first. Where there is an EGAIN, GAIN is the camera's dial.
@@ -34,20 +30,3 @@ def from_header(picture: Picture) -> dict[str, float]:
         # The gain has been applied, and a rate has lost its exposure time.
         del found["gain"]
     return found
-
-
-def read_known(path: Path) -> tuple[NDArray[np.bool_], list[str]]:
-    """True where a value is known, for a plane or a stack; and a note if the file means otherwise.
-
-    A mask is white where a pixel is known. But astronomers flag the bad pixels, and so a FITS mask
-    that is mostly zero is read their way.
-    """
-    picture = read(path).black_at_zero()
-    levels = np.nan_to_num(picture.planes().max(-1), nan=1)
-    levels = levels[0] if len(levels) == 1 else levels
-    if picture.header is not None and np.mean(levels == 0) > 0.5:
-        share = f"{np.mean(levels != 0):.1%} of the pixels are left out"
-        return levels == 0, [f"{path} is mostly 0, so 0 is taken to be good; {share}"]
-    if not levels.max() > 0:
-        raise InputError(f"{path}: has no white; a mask is white where a pixel is known")
-    return np.asarray(levels > levels.max() / 2), []

@@ -6,15 +6,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invprob._errors import InputError, naming
-from invprob.io.images import read_plane
+from invprob.io.images import read, read_plane
+from invprob.io.picture import Picture
 
 
 def read_mask(path: Path) -> NDArray[np.bool_]:
     """True where the picture is white; or, if it is all one colour, where it is opaque."""
-    picture = read_plane(path, "mask")
-    levels = picture.planes()[0].mean(-1, dtype=np.float32)
+    return np.asarray(_white_parts(read_plane(path, "mask"), path)[0])
+
+
+def read_detector_mask(path: Path) -> tuple[NDArray[np.bool_], list[str]]:
+    """As `read_mask`, for a plane or a stack; and a note if the file means otherwise.
+
+    Astronomers flag the bad pixels, so a FITS mask that is mostly zero is read their way.
+    """
+    picture, notes = read(path).black_at_zero(), []
+    is_zero = (picture.planes() == 0).all(-1)
+    if picture.header is not None and is_zero.mean() > 0.5:
+        share = f"{1 - is_zero.mean():.1%} of the pixels are left out"
+        known, notes = is_zero, [f"{path} is mostly 0, so 0 is taken to be good; {share}"]
+    else:
+        known = _white_parts(picture, path)
+    return known[0] if len(known) == 1 else known, notes
+
+
+def _white_parts(picture: Picture, path: Path) -> NDArray[np.bool_]:
+    """One plane for each of the picture's."""
+    levels = picture.planes().mean(-1, dtype=np.float32)
     if picture.alpha is not None and np.ptp(levels) == 0:
-        levels = picture.alpha.reshape(picture.sides)
+        levels = picture.alpha.reshape(levels.shape)
     with naming(path):
         if not np.isfinite(levels).all() or not (white := levels.max()) > 0:
             raise InputError("has no white; a mask is white where a pixel is known")

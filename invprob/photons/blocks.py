@@ -11,6 +11,7 @@ from invprob._errors import InputError
 from invprob.operators.transforms import fast_length
 from invprob.photons.canvas import core_radii, margins
 from invprob.photons.survey import Window
+from invprob.restoration.windows import cross_fades
 
 # The values of a block's canvas. The solver holds about thirty arrays of this size.
 _CANVAS_VALUES = 2**22
@@ -71,9 +72,4 @@ def _spans(length: int, side: int, count: int) -> list[tuple[slice, Tensor]]:
     starts = [round(index * (length - side) / (count - 1)) for index in range(count)]
     # The outer quarter of each overlap is dropped, as a block knows least about its rim.
     rise = (2 * (torch.arange(side) + 0.5) / (side - starts[1]) - 0.5).clamp(0, 1)
-    total, spans = torch.zeros(length), []
-    for start in starts:
-        weights = rise ** (start > 0) * rise.flip(0) ** (start + side < length)
-        total[start : start + side] += weights
-        spans.append((slice(start, start + side), weights))
-    return [(span, weights / total[span]) for span, weights in spans]
+    return cross_fades([slice(start, start + side) for start in starts], rise)

@@ -4,7 +4,7 @@ import dataclasses
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob.operators.cg import iterate
 from invprob.restoration.observation import Observation
@@ -46,5 +46,10 @@ def smooth_gaps(x: Tensor, known: Tensor) -> Tensor:
 
 
 def _negative_laplacian(u: Tensor) -> Tensor:
-    p = pad(u, (1, 1, 1, 1), "replicate")
-    return 4 * u - p[..., 2:, 1:-1] - p[..., :-2, 1:-1] - p[..., 1:-1, 2:] - p[..., 1:-1, :-2]
+    """With the border's pixels repeated beyond it."""
+    result = torch.zeros_like(u)
+    for dim in (2, 3):
+        slopes = u.diff(dim=dim)
+        result.narrow(dim, 1, slopes.shape[dim]).add_(slopes)
+        result.narrow(dim, 0, slopes.shape[dim]).sub_(slopes)
+    return result

@@ -11,7 +11,7 @@ from torch import Tensor
 from invprob._errors import InputError
 from invprob._memory import available_bytes
 from invprob.restoration.tasks.base import Task
-from invprob.restoration.windows import Window
+from invprob.restoration.windows import Window, cross_fades
 
 # The side of a restored tile: on a CPU it should stay in the cache, and a GPU wants more work.
 _CPU_TILE, _GPU_TILE = 720, 2048
@@ -91,13 +91,6 @@ def assemble(tiling: Tiling, task: Task, parts: Iterable[Tensor]) -> Tensor:
 
 
 def _fades(task: Task, spans: list[slice], margin: int) -> list[tuple[slice, Tensor]]:
-    """Each span of the result with its weights, which sum to 1 at every pixel."""
     spans = [task.result_span(span, spans[-1].stop) for span in spans]
-    total, fades = torch.zeros(spans[-1].stop), []
-    for span in spans:
-        depth = (torch.arange(span.stop - span.start) + 0.5) / (task.scale * margin)
-        rise = (2 * depth - 1.5).clamp(0, 1)
-        weights = rise ** (span.start > 0) * rise.flip(0) ** (span.stop < len(total))
-        total[span] += weights
-        fades.append((span, weights))
-    return [(span, weights / total[span]) for span, weights in fades]
+    depth = (torch.arange(spans[-1].stop) + 0.5) / (task.scale * margin)
+    return cross_fades(spans, (2 * depth - 1.5).clamp(0, 1))

@@ -1,6 +1,7 @@
 """Picking and fading parts of an image."""
 
 import math
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import torch
@@ -40,3 +41,17 @@ def _evenly(last: int, count: int, inset: bool) -> list[int]:
     """`count` places from 0 to `last`. A picture's rim is seldom typical, so `inset` avoids it."""
     steps = torch.linspace(0, last, count + 2)[1:-1] if inset else torch.linspace(0, last, count)
     return [int(step) for step in steps]
+
+
+def cross_fades(spans: Sequence[slice], rise: Tensor) -> list[tuple[slice, Tensor]]:
+    """Each of the overlapping `spans` with its weights, which sum to 1 at every place.
+
+    `rise` is how a weight grows with the distance from an end that has a neighbour.
+    """
+    total, fades = torch.zeros(spans[-1].stop), []
+    for span in spans:
+        rising = rise[: span.stop - span.start]
+        weights = rising ** (span.start > 0) * rising.flip(0) ** (span.stop < len(total))
+        total[span] += weights
+        fades.append((span, weights))
+    return [(span, weights / total[span]) for span, weights in fades]
