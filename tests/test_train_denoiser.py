@@ -9,6 +9,7 @@ from PIL import Image
 from safetensors.torch import load_file
 
 import invprob as ip
+from invprob.priors.learned.files import packaged_weights
 from invprob.training.denoiser import validation
 from invprob.training.denoiser.degradations import degraded
 from invprob.training.denoiser.muon import orthogonalised
@@ -82,6 +83,16 @@ def test_the_command_goes_on_from_weights_and_guards_its_folder(cli, pictures):
     assert "batch_size" in cli(f"{line} --batch-size 0", status=2).err
 
 
+@pytest.mark.usefixtures("_no_figure")
+@pytest.mark.parametrize("unrolled", [0, 1])
+def test_a_run_changes_one_network_and_keeps_the_other(pictures, tmp_path, unrolled):
+    recipe = TINY | {"steps": 1, "unrolled": unrolled}
+    result = ip.train_denoiser(pictures, tmp_path / "run", recipe, start="packaged", device="cpu")
+    before, after = load_file(packaged_weights()), load_file(result.weights)
+    changed = [name for name in before if not torch.equal(before[name], after[name])]
+    assert {name.startswith("restoring.") for name in changed} == {bool(unrolled)}
+
+
 def test_two_ranks_share_a_run(cli, pictures):
     write_config(steps=2, unrolled=1)
     torchrun(f"train-denoiser {pictures} -o run --config tiny.toml")
@@ -105,7 +116,7 @@ def test_training_runs_the_steps_that_the_library_runs():
     rng, x = torch.Generator().manual_seed(1), tensor(photo(48, colour=True))[0]
     cases = [degraded(x, 0.0, rng) for _ in range(8)]
     plans = [rough_plan(case, rng) for case in cases]
-    trained = restore(ip.Learned().network, cases, plans, 48)
+    trained = restore(ip.Learned()._restoring, cases, plans, 48)
     for estimate, case, plan in zip(trained, cases, plans, strict=True):
         assert ip.psnr(estimate, plan.solve(case.setup)) > 40
 

@@ -9,7 +9,7 @@ from invprob.cli import helping, options
 from invprob.cli.terminal import progress_bar
 
 
-@helping.command("train-denoiser", "photos/ -o runs/mine --start packaged --steps 2000")
+@helping.command("train-denoiser", "photos/ -o mine --start packaged --config denoiser/unrolled")
 @options.training_run
 @click.option(
     "--steps", type=options.COUNT, help="The steps of the whole training. Default: the recipe's."
@@ -45,7 +45,8 @@ def command(
     """Train the learned prior on your own pictures.
 
     DATA are folders or zip files of sharp, clean pictures. Give the result to a restoring command
-    with --prior learned --weights FILE.
+    with --prior learned --weights FILE. With --start, the default recipe adapts the weights that
+    denoise uses, and denoiser/unrolled those that deblur, upscale and inpaint use.
     """
     from invprob._devices import rank
     from invprob.experiments.config import find_configs, read_config

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from invprob._memory import recycle_large_blocks
 from invprob._tensors import PerItem
 from invprob.priors.base import Prior, checked
-from invprob.priors.learned.files import load_network, packaged_weights
+from invprob.priors.learned.files import load_networks, packaged_weights
 from invprob.priors.learned.network import Network, Use
 from invprob.priors.learned.tiles import in_tiles
 from invprob.priors.learned.turns import turned
@@ -24,8 +24,8 @@ class Learned(nn.Module):
     about 0.3 of that range. Three channels are taken as RGB; any other number, one by one. The
     result has z's shape, device and dtype, and is differentiable in z and σ.
 
-    The network is also trained as a step of `deblur`, `upscale` and `inpaint`, so that those need
-    few calls of it. On a GPU, `.to(device)` saves copying the weights there at each call.
+    `deblur`, `upscale` and `inpaint` use a copy of the network that was trained for their steps, so
+    that they need few calls. On a GPU, `.to(device)` saves copying the weights there each time.
 
     Args:
         path: A file from `train_denoiser`. Without one, the packaged weights.
@@ -37,22 +37,24 @@ class Learned(nn.Module):
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         super().__init__()
-        self.network = load_network(packaged_weights() if path is None else Path(path))
+        networks = load_networks(packaged_weights() if path is None else Path(path))
+        self._denoising, self._restoring = networks
         self.requires_grad_(False).eval()
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
         """Remove Gaussian noise of deviation `sigma` from `z`."""
-        return _denoised(_on_device(self.network, z.device), z, sigma, Use.DENOISING)
+        return _denoised(_on_device(self._denoising, z.device), z, sigma, Use.DENOISING)
 
     def for_run(self) -> Prior:
         """The same prior, which copies its weights to the run's device only once."""
-        network_on = functools.cache(functools.partial(_on_device, self.network))
+        network_on = functools.cache(functools.partial(_on_device, self._denoising))
         return lambda z, sigma: _denoised(network_on(z.device), z, sigma, Use.DENOISING)
 
 
 def in_turns(prior: Learned, device: torch.device, use: Use) -> Prior:
     """The prior for one restoration. Each call sees the picture turned another way."""
-    network, calls = _on_device(prior.network, device), itertools.count()
+    chosen = prior._denoising if use == Use.DENOISING else prior._restoring  # noqa: SLF001
+    network, calls = _on_device(chosen, device), itertools.count()
     return lambda z, sigma: turned(lambda t: _denoised(network, t, sigma, use), z, next(calls))
 
 

@@ -17,7 +17,7 @@ from invprob.restoration.windows import SEGMENT, segments
 _LEAST_EVIDENCE = 0.04
 # What smoothed the noise smoothed the picture too, so no frequency's noise is taken to be less than
 # this share of the strongest. JPEG empties the high frequencies, which hides its error there.
-LEAST_SHARE, _LEAST_SHARE_IN_JPEG = 0.1, 0.7
+_LEAST_SHARE, _LEAST_SHARE_IN_JPEG = 0.1, 0.7
 
 
 def after_blur(seen: Observation, kernel: Tensor, kernel_error: float = 0.0) -> Noise:
@@ -38,7 +38,7 @@ def after_blur(seen: Observation, kernel: Tensor, kernel_error: float = 0.0) -> 
         finest = flat_areas(seen.y, discount_texture=False)
         camera = np.full_like(radii, min(fit.white, (1.15 * finest) ** 2 or math.inf))
     camera /= max(known, 0.1)
-    least = LEAST_SHARE * camera[0]
+    least = _LEAST_SHARE * camera[0]
     if seen.was_jpeg:
         least = max(_LEAST_SHARE_IN_JPEG * camera[0], (quantiser_step(seen.y) / 3) ** 2)
     wrong = kernel_error**2 * float(kernel.square().sum((-2, -1)).mean()) * fit.image(radii)
@@ -46,11 +46,11 @@ def after_blur(seen: Observation, kernel: Tensor, kernel_error: float = 0.0) -> 
     if np.ptp(total) == 0:
         return Noise(math.sqrt(total[0]))
     noise, signal = np.interp(data.radius, radii, total), data.transfer * fit.image(data.radius)
-    variance = at_crossing(noise, signal)
+    variance = _at_crossing(noise, signal)
     return Noise(math.sqrt(variance), tuple((total / variance).tolist()))
 
 
-def at_crossing(noise: NDArray[np.float64], signal: NDArray[np.float64]) -> float:
+def _at_crossing(noise: NDArray[np.float64], signal: NDArray[np.float64]) -> float:
     """The noise's power where the blurred picture is as strong: the level that matters."""
     weights = signal * noise / (signal + noise) ** 2 + 1e-30
     return math.exp(np.average(np.log(noise), weights=weights))

@@ -14,7 +14,7 @@ from invprob._devices import choose_device, rank, training_group, world_size
 from invprob._errors import InputError
 from invprob._memory import recycle_large_blocks
 from invprob._tensors import check_count
-from invprob.priors.learned.files import load_network, packaged_weights
+from invprob.priors.learned.files import load_networks, packaged_weights
 from invprob.training.denoiser.pictures import fingerprint, load_pictures
 from invprob.training.denoiser.recipe import DenoiserRecipe
 from invprob.training.denoiser.trainer import DenoiserTrainer
@@ -45,8 +45,9 @@ def train_denoiser(
     """Train the network of `Learned` on clean pictures, resuming what `folder` holds.
 
     Each step lowers the error ‖f(x + σe, σ) − x‖ on random patches x, for Gaussian e and σ up to
-    75/255. A recipe with `unrolled` above 0 adds the error after a whole restoration, in which
-    the network alternates with back-projections (as USRNet does: Zhang, Van Gool and Timofte,
+    75/255. A recipe with `unrolled` above 0 instead trains the copy of the network that `deblur`,
+    `upscale` and `inpaint` use. It adds the error after a whole restoration, in which the network
+    alternates with back-projections (as USRNet does: Zhang, Van Gool and Timofte,
     arXiv:2003.10428). Ctrl-C finishes the step, saves and returns. Under `torchrun` the ranks
     share each batch.
 
@@ -65,17 +66,18 @@ def train_denoiser(
     """
     folder, device = Path(folder), choose_device(device)
     check_count(save_every, "save_every")
-    changes, network, origin = dict(recipe or {}), None, None
+    changes, networks, origin = dict(recipe or {}), None, None
     if start is not None:
-        network = load_network(packaged_weights() if start == "packaged" else Path(start))
-        changes |= {"widths": network.widths, "blocks": network.blocks}
-        origin = f"weights {fingerprint(list(network.state_dict().values())).split()[-1]}"
+        networks = load_networks(packaged_weights() if start == "packaged" else Path(start))
+        changes |= {"widths": networks.denoising.widths, "blocks": networks.denoising.blocks}
+        weights = [weight for network in networks for weight in network.state_dict().values()]
+        origin = f"weights {fingerprint(weights).split()[-1]}"
     settings = _validated(changes)
     pictures = _training_pictures(sources, settings)
     identity = settings.model_dump(mode="json") | {"data": fingerprint(pictures), "start": origin}
     recycle_large_blocks()
     with training_group(device):
-        trainer = DenoiserTrainer(settings, pictures, network, device)
+        trainer = DenoiserTrainer(settings, pictures, networks, device)
         run = Run(trainer, folder, identity)
         interrupted = run.train(settings.steps, minutes, save_every, progress)
     return TrainedDenoiser(folder / trainer.product, trainer.step, interrupted)

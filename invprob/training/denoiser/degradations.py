@@ -1,23 +1,24 @@
 """Random blurs, reductions and masks, for training through a restoration."""
 
+import io
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
-from torch.fft import fftn
 from torch.nn.functional import interpolate, max_pool2d, pad
 
 from invprob.operators import kernels
 from invprob.operators.convolution import Blur, Downsample
-from invprob.operators.covariance import Covariance
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import rules
 from invprob.restoration.filling import fill_coarsely, smooth_gaps
-from invprob.restoration.noise.blurred import LEAST_SHARE, at_crossing
-from invprob.restoration.noise.model import Noise, profile_radii
+from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup
+from invprob.restoration.tasks.deblurring import Deblurring
 from invprob.training.denoiser.blurs import drawn, misjudged, random_kernel, random_path
 from invprob.training.denoiser.noisy import smoothed_noise, unit_noise
 from invprob.training.denoiser.pictures import below, uniform
@@ -35,8 +36,8 @@ class Degraded:
 
 def degraded(patch: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
     """Blur most patches, and reduce or mask the others. `coloured` is as for `unit_noise`."""
-    chances = {_blurred: 0.22, _blurred_and_cropped: 0.1, _photographed: 0.38}
-    chances |= {_reduced: 0.18, _masked: 0.12}
+    chances = {_blurred: 0.28, _blurred_and_cropped: 0.08, _photographed: 0.32}
+    chances |= {_reduced: 0.2, _masked: 0.12}
     choice = torch.multinomial(torch.tensor([*chances.values()]), 1, generator=rng)
     return list(chances)[int(choice)](patch[None], coloured, rng)
 
@@ -59,28 +60,25 @@ def _blurred_and_cropped(x: Tensor, coloured: float, rng: torch.Generator) -> De
 
 
 def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
-    """With a camera's smoothed noise, and a kernel and a light that are not quite the true ones."""
+    """With a camera's noise, which is estimated, and a kernel and light that are slightly wrong."""
     kernel = pad(random_kernel(x.shape[2] // 2 - 2, rng), (1, 1, 1, 1))
     true, gamma = misjudged(kernel[1:-1, 1:-1], rng), 2 ** (below(rng, 2) * uniform(rng, -0.3, 0.8))
-    level, width = _log_uniform(rng, 0.5, 7) / 255, uniform(rng, 0.3, 0.8)
+    level, width = _log_uniform(rng, 0.8, 8) / 255, uniform(rng, 0.3, 0.8)
     blurred = Blur(true, x.shape[2:])(x.clamp_min(0) ** gamma).clamp_min(0) ** (1 / gamma)
     y = blurred + level * smoothed_noise(x.shape[1:], width, rng).to(x)
 
-    # The noise that `deblur` would find: the camera's, and the kernel's error as it is guessed.
-    radii = profile_radii()
-    camera = level**2 * (-((2 * math.pi * width * radii) ** 2)).exp().clamp_min(LEAST_SHARE)
-    slopes = float(x.diff(dim=2).square().mean() + x.diff(dim=3).square().mean())
-    scene = slopes * 0.012 * radii.clamp_min(0.03) ** -2.6
-    wrong = float((true - kernel).square().sum()) * _log_uniform(rng, 0.02, 1)
-    total = camera + wrong * scene
-    spectrum = Noise(1, tuple(total.tolist())).spectrum(x.shape[2:])
-    signal = Noise(1, tuple(scene.tolist())).spectrum(x.shape[2:])
-    variance = at_crossing(
-        spectrum.numpy(), (signal * fftn(kernel, x.shape[2:]).abs() ** 2).numpy()
-    )
-    noise = Noise(math.sqrt(variance), tuple((total / variance).tolist()))
-    A, covariance = Blur(kernel, x.shape[2:]), Covariance(spectrum=spectrum / variance)
-    return Degraded(x, Setup(A, Observation(y), y, covariance=covariance), noise, rules.DEBLUR)
+    is_jpeg = below(rng, 3) == 0
+    seen = Observation(_through_jpeg(y, 80 + below(rng, 18)) if is_jpeg else y, was_jpeg=is_jpeg)
+    task = Deblurring(kernel, "circular", _log_uniform(rng, 0.03, 0.35))
+    noise = task.estimate_noise(seen, None)
+    return Degraded(x, task.setup(seen, noise), noise, task.rules)
+
+
+def _through_jpeg(y: Tensor, quality: int) -> Tensor:
+    pixels = (255 * y[0]).round().clamp(0, 255).byte().permute(1, 2, 0).squeeze(2)
+    Image.fromarray(pixels.cpu().numpy()).save(file := io.BytesIO(), "JPEG", quality=quality)
+    decoded = np.atleast_3d(np.array(Image.open(file)))
+    return torch.from_numpy(decoded).permute(2, 0, 1)[None].to(y) / 255
 
 
 def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:

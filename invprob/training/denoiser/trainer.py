@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from invprob._devices import rank, world_size
 from invprob._threads import torch_threads
-from invprob.priors.learned.files import save_network
+from invprob.priors.learned.files import Networks, save_networks
 from invprob.priors.learned.network import Network, Use
 from invprob.training.denoiser.degradations import degraded
 from invprob.training.denoiser.muon import Muon
@@ -36,7 +36,7 @@ class DenoiserTrainer(Trainer):
         self,
         recipe: DenoiserRecipe,
         pictures: Sequence[Tensor],
-        start: Network | None,
+        start: Networks | None,
         device: torch.device,
     ) -> None:
         super().__init__(recipe.seed, recipe.precision, device)
@@ -45,11 +45,14 @@ class DenoiserTrainer(Trainer):
         held = {index * len(pictures) // recipe.holdout for index in range(recipe.holdout)}
         self.held_out = [pictures[index] for index in sorted(held)]
         self.pictures = [picture for index, picture in enumerate(pictures) if index not in held]
+        self._start = start
         if start is None:
             with torch.random.fork_rng(devices=[]):
-                start = Network(recipe.widths, recipe.blocks)
-            start.initialise(self.rng(_WEIGHTS))
-        self.network = start.to(device)
+                first = Network(recipe.widths, recipe.blocks)
+            first.initialise(self.rng(_WEIGHTS))
+        else:
+            first = copy.deepcopy(start.restoring if recipe.unrolled else start.denoising)
+        self.network = first.to(device)
         self.average = copy.deepcopy(self.network).requires_grad_(False).eval()
         outer = [self.network.head.weight, self.network.tail.weight]
         inner = [w for w in self.network.parameters() if not any(w is other for other in outer)]
@@ -83,8 +86,17 @@ class DenoiserTrainer(Trainer):
             load_moments(optimiser, name, state)
 
     def publish(self, folder: Path, identity: dict[str, Any]) -> None:
-        save_network(folder / self.product, self.average, {"run": identity, "step": self.step})
+        save_networks(folder / self.product, self._networks(), {"run": identity, "step": self.step})
         validate(self.average, self.held_out, self.step, folder)
+
+    def _networks(self) -> Networks:
+        """The one that this run trains, and the other as the run found it."""
+        start, trained = self._start, self.average
+        if start is not None and self.recipe.unrolled:
+            return Networks(start.denoising, trained)
+        if start is not None and start.restoring is not start.denoising:
+            return Networks(trained, start.restoring)
+        return Networks(trained, trained)
 
     def _modules(self) -> nn.ModuleDict:
         return nn.ModuleDict({"network": self.network, "average": self.average})
