@@ -170,9 +170,27 @@ def test_a_shaken_photograph_needs_no_kernel():
     assert torch.equal(found.kernel, ip.estimate_kernel(shaken))
 
 
-def test_lamps_do_not_ring_under_an_estimated_kernel(monkeypatch):
+def test_the_trail_of_a_clipped_lamp_becomes_a_point():
     night = 0.2 * SCENE
-    night[60:66, 50:80] = 12
+    night[40:42, 50:52] = night[100:102, 90:92] = 60
+    y, x = photographed(SHAKE, 0.5, scene=night)
+    found = ip.deblur(y.clip(0, 1), SHAKE).x
+    assert found[x > 1].min() > 0.99
+    away = scipy.ndimage.maximum_filter(x, 5) < 1
+    assert y[away].max() > 1
+    assert found[away].max() < 0.3
+
+
+def test_lights_that_were_not_clipped_keep_their_brightness():
+    night = 0.2 * SCENE
+    night[40:46, 50:56] = 5
+    y, _ = photographed(SHAKE, 0.5, scene=night)
+    assert ip.deblur(y, SHAKE).x.max() > 4
+
+
+def test_large_lamps_do_not_ring_under_an_estimated_kernel(monkeypatch):
+    night = 0.2 * SCENE
+    night[60:80, 40:90] = 12
     y, _ = photographed(SHAKE, 0.5, scene=night)
     slightly_wrong = KernelEstimate(ip.kernels.motion(11, 36), "blurred", "", 0.1)
     monkeypatch.setattr(blind, "find_kernel", lambda *_: slightly_wrong)

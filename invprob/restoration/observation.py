@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from invprob.restoration.lamps import Lamps
 from invprob.restoration.light import STORED, Light
 from invprob.restoration.windows import Window
 
@@ -15,7 +16,7 @@ class Observation:
 
     `known` is false where a value is left out of the fit; `y` holds a smooth guess there.
     `rounding` is the noise that storing whole numbers added. Values were clipped at `ceiling`.
-    If `as_taken` is given, the result shows it wherever a value is left out.
+    `lamps` are a night scene's lights, which are left out too and put back at the end.
     """
 
     y: Tensor
@@ -24,14 +25,12 @@ class Observation:
     light: Light = STORED
     ceiling: float | None = None
     was_jpeg: bool = False
-    as_taken: Tensor | None = None
+    lamps: Lamps | None = None
 
     def within(self, window: Window) -> "Observation":
-        def part(values: Tensor | None) -> Tensor | None:
-            return None if values is None else values[(..., *window)]
-
-        y = self.y[(..., *window)]
-        return dataclasses.replace(self, y=y, known=part(self.known), as_taken=part(self.as_taken))
+        known = None if self.known is None else self.known[(..., *window)]
+        lamps = self.lamps and self.lamps.within(window)
+        return dataclasses.replace(self, y=self.y[(..., *window)], known=known, lamps=lamps)
 
     def leaving_out(self, unexplained: Tensor | None) -> "Observation":
         if unexplained is None:

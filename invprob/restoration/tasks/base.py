@@ -8,7 +8,6 @@ from torch import Tensor
 from invprob._tensors import Map
 from invprob.operators.base import LinearOperator, solver_for
 from invprob.operators.covariance import WHITE, Covariance
-from invprob.restoration.lamps import with_lamps_as_taken
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.rules import Rules
@@ -40,10 +39,10 @@ class Setup:
         return self.covariance.keep_known(self.seen.light.to_stored(self.A(x)))
 
     def picture(self, x: Tensor) -> Tensor:
-        seen = self.seen
+        seen, lamps = self.seen, self.seen.lamps
+        x = lamps.added_to(x, self.A, seen.light) if lamps else x
         stored = seen.light.to_stored(x[(..., *self.frame)])
-        if seen.as_taken is not None and seen.known is not None:
-            stored = with_lamps_as_taken(stored, seen.as_taken, ~seen.known)
+        stored = lamps.kept_in(stored) if lamps else stored
         return stored if seen.ceiling is None else stored.clamp_max(seen.ceiling)
 
 

@@ -15,7 +15,7 @@ from invprob.restoration import rules
 from invprob.restoration.crops import busiest_crop
 from invprob.restoration.exclusions import clipped, inside_bars, mend_stuck
 from invprob.restoration.filling import with_gaps_filled
-from invprob.restoration.lamps import lamps
+from invprob.restoration.lamps import find_lamps
 from invprob.restoration.noise.blurred import after_blur
 from invprob.restoration.noise.counted import photon_noise
 from invprob.restoration.noise.jpeg import has_blocks
@@ -73,19 +73,18 @@ class Deblurring(Convolved):
         seen = with_gaps_filled(seen)
         seen = seen.leaving_out(mend_stuck(seen.y, self._kernel))
         seen = dataclasses.replace(seen, was_jpeg=has_blocks(seen.y))
-        if self._kernel_error and (glare := lamps(seen.y)) is not None and not glare.all():
-            return dataclasses.replace(with_gaps_filled(seen.leaving_out(glare)), as_taken=seen.y)
         highlights = clipped(seen.y, seen.was_jpeg)
-        if highlights is None:
+        if lamps := find_lamps(seen.y, self._taps, is_estimated=self._kernel_error > 0):
+            scene = with_gaps_filled(seen.leaving_out(lamps.fitted | lamps.kept))
+            seen = dataclasses.replace(scene, lamps=lamps)
+        elif highlights is None:
             return seen
         return dataclasses.replace(seen.leaving_out(highlights), ceiling=1.0)
 
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
         found = after_blur(seen, self._kernel, self._kernel_error)
         if level is None and self._kernel_error:
-            level = max(
-                found.level, _LEAST_NOISE if seen.as_taken is None else _LEAST_NOISE_AT_NIGHT
-            )
+            level = max(found.level, _LEAST_NOISE_AT_NIGHT if seen.lamps else _LEAST_NOISE)
         return found if level is None else dataclasses.replace(found, level=level)
 
     def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
