@@ -4,13 +4,17 @@ TF32 rounds each factor to 10 bits, and an inverse amplifies that. torch's switc
 whole process, so the first thread to need them turns them off and the last to leave puts them back.
 """
 
+import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
-from typing import Any
+from contextlib import ExitStack, nullcontext, suppress
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 _backends: Any = torch.backends
 _PRODUCTS = (_backends.cuda.matmul, _backends.mkldnn.matmul)
@@ -85,3 +89,22 @@ full_precision = _FullPrecision()
 if hasattr(os, "register_at_fork"):
     # The thread that held the lock does not exist in the child.
     os.register_at_fork(after_in_child=full_precision.renew_lock)
+
+
+def without_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run `function` in its tensors' own precision: an inverse amplifies 16-bit rounding.
+
+    That turns off TF32 products and convolutions too.
+    """
+
+    @functools.wraps(function)
+    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        for device in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return run(*args, **kwargs)
+        # The compiler cannot trace a lock, and its code runs later in any case.
+        with nullcontext() if torch.compiler.is_compiling() else full_precision:
+            return function(*args, **kwargs)
+
+    return run

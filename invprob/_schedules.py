@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from invprob._errors import InputError
-from invprob._tensors import PerItem, Scalar, is_zero, non_negative
+from invprob._per_item import PerItem, is_zero, non_negative
+from invprob._tensors import Scalar
 
 # Called with the progress of the run: 0 at the first iteration, 1 at the last.
 Schedule: TypeAlias = Callable[[float], PerItem]

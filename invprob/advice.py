@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from invprob._errors import InputError
-from invprob._tensors import non_negative
+from invprob._per_item import non_negative
 from invprob.operators.base import LinearOperator
 from invprob.operators.spectrum import RANK_CUTOFF
 

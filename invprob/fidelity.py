@@ -6,24 +6,12 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from invprob._checks import check_batch, check_count, check_finite
 from invprob._errors import InputError
+from invprob._per_item import PerItem, is_zero, match_batch, per_item
+from invprob._precision import without_autocast
 from invprob._schedules import Schedule, value_at
-from invprob._tensors import (
-    Map,
-    PerItem,
-    Scalar,
-    check_batch,
-    check_count,
-    check_finite,
-    descend,
-    dot,
-    is_zero,
-    match_batch,
-    per_item,
-    tracks_gradient,
-    version,
-    without_autocast,
-)
+from invprob._tensors import Map, Scalar, descend, dot, tracks_gradient, version
 from invprob.operators.base import LinearOperator, held_tensors, solver_for
 from invprob.operators.cg import WarmStart
 from invprob.operators.covariance import WHITE, Covariance

@@ -5,18 +5,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from invprob._checks import check_finite
 from invprob._errors import InputError
 from invprob._momentum import momenta
-from invprob._tensors import (
-    PerItem,
-    Scalar,
-    check_finite,
-    has_data,
-    is_zero,
-    per_item,
-    tracks_gradient,
-    without_autocast,
-)
+from invprob._per_item import PerItem, is_zero, per_item
+from invprob._precision import without_autocast
+from invprob._tensors import Scalar, has_data, tracks_gradient
 from invprob.fidelity import Fidelity
 from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import Covariance

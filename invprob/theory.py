@@ -8,19 +8,11 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
+from invprob._checks import check_batch, check_choice, check_count
 from invprob._errors import InputError
 from invprob._memory import require_dense
-from invprob._tensors import (
-    Array,
-    Map,
-    PerItem,
-    check_batch,
-    check_choice,
-    check_count,
-    item_values,
-    match_batch,
-    per_item,
-)
+from invprob._per_item import PerItem, item_values, match_batch, per_item
+from invprob._tensors import Array, Map
 from invprob.fidelity import Fidelity
 from invprob.operators.base import LinearOperator
 from invprob.operators.cg import conjugate_gradients, iterate

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import invprob as ip
 from invprob import _devices, _memory
-from invprob._tensors import without_autocast
+from invprob._precision import without_autocast
 from invprob.restoration import tiles
 from invprob.restoration.tasks.deblurring import Deblurring
 from tests.support import close, photo, python, randn, tensor
@@ -78,7 +78,7 @@ def test_a_callers_convolution_is_not_rounded_by_cudnn(monkeypatch):
 def test_each_way_of_allowing_tf32_is_left_as_it_was():
     program = """
 import torch
-from invprob._tensors import without_autocast
+from invprob._precision import without_autocast
 b = torch.backends
 torch.cuda.is_initialized = lambda: True
 switches = b.cuda.matmul, b.cudnn.conv, b.mkldnn.matmul, b.mkldnn.conv

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from invprob._checks import check_batch, check_count
 from invprob._errors import InputError
-from invprob._tensors import check_batch, check_count
 from invprob.blind import shapes
 from invprob.blind.alternation import FINE, refine
 from invprob.blind.search import Search, working_area

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from invprob._errors import InputError
-from invprob._tensors import PerItem
+from invprob._per_item import PerItem
 from invprob.fidelity import BackProjection, LeastSquares
 from invprob.operators.base import LinearOperator
 

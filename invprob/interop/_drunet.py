@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from invprob._errors import InputError
-from invprob._tensors import PerItem
+from invprob._per_item import PerItem
 from invprob.gan.checkpoints import read_weights
 from invprob.priors.adapters import mirror_to
 from invprob.priors.base import checked

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.sparse import linalg
 from torch import Tensor
 
+from invprob._checks import check_batch, image_shape
 from invprob._errors import InputError
-from invprob._tensors import check_batch, image_shape
 from invprob.operators.base import LinearOperator
 
 

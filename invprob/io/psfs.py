@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from invprob._checks import as_real
 from invprob._errors import InputError, naming
-from invprob._tensors import as_real
 from invprob.io.formats import SUFFIXES, suffix_of
 from invprob.io.images import read
 from invprob.io.kernels import kernel_file, load_kernel

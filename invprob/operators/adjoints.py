@@ -2,8 +2,9 @@
 
 import torch
 
+from invprob._checks import check_batch
 from invprob._errors import InputError
-from invprob._tensors import check_batch, without_autocast
+from invprob._precision import without_autocast
 from invprob.operators.base import LinearOperator, random_batch
 
 

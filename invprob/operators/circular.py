@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.fft import fft, fftn, irfftn, rfft
 from torch.nn.functional import pad
 
-from invprob._tensors import Constant, Map, Scalar
+from invprob._constants import Constant
+from invprob._tensors import Map, Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.completion import Borders, Completing
 from invprob.operators.covariance import Covariance

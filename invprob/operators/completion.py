@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 from torch.fft import fft, rfft
 
-from invprob._tensors import Constant, Map
+from invprob._constants import Constant
+from invprob._tensors import Map
 from invprob.operators.cg import WarmStart
 from invprob.operators.gram import Iterative
 from invprob.operators.toeplitz import ToeplitzInverse

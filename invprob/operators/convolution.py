@@ -5,17 +5,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from invprob._checks import as_real, check_choice, check_count, sides, signal_shape
 from invprob._errors import InputError
-from invprob._tensors import (
-    Array,
-    Map,
-    Scalar,
-    as_real,
-    check_choice,
-    check_count,
-    sides,
-    signal_shape,
-)
+from invprob._tensors import Array, Map, Scalar
 from invprob.operators.base import AlwaysIterative, LinearOperator
 from invprob.operators.boundaries import BOUNDARIES, Axis
 from invprob.operators.cg import MAX_ITERATIONS

@@ -6,8 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from invprob._checks import as_real, sides
+from invprob._constants import Constant
 from invprob._errors import InputError
-from invprob._tensors import Array, Constant, Scalar, as_real, has_data, sides
+from invprob._tensors import Array, Scalar, has_data
 from invprob.operators.cg import conjugate_gradients
 from invprob.operators.transforms import Fourier, mirrored
 

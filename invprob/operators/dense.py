@@ -7,7 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from invprob._tensors import Constant, Scalar, is_zero
+from invprob._constants import Constant
+from invprob._per_item import is_zero
+from invprob._tensors import Scalar
 from invprob.operators.base import LinearOperator, random_batch
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import Diagonalised, GramSolver

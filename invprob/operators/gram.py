@@ -6,7 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from invprob._tensors import Map, Scalar, is_zero
+from invprob._per_item import is_zero
+from invprob._tensors import Map, Scalar
 from invprob.operators.cg import MAX_ITERATIONS, WarmStart, conjugate_gradients
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import Transform

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from invprob._checks import check_count, check_positive
 from invprob._errors import InputError
-from invprob._tensors import check_count, check_positive
 from invprob.operators.optics import widefield
 
 __all__ = ["bicubic", "disk", "gaussian", "moffat", "motion", "uniform", "widefield"]

@@ -9,11 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._memory import require_dense
-from invprob._tensors import (
-    Constant,
-    Scalar,
+from invprob._checks import (
     as_plane,
     as_real,
     check_choice,
@@ -22,6 +18,10 @@ from invprob._tensors import (
     image_shape,
     signal_shape,
 )
+from invprob._constants import Constant
+from invprob._errors import InputError
+from invprob._memory import require_dense
+from invprob._tensors import Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import Covariance
 from invprob.operators.dense import Dense, WellConditioned

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn.functional import pad
 
-from invprob._tensors import Constant, Map, Scalar
+from invprob._constants import Constant
+from invprob._tensors import Map, Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.boundaries import Axis
 from invprob.operators.circular import Circular

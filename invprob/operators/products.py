@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from invprob._tensors import Constant, tracks_gradient
+from invprob._constants import Constant
+from invprob._tensors import tracks_gradient
 
 _LARGE = 2**22
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.fft import fft2, ifft2
 
+from invprob._checks import as_plane, image_shape
+from invprob._constants import Constant
 from invprob._errors import InputError
-from invprob._tensors import Array, Constant, Scalar, as_plane, image_shape
+from invprob._tensors import Array, Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import Diagonalised, GramSolver

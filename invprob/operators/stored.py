@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import HoldsFloat64, Scalar, version, without_autocast
+from invprob._constants import HoldsFloat64
+from invprob._precision import without_autocast
+from invprob._tensors import Scalar, version
 from invprob.operators.base import LinearOperator, single_channel_example
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import GramSolver

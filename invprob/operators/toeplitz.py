@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft
 
-from invprob._tensors import Constant
+from invprob._constants import Constant
 from invprob.operators.transforms import fast_length, power
 
 

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from invprob._arrays import plain_array
+from invprob._checks import as_real, check_count, check_positive, sides
 from invprob._devices import choose_device
 from invprob._errors import InputError
-from invprob._tensors import Array, as_real, check_count, check_positive, sides
+from invprob._tensors import Array
 from invprob._threads import fork_safe
 from invprob.operators.measured import as_light
 from invprob.photons.canvas import trimmed, within

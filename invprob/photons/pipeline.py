@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from invprob._memory import recycle_large_blocks
-from invprob._tensors import without_autocast
+from invprob._precision import without_autocast
 from invprob._threads import allowed_threads, in_parallel, torch_threads
 from invprob.photons.blocks import Block, cut
 from invprob.photons.camera import Camera, calibrate

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import Constant, PerItem, check_count, check_positive
+from invprob._checks import check_count, check_positive
+from invprob._constants import Constant
+from invprob._per_item import PerItem
 from invprob.priors.base import Prior, checked
 
 # Luminance and two colour differences. The rows are orthonormal, so each has the same noise.

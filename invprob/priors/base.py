@@ -6,14 +6,8 @@ from typing import Any, TypeAlias
 from torch import Tensor
 
 from invprob._accelerated import is_plain
-from invprob._tensors import (
-    PerItem,
-    check_batch,
-    check_finite,
-    item_values,
-    match_batch,
-    per_item,
-)
+from invprob._checks import check_batch, check_finite
+from invprob._per_item import PerItem, item_values, match_batch, per_item
 
 # The second argument is σ: a float, or a tensor (B,).
 Prior: TypeAlias = Callable[[Tensor, Any], Tensor]

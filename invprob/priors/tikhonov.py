@@ -5,18 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from invprob._checks import as_plane, check_choice, check_signals
+from invprob._constants import HoldsFloat64
 from invprob._errors import InputError
-from invprob._tensors import (
-    Array,
-    HoldsFloat64,
-    PerItem,
-    as_plane,
-    check_choice,
-    check_signals,
-    dot,
-    non_negative,
-    without_autocast,
-)
+from invprob._per_item import PerItem, non_negative
+from invprob._precision import without_autocast
+from invprob._tensors import Array, dot
 from invprob.operators.base import LinearOperator
 from invprob.operators.cg import conjugate_gradients
 from invprob.operators.transforms import Fourier

@@ -7,8 +7,10 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from invprob._checks import check_batch, check_choice, check_finite
 from invprob._errors import InputError
-from invprob._tensors import Array, PerItem, check_batch, check_choice, check_finite
+from invprob._per_item import PerItem
+from invprob._tensors import Array
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
 from invprob.operators.measured import as_blurs

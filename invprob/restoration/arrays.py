@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from invprob._arrays import is_pillow, pillow_samples
+from invprob._checks import check_batch, check_positive
 from invprob._errors import InputError
-from invprob._tensors import Array, check_batch, check_positive
+from invprob._tensors import Array
 from invprob.restoration.masks import known_pixels
 
 _MOST_CHANNELS = 64

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from invprob._devices import choose_device
 from invprob._errors import InputError
 from invprob._memory import MAX_PIXELS
-from invprob._tensors import PerItem
+from invprob._per_item import PerItem
 from invprob._threads import fork_safe
 from invprob.priors.base import Prior
 from invprob.restoration.arrays import Taken

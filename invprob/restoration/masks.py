@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from invprob._checks import as_real, sides
 from invprob._errors import InputError
-from invprob._tensors import Array, as_real, sides
+from invprob._tensors import Array
 from invprob.operators.sampling import as_mask
 
 _THE_RIGHT_WAY = "a mask is true (white) where a pixel is known, so invert it"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._tensors import without_autocast
+from invprob._precision import without_autocast
 from invprob._threads import allowed_threads, torch_threads
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.light import LEANINGS, SRGB, STORED, Light, named_light

@@ -6,8 +6,9 @@ from functools import cache
 
 from torch import Tensor
 
+from invprob._checks import check_choice, check_count, check_positive
 from invprob._errors import InputError
-from invprob._tensors import PerItem, check_choice, check_count, check_positive, non_negative
+from invprob._per_item import PerItem, non_negative
 from invprob.priors.base import Prior
 from invprob.priors.bm3d import BM3D
 from invprob.priors.learned import Learned

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from invprob._per_item import PerItem, non_negative
 from invprob._schedules import Schedule, value_at
-from invprob._tensors import PerItem, Scalar, non_negative
+from invprob._tensors import Scalar
 from invprob.fidelity import BackProjection
 from invprob.operators.base import LinearOperator
 from invprob.priors.base import Prior

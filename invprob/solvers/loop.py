@@ -7,22 +7,12 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from invprob._checks import check_count, check_finite, check_positive, check_signals
 from invprob._errors import InputError
 from invprob._memory import recycle_large_blocks
+from invprob._per_item import PerItem, match_batch, per_item
 from invprob._schedules import Schedule, value_at
-from invprob._tensors import (
-    PerItem,
-    Scalar,
-    check_count,
-    check_finite,
-    check_positive,
-    check_signals,
-    has_data,
-    match_batch,
-    norms,
-    per_item,
-    tracks_gradient,
-)
+from invprob._tensors import Scalar, has_data, norms, tracks_gradient
 from invprob._threads import fork_safe
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior, for_run

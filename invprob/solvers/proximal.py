@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from invprob._momentum import momenta
+from invprob._per_item import PerItem
 from invprob._schedules import Schedule
-from invprob._tensors import PerItem, descend
+from invprob._tensors import descend
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior
 from invprob.solvers.loop import Callback, Result, Run

@@ -6,7 +6,9 @@ from types import ModuleType
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import PerItem, check_choice, check_count, without_autocast
+from invprob._checks import check_choice, check_count
+from invprob._per_item import PerItem
+from invprob._precision import without_autocast
 from invprob._threads import fork_safe
 from invprob.priors.adapters import OPPONENT, mirror_to
 from invprob.priors.base import Prior, checked, kernel_serves

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss, pad
 
-from invprob._tensors import Constant
+from invprob._constants import Constant
 from invprob.priors.bm3d.stages import BLOCK, CODE_MASK, OUTSIDE, Stage
 
 # The number of values in a chunk's largest temporary.

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from invprob._tensors import Constant
+from invprob._constants import Constant
 from invprob.priors.bm3d import stages
 from invprob.priors.bm3d.stages import OUTSIDE, Stage
 from invprob.priors.bm3d.tensor import haar_matrices, table

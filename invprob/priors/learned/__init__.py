@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from invprob._memory import recycle_large_blocks
-from invprob._tensors import PerItem
+from invprob._per_item import PerItem
 from invprob.priors.base import Prior, checked
 from invprob.priors.learned.files import load_networks, packaged_weights
 from invprob.priors.learned.network import Network, Use

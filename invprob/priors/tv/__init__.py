@@ -6,18 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from invprob._checks import check_choice, check_count, check_positive, check_signals
 from invprob._errors import ConvergenceWarning
 from invprob._momentum import momenta
-from invprob._tensors import (
-    PerItem,
-    as_channels,
-    check_choice,
-    check_count,
-    check_positive,
-    check_signals,
-    dot,
-    has_data,
-)
+from invprob._per_item import PerItem
+from invprob._tensors import as_channels, dot, has_data
 from invprob._threads import fork_safe
 from invprob.priors.base import Prior, kernel_serves, with_levels
 from invprob.priors.tv import gpu, tensor

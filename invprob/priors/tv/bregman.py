@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from invprob._tensors import Constant, check_batch, dot, has_data
+from invprob._checks import check_batch
+from invprob._constants import Constant
+from invprob._tensors import dot, has_data
 from invprob.operators.transforms import fast_length
 from invprob.priors.tv.tensor import divergence, gradient, project
 

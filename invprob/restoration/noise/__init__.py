@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from invprob._checks import check_batch, check_finite
 from invprob._errors import InputError
-from invprob._tensors import as_channels, check_batch, check_finite, white_probe, without_autocast
+from invprob._precision import without_autocast
+from invprob._tensors import as_channels, white_probe
 from invprob.fidelity import BackProjection
 from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Downsample

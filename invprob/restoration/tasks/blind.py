@@ -1,6 +1,6 @@
 """Undoing a blur whose kernel must first be found."""
 
-from invprob._tensors import check_count
+from invprob._checks import check_count
 from invprob.blind import find_kernel
 from invprob.restoration.exclusions import inside_bars
 from invprob.restoration.filling import with_gaps_filled

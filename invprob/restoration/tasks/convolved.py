@@ -8,8 +8,9 @@ from typing import Self
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from invprob._checks import as_real, check_choice
 from invprob._errors import InputError
-from invprob._tensors import Array, Map, as_real, check_choice
+from invprob._tensors import Array, Map
 from invprob.operators.boundaries import BOUNDARIES
 from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.covariance import WHITE, Covariance

@@ -5,8 +5,9 @@ import dataclasses
 
 from torch import Tensor
 
+from invprob._checks import sides
 from invprob._errors import InputError
-from invprob._tensors import Array, sides
+from invprob._tensors import Array
 from invprob.blind.suitability import doubts_about
 from invprob.operators.convolution import Downsample
 from invprob.operators.covariance import Covariance

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._tensors import Array, check_choice
+from invprob._checks import check_choice
+from invprob._tensors import Array
 from invprob.operators.kernels import cubic
 from invprob.operators.separable import Separable
 from invprob.restoration import rules
