@@ -27,8 +27,9 @@ def show_warning(message: Warning | str, *_: object, **__: object) -> None:
 @contextmanager
 def progress_bar(label: str, unit: str = "it") -> Iterator[Callable[[int, int], None]]:
     """Yields update(done, total). In a log file, it writes only now and then."""
-    if callers_own := click.get_current_context().obj:
-        yield callers_own
+    if (context := click.get_current_context(silent=True)) and context.obj:
+        # The page draws a bar of its own.
+        yield context.obj
         return
     from tqdm import tqdm
 
