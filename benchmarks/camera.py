@@ -38,7 +38,7 @@ def _photographed(scene: Tensor, kernel: Tensor, variance: float, seed: int) -> 
     return Image.open(file)
 
 
-def _case(scene: Tensor, index: int, variance: float, prior: str) -> tuple[float, ...]:
+def _case(scene: Tensor, index: int, variance: float) -> tuple[float, ...]:
     kernel = levin(1 + index % 8)
     photograph = _photographed(scene, kernel, variance, index)
     _, truth = blurred_crop(scene, kernel)
@@ -46,11 +46,11 @@ def _case(scene: Tensor, index: int, variance: float, prior: str) -> tuple[float
     def score(x: Any) -> float:
         return psnr(from_picture(Image.fromarray(x)), truth)
 
-    chosen = ip.deblur(photograph, kernel, prior=prior)
+    chosen = ip.deblur(photograph, kernel)
 
     def best_for(light: str) -> float:
         def with_noise(factor: float) -> float:
-            return score(ip.deblur(photograph, kernel, factor * chosen.noise, prior, light=light).x)
+            return score(ip.deblur(photograph, kernel, factor * chosen.noise, light=light).x)
 
         return best_on_grid(with_noise, with_noise(1))
 
@@ -58,15 +58,15 @@ def _case(scene: Tensor, index: int, variance: float, prior: str) -> tuple[float
     return score(np.array(photograph)), score(chosen.x), stored, max(stored, srgb)
 
 
-def _rows(prior: str) -> Iterator[Sequence[object]]:
+def _rows() -> Iterator[Sequence[object]]:
     paths = sorted((DATA / "cbsd68").glob("*.webp"))[::8]
     scenes = [from_picture(Image.open(path)) for path in paths]
     for name, variance in _SENSORS.items():
-        cases = [_case(scene, index, variance, prior) for index, scene in enumerate(scenes)]
+        cases = [_case(scene, index, variance) for index, scene in enumerate(scenes)]
         shortfalls = [best - automatic for _, automatic, _, best in cases]
         yield name, *map(fmean, zip(*cases, strict=True)), fmean(shortfalls), max(shortfalls)
 
 
 def main() -> None:
     header = ("", "input", "automatic", "best as stored", "best", "mean shortfall", "worst")
-    table("Shaken in linear light, saved as JPEG; TV", header, _rows("tv"))
+    table("Shaken in linear light, saved as JPEG", header, _rows())

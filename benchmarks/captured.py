@@ -65,19 +65,19 @@ def score(x: Tensor, sharp: Tensor) -> float:
     return float(-10 * np.log10(min(map(error, itertools.product(*nearby)))))
 
 
-def shaken_rows() -> Iterator[list[object]]:
-    rows = {str(scene): [measure(case) for case in captures(scene)] for scene in (1, 2)}
+def shaken_rows(prior: str) -> Iterator[list[object]]:
+    rows = {str(scene): [measure(case, prior) for case in captures(scene)] for scene in (1, 2)}
     for name, cases in {**rows, "both": rows["1"] + rows["2"]}.items():
         given, measured, blind, taken = zip(*cases, strict=True)
         yield [name, fmean(given), fmean(measured), fmean(blind), min(blind), fmean(taken)]
 
 
-def measure(case: Capture) -> tuple[float, ...]:
+def measure(case: Capture, prior: str) -> tuple[float, ...]:
     """The scores as given, with the measured kernel and with none; and the kernel's CPU seconds."""
     start = time.process_time()
     ip.estimate_kernel(case.photograph)
     taken = time.process_time() - start
-    results = (ip.deblur(case.photograph, case.kernel).x, ip.deblur(case.photograph).x)
+    results = (ip.deblur(case.photograph, kernel, prior=prior).x for kernel in (case.kernel, None))
     return (*(score(x, case.sharp) for x in (case.photograph, *results)), taken)
 
 
@@ -91,6 +91,7 @@ def sharp_row(folder: str) -> list[object]:
 
 def main() -> None:
     header = ("scene", "photograph", "measured kernel", "blind", "blind, worst", "kernel, CPU s")
-    table("Captured photographs, PSNR", header, shaken_rows())
+    for prior in ("learned", "tv"):
+        table(f"Captured photographs, PSNR, {prior}", header, shaken_rows(prior))
     header_of_sharp = ("images", "count", "unchanged", "lowest PSNR against the input")
     table("Sharp photographs, no kernel", header_of_sharp, map(sharp_row, ("set12", "cbsd68")))

@@ -42,7 +42,8 @@ def _start_up(folder: Path) -> Iterator[Sequence[object]]:
     commands = {
         'python -c "import torch"': [sys.executable, "-c", "import torch"],
         "invprob --help": [*command, "--help"],
-        "invprob deblur, 512², all automatic": deblur,
+        "invprob deblur, 512², TV": [*deblur, "--prior", "tv"],
+        "invprob deblur, 512², learned prior": deblur,
     }
     run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
     times = race({name: partial(run, words) for name, words in commands.items()}, 7)
@@ -58,7 +59,7 @@ def _mosaic() -> Tensor:
 def _one_megapixel() -> Iterator[Sequence[object]]:
     for name, kernel in (("Levin 4", levin(4)), ("Gaussian 1.6", ip.kernels.gaussian(1.6))):
         y, x = blurred_crop(_mosaic(), kernel)
-        automatic = partial(ip.deblur, noisy(y, 2.55), kernel)
+        automatic = partial(ip.deblur, noisy(y, 2.55), kernel, prior="tv")
         result = automatic()
         fixed = partial(automatic, noise=result.noise, beta=result.beta)
         times = race({"automatic": automatic, "fixed": fixed}, 3)

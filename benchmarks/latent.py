@@ -8,7 +8,7 @@ from torch import Tensor
 import invprob as ip
 from benchmarks.common import DATA, psnr, table
 
-_FACES, _RESTARTS, _ITERATIONS = 6, 10, 2000
+_FACES, _RESTARTS, _ITERATIONS = 3, 10, 2000
 
 
 def _plain(A: ip.LinearOperator, y: Tensor, generator: torch.nn.Module) -> Tensor:

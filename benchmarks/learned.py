@@ -15,7 +15,6 @@ from benchmarks.common import (
     blurred_crop,
     from_picture,
     images,
-    in_new_process,
     levin,
     noisy,
     psnr,
@@ -34,9 +33,9 @@ def cbsd68() -> list[Tensor]:
 
 
 def denoising_rows() -> Iterator[list[object]]:
-    priors = ip.BM3D(), ip.Learned()
+    priors = ip.BM3D(), ip.Learned(), lambda z, sigma: ip.denoise(z, sigma).x
     for name, pictures in (("Set12", list(images("set12").values())), ("CBSD68", cbsd68())):
-        for sigma in (15, 25, 50):
+        for sigma in (15, 25, 50) if name == "Set12" else (25,):
             pairs = [(noisy(x, sigma, seed), x) for seed, x in enumerate(pictures)]
             scores = [fmean(psnr(f(z, sigma / 255), x) for z, x in pairs) for f in priors]
             yield [name, sigma, *scores]
@@ -91,12 +90,10 @@ def speed_rows() -> Iterator[list[object]]:
 
 
 def main() -> None:
-    table("Denoising, mean PSNR", ("images", "σ", "BM3D", "learned"), denoising_rows())
+    table("Denoising, mean PSNR", ("images", "σ", "BM3D", "learned", "denoise"), denoising_rows())
     table("One call, seconds a megapixel", ("image", "BM3D", "learned"), speed_rows())
     header = ("task", "BM3D, dB", "seconds", "learned, dB", "seconds")
     # Every ninth picture, one for each kernel: BM3D would take an hour over them all.
     pictures = cbsd68()[::9]
     rows = (restoration_row(name, pictures) for name in CASES)
     table("Restoring eight pictures of CBSD68, with the noise estimated", header, rows)
-    large = in_new_process("z = torch.rand(1, 3, 4000, 6000)", "ip.Learned()(z, 0.1)")
-    table("One call on 24 megapixels of colour", ("seconds", "peak GB"), [large])

@@ -1,5 +1,6 @@
 """The call that users make: `deblur` on a large colour photograph, given picture and kernel."""
 
+import itertools
 import math
 import subprocess
 import sys
@@ -99,11 +100,12 @@ def _beside_other_work() -> Iterator[Sequence[object]]:
 def _against_size(folder: Path) -> Iterator[Sequence[object]]:
     y = photograph(0.9)[0]
     load = f"y, k = np.load({str(folder / 'input.npz')!r}).values()"
-    for height, width in ((_HEIGHT, _WIDTH), (4000, 6000)):
+    sizes = (_HEIGHT, _WIDTH), (4000, 6000)
+    for prior, (height, width) in itertools.product(("tv", "learned"), sizes):
         np.savez(folder / "input.npz", np.tile(y, (4, 4, 1))[:height, :width], _KERNEL)
-        setup = f"{load}\nip.deblur(y[:99, :99], k, prior='tv')"
-        taken, peak = in_new_process(setup, "ip.deblur(y, k, prior='tv')")
-        yield round(height * width / 1e6, 1), taken / (height * width / 1e6), peak
+        setup = f"{load}\nip.deblur(y[:99, :99], k, prior={prior!r})"
+        taken, peak = in_new_process(setup, f"ip.deblur(y, k, prior={prior!r})")
+        yield prior, round(height * width / 1e6, 1), taken / (height * width / 1e6), peak
 
 
 def main() -> None:
@@ -112,5 +114,5 @@ def main() -> None:
     header = ["one thread, s", "all threads beside a busy process, s", "ratio"]
     table("TV on a busy machine", header, _beside_other_work())
     with tempfile.TemporaryDirectory() as folder:
-        header = ["megapixels", "s/MP", "peak GB of the process"]
-        table("TV against size", header, _against_size(Path(folder)))
+        header = ["prior", "megapixels", "s/MP", "peak GB of the process"]
+        table("Time and memory against size", header, _against_size(Path(folder)))

@@ -22,7 +22,7 @@ from benchmarks.common import (
     to_picture,
 )
 
-_PRIORS = ("tv", "bm3d")
+_PRIORS = ("tv", "bm3d", "learned")
 
 
 def _means(rows: Sequence[Sequence[float]]) -> list[float]:
@@ -36,7 +36,9 @@ def _borders(classics: list[Tensor]) -> Iterator[Sequence[object]]:
             y, truth = blurred_crop(x, kernel)
             wrapped = ip.Blur(kernel, truth.shape[2:])(truth)
             cases = ((wrapped, "circular"), (y, "valid"), (y, "circular"))
-            results = (ip.deblur(noisy(v, 2.55), kernel, 0.01, boundary=b).x for v, b in cases)
+            results = (
+                ip.deblur(noisy(v, 2.55), kernel, 0.01, "tv", boundary=b).x for v, b in cases
+            )
             rows.append([psnr(result, truth) for result in results])
     yield _means(rows)
 

@@ -11,7 +11,8 @@ from torch.nn.functional import conv2d
 
 import invprob as ip
 from invprob._threads import torch_threads
-from invprob.priors.learned import tiles
+from invprob.priors.learned import in_turns, tiles
+from invprob.priors.learned.network import Use
 from invprob.priors.learned.turns import turned
 from invprob.priors.learned.winograd import Convolution, Residual
 from tests.support import close, fake_gpu, noisy, photo, randn, tensor
@@ -133,6 +134,27 @@ def test_a_stored_file_denoises_as_it_did():
     z = torch.from_numpy(np.load(STORED / "noisy.npy"))
     found = ip.Learned(STORED / "denoiser.safetensors")(z, 0.1)
     close(found - z, torch.from_numpy(np.load(STORED / "denoised.npy")) - z, 1e-4)
+
+
+def test_a_stored_file_with_two_networks_uses_each_for_its_job():
+    z, prior = (
+        torch.from_numpy(np.load(STORED / "noisy.npy")),
+        ip.Learned(STORED / "two.safetensors"),
+    )
+    close(prior(z, 0.1) - z, torch.from_numpy(np.load(STORED / "denoised.npy")) - z, 1e-4)
+    step = in_turns(prior, z.device, Use.STEP)(z, 0.1)
+    close(step - z, torch.from_numpy(np.load(STORED / "stepped.npy")) - z, 1e-4)
+
+
+def test_denoise_averages_four_turns_of_a_small_picture(prior):
+    z = noisy(tensor(photo(48)).float(), 25)
+    upright, swapped = (
+        lambda t: prior(t, 0.1),
+        lambda t: prior(t.mT, 0.1).mT,
+    )
+    passes = ((upright, []), (swapped, [2, 3]), (upright, [2]), (swapped, [3]))
+    mean = sum(denoise(z.flip(axes)).flip(axes) for denoise, axes in passes) / 4
+    close(ip.denoise(z, 0.1).x - z, mean - z, 1e-3)
 
 
 def test_other_files_are_refused_by_name(tmp_path):

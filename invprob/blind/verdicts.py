@@ -23,6 +23,8 @@ Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
 _SURELY_SHARP, _MAYBE_SHARP = 0.7, 0.45
 # A kernel is checked at the scale at which it has this spread.
 _CHECKED_SPREAD = 3.5
+# A camera's tone curve and sharpening make even a well-fitted kernel this wrong.
+_LEAST_ERROR = 0.12
 
 
 class Refusal(Enum):
@@ -68,7 +70,7 @@ def measure_support(photo: Photograph, kernel: Tensor) -> Support:
 def probable_error(support: Support, has_clipped_trails: bool) -> float:
     """Around a clipped light, even a small error in the kernel rings far, so it counts for more."""
     doubt = 2 * (1 - support.agreement) + 2 * max(0.2 - support.gain, 0)
-    return min(0.02 + doubt + 0.5 * has_clipped_trails, 0.8)
+    return min(_LEAST_ERROR + doubt + 0.5 * has_clipped_trails, 0.8)
 
 
 def refusal_at_sight(photo: Photograph, sharpness: Sharpness) -> Refusal | None:

@@ -147,5 +147,7 @@ class _Holes:
 
 def _per_plane(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of each plane of two spectra, shaped to scale them."""
-    first, second = (torch.view_as_real(spectrum).flatten(2) for spectrum in (a, b))
-    return (first[..., None, :] @ second[..., None]).to(a.dtype)
+    first, second = (torch.view_as_real(spectrum).flatten(2).flatten(0, 1) for spectrum in (a, b))
+    # One batched product of such long vectors takes several times as long.
+    products = torch.stack([u @ v for u, v in zip(first, second, strict=True)])
+    return products.view(*a.shape[:2], *[1] * (a.ndim - 2)).to(a.dtype)

@@ -62,8 +62,9 @@ class Diagonalised(GramSolver):
     def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
         if self.right is None or self.values is None:
             return super().back_projection(y, warm, steps)
-        project = self.right.filter((self.values * self.values.conj()).real * self.inverse)
-        return minus(project, self.pinv(y))
+        right, back = self.right, self.values.conj() * self.inverse
+        kept, offset = back * self.values, self.left.analyse(-y) * back
+        return lambda x: right.synthesise(torch.addcmul(offset, right.analyse(x), kept))
 
 
 @dataclass
@@ -119,16 +120,6 @@ class Iterative(GramSolver):
 def gram_map(A: Operator, eps: Scalar, noise: Covariance) -> Map:
     """r ↦ (AAᵀ + εΣ)r, for any operator."""
     return lambda r: A.forward(A.adjoint(r)) + eps * noise.times(r)
-
-
-def minus(linear: Map, constant: Tensor) -> Map:
-    """x ↦ linear(x) − constant. `linear` must return a new tensor, which is then overwritten."""
-
-    def apply(x: Tensor) -> Tensor:
-        fresh = linear(x)
-        return fresh.sub_(constant) if fresh.shape == constant.shape else fresh - constant
-
-    return apply
 
 
 def _may_be_zero(eps: Scalar) -> bool:

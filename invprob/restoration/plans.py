@@ -51,9 +51,11 @@ class Plan:
     iterations: int
     # ADMM's step on the BP term.
     step: float = 1.0
-    # For the learned prior: the plan whose result it starts from, and what the network is told.
+    # For the learned prior: the plan whose result it starts from, what the network is told, and
+    # over how many turns of the picture each call is averaged.
     start: "Plan | None" = None
     use: Use = Use.DENOISING
+    turns: int = 1
     # The picture's mean linear light, if the noise is known to grow with the light.
     brightness: float | None = None
 
@@ -81,7 +83,7 @@ class Plan:
             steps = max(steps, _GRAM_STEPS_FOR_A_DENOISER)
         x0 = self.first_guess(setup)
         if isinstance(prior, Learned):
-            prior = in_turns(prior, x0.device, self.use)
+            prior = in_turns(prior, x0.device, self.use, self.turns)
             if self.brightness is not None:
                 prior = gentler_in_shadows(prior, x0, self.brightness)
         A, y = setup.A, setup.seen.light.to_linear(setup.seen.y)
@@ -172,7 +174,7 @@ def plan_by_rule(
         head, (sigma, eps) = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1]
         plan = Plan(prior, fidelity, sigma**2, eps * gain**2, head, len(steps), len(steps))
         if rules.learned_calls != CALLS:
-            return plan
+            return dataclasses.replace(plan, turns=rules.learned_turns)
         by_tv = plan_by_rule(rules, quick_tv(), "bp", noise, contrast, gain)
         start = by_tv if rules.learned.follows_tv else None
         use = Use.STEP if is_white else Use.INEXACT_STEP

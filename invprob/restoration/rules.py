@@ -40,6 +40,8 @@ class Rules:
     # in any other number.
     learned: schedules.Schedule
     learned_calls: int = schedules.CALLS
+    # As a plain denoiser, it is averaged over this many turns of the picture.
+    learned_turns: int = 1
 
 
 DEBLUR = Rules(

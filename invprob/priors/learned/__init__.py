@@ -51,11 +51,18 @@ class Learned(nn.Module):
         return lambda z, sigma: _denoised(network_on(z.device), z, sigma, Use.DENOISING)
 
 
-def in_turns(prior: Learned, device: torch.device, use: Use) -> Prior:
-    """The prior for one restoration. Each call sees the picture turned another way."""
+def in_turns(prior: Learned, device: torch.device, use: Use, averaged: int = 1) -> Prior:
+    """The prior for one restoration. Each pass of the network sees the picture turned another way,
+    and each call gives the mean of `averaged` passes."""
     chosen = prior._denoising if use == Use.DENOISING else prior._restoring  # noqa: SLF001
-    network, calls = _on_device(chosen, device), itertools.count()
-    return lambda z, sigma: turned(lambda t: _denoised(network, t, sigma, use), z, next(calls))
+    network, turns = _on_device(chosen, device), itertools.count()
+
+    def call(z: Tensor, sigma: PerItem) -> Tensor:
+        once = functools.partial(_denoised, network, sigma=sigma, use=use)
+        first, *others = (turned(once, z, next(turns)) for _ in range(averaged))
+        return sum(others, first) / averaged if others else first
+
+    return call
 
 
 def _denoised(network: Network, z: Tensor, sigma: PerItem, use: Use) -> Tensor:
