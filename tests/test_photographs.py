@@ -170,6 +170,14 @@ def test_a_shaken_photograph_needs_no_kernel():
     assert torch.equal(found.kernel, ip.estimate_kernel(shaken))
 
 
+@pytest.mark.parametrize(("gamma", "light"), [(1, "stored"), (2.2, "srgb")])
+def test_the_light_of_a_star_field_is_found(data, gamma, light):
+    stars = skimage.data.hubble_deep_field()[200:526, 300:626].mean(-1) / 255
+    kernel = np.load(data / "kernels" / "levin4.npy")
+    y, _ = photographed(kernel, 2.55, gamma=gamma, scene=stars)
+    assert ip.deblur(y, kernel, prior="tv").light == light
+
+
 def test_the_trail_of_a_clipped_lamp_becomes_a_point():
     night = 0.2 * SCENE
     night[40:42, 50:52] = night[100:102, 90:92] = 60

@@ -72,9 +72,8 @@ def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None)
     as_viewed = shapes.zoomed(kernel, 1 / viewing), stored.side / viewing
     if refusal := refusal_of(*as_viewed, sharpness, support, best.is_streak):
         return _refused(refusal)
-    error = probable_error(
-        support, has_clipped_trails=best.is_streak and stored.clipped_share > 5e-4
-    )
+    has_clipped_trails = best.is_streak and stored.clipped_share > 5e-4
+    error = probable_error(support, y.shape[1] > 1, has_clipped_trails)
     return KernelEstimate(kernel.double() / kernel.double().sum(), "blurred", "", error)
 
 

@@ -23,8 +23,9 @@ Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
 _SURELY_SHARP, _MAYBE_SHARP = 0.7, 0.45
 # A kernel is checked at the scale at which it has this spread.
 _CHECKED_SPREAD = 3.5
-# A camera's tone curve and sharpening make even a well-fitted kernel this wrong.
-_LEAST_ERROR = 0.12
+# Even a well-fitted kernel is this wrong. It is found in grey, and a lens and a camera's processing
+# blur each colour a little differently.
+_LEAST_ERROR_IN_GREY, _LEAST_ERROR_IN_COLOUR = 0.02, 0.12
 
 
 class Refusal(Enum):
@@ -67,10 +68,11 @@ def measure_support(photo: Photograph, kernel: Tensor) -> Support:
     return Support(gain, min(agreement, 1))
 
 
-def probable_error(support: Support, has_clipped_trails: bool) -> float:
+def probable_error(support: Support, is_colour: bool, has_clipped_trails: bool) -> float:
     """Around a clipped light, even a small error in the kernel rings far, so it counts for more."""
+    least = _LEAST_ERROR_IN_COLOUR if is_colour else _LEAST_ERROR_IN_GREY
     doubt = 2 * (1 - support.agreement) + 2 * max(0.2 - support.gain, 0)
-    return min(_LEAST_ERROR + doubt + 0.5 * has_clipped_trails, 0.8)
+    return min(least + doubt + 0.5 * has_clipped_trails, 0.8)
 
 
 def refusal_at_sight(photo: Photograph, sharpness: Sharpness) -> Refusal | None:

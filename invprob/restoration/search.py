@@ -79,7 +79,9 @@ def cost_of_srgb(task: Task, seen: Observation, noise: Noise) -> float:
     x, as_it_is = solve(y)
     brighter = SRGB.to_stored(setup.A(SRGB.to_linear(x))) - setup.A(x)
     (_, without), (_, doubled) = run_jobs(solve, [y - brighter, y + brighter], task, prior, y)
-    return without**2 / (as_it_is * doubled)
+    # On a dark field, adding light is costly under either blur. So a rise from taking it out,
+    # which a blur of light would not give, counts several times over.
+    return without**2 / (as_it_is * doubled) * max(without / as_it_is, 1) ** 4
 
 
 def _coloured(values: Tensor, noise: Noise, exponent: float) -> Tensor:
