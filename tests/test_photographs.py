@@ -178,6 +178,15 @@ def test_the_light_of_a_star_field_is_found(data, gamma, light):
     assert ip.deblur(y, kernel, prior="tv").light == light
 
 
+def test_a_kernel_for_each_channel_does_as_well_as_separate_calls():
+    x = skimage.data.astronaut()[60:156, 170:266].transpose(2, 0, 1) / 255
+    kernels = np.stack([ip.kernels.gaussian(sigma, 13) for sigma in (0.8, 1.4, 2.2)])
+    pairs = [photographed(kernel, scene=plane) for kernel, plane in zip(kernels, x, strict=True)]
+    together = ip.deblur(torch.from_numpy(np.stack([y for y, _ in pairs]))[None], kernels).x
+    for found, kernel, (y, truth) in zip(together[0].numpy(), kernels, pairs, strict=True):
+        assert psnr(found, truth, 1) > psnr(ip.deblur(y, kernel).x, truth, 1) - 0.5
+
+
 def test_the_trail_of_a_clipped_lamp_becomes_a_point():
     night = 0.2 * SCENE
     night[40:42, 50:52] = night[100:102, 90:92] = 60

@@ -14,7 +14,6 @@ from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.priors.base import Prior
 from invprob.priors.learned import Learned, in_turns
 from invprob.priors.learned.network import Use
-from invprob.priors.learned.schedules import CALLS
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
 from invprob.restoration.light import STORED, Light, gentler_in_shadows
@@ -84,6 +83,8 @@ class Plan:
         x0 = self.first_guess(setup)
         if isinstance(prior, Learned):
             prior = in_turns(prior, x0.device, self.use, self.turns)
+            if setup.has_kernel_for_each_channel:
+                prior = _plane_by_plane(prior)
             if self.brightness is not None:
                 prior = gentler_in_shadows(prior, x0, self.brightness)
         A, y = setup.A, setup.seen.light.to_linear(setup.seen.y)
@@ -123,6 +124,11 @@ class Plan:
         # A convex problem spends further iterations on converging, and a denoiser on its descent.
         ramp = min(2 * self.ramp, iterations) if is_convex(self.prior) else iterations
         return dataclasses.replace(plan, ramp=ramp, iterations=iterations)
+
+
+def _plane_by_plane(prior: Prior) -> Prior:
+    """For one picture. Seen in colour, channels that are blurred unlike would spoil each other."""
+    return lambda z, sigma: prior(z.transpose(0, 1), sigma).transpose(0, 1)
 
 
 def quick_tv() -> TV:
@@ -173,8 +179,8 @@ def plan_by_rule(
         steps = rules.learned.steps(level, contrast, rules.learned_calls)
         head, (sigma, eps) = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1]
         plan = Plan(prior, fidelity, sigma**2, eps * gain**2, head, len(steps), len(steps))
-        if rules.learned_calls != CALLS:
-            return dataclasses.replace(plan, turns=rules.learned_turns)
+        if rules.plain_turns:
+            return dataclasses.replace(plan, turns=rules.plain_turns)
         by_tv = plan_by_rule(rules, quick_tv(), "bp", noise, contrast, gain)
         start = by_tv if rules.learned.follows_tv else None
         use = Use.STEP if is_white else Use.INEXACT_STEP

@@ -36,12 +36,11 @@ class Rules:
     quadratic: Rule
     denoiser: Rule
     denoiser_ls: Rule
-    # The learned prior's steps. It was trained for `CALLS` of them, and is a plain denoiser
-    # in any other number.
+    # The learned prior's schedule, and the number of calls over which it runs.
     learned: schedules.Schedule
     learned_calls: int = schedules.CALLS
-    # As a plain denoiser, it is averaged over this many turns of the picture.
-    learned_turns: int = 1
+    # For a task that it was not trained on, it is a plain denoiser, averaged over this many turns.
+    plain_turns: int | None = None
 
 
 DEBLUR = Rules(
@@ -64,6 +63,7 @@ INPAINT = Rules(
     denoiser=Rule(1.11, 0.42, 0.244, 1.44, start=19.9, iterations=20),
     denoiser_ls=Rule(1.14, 0.815, 0.287, 2.46, start=58.4, iterations=20),
     learned=schedules.INPAINT,
+    learned_calls=8,
 )
 GENERAL = Rules(
     tv=Rule(0.186, 0.0808, 1.42, 1.2, start=1.6, iterations=80, step=60),
@@ -72,6 +72,7 @@ GENERAL = Rules(
     denoiser_ls=Rule(0.214, 0.463, 0.478, 2.03, start=287, iterations=40),
     learned=schedules.DEBLUR,
     learned_calls=30,
+    plain_turns=1,
 )
 # With A = I and no loading, BP gives y, and the prior works at the noise's own level.
 _ONE_CALL = Rule(0, 1, 1e-6, 2, start=0, iterations=1)
@@ -82,4 +83,5 @@ DENOISE = Rules(
     denoiser_ls=_ONE_CALL,
     learned=schedules.Schedule((0, 1), (0, 1), 1e-6, 0.1),
     learned_calls=1,
+    plain_turns=1,
 )

@@ -30,6 +30,7 @@ class Setup:
     frame: Window = WHOLE
     covariance: Covariance = WHITE
     gram_steps: int | None = None
+    has_kernel_for_each_channel: bool = False
 
     def with_data(self, y: Tensor) -> "Setup":
         return dataclasses.replace(self, seen=dataclasses.replace(self.seen, y=y))

@@ -95,7 +95,8 @@ class Convolved(Task):
         steps = 1 if gaps < _MANY_GAPS else 2
         if boundary not in ("valid", "circular"):
             steps = _STEPS_FOR_ASSUMED_BORDERS
-        return Setup(A, part, x0.contiguous(), frame, covariance, steps)
+        for_each_channel = self._kernel.ndim > 2 and self._kernel.shape[-3] > 1
+        return Setup(A, part, x0.contiguous(), frame, covariance, steps, for_each_channel)
 
     def metric(self, setup: Setup, noise: Noise, eps: float) -> Map:
         y = setup.seen.y

@@ -22,7 +22,7 @@ class Denoising(Inpainting):
         if seen.known is not None:
             task.rules = rules.INPAINT
         elif seen.y.shape[2:].numel() <= _SMALL:
-            task.rules = dataclasses.replace(rules.DENOISE, learned_turns=4)
+            task.rules = dataclasses.replace(rules.DENOISE, plain_turns=4)
         return task
 
     def _noise_level(self, seen: Observation) -> float:
