@@ -24,7 +24,7 @@ _CLIPPED = 0.98
 _LEAST_CLIPPED, _LEAST_CLIPPED_WITH_GLOW = 0.3, 0.08
 _GLOW = 3
 # A small lamp's trail and glow cover less than the kernel would, with this added to its sides.
-_SMALL_LAMP = 24
+_MARGIN, _MARGIN_IF_ESTIMATED = 24, 12
 # Richardson–Lucy's steps, and the power that lengthens each.
 _STEPS, _HASTE = 40, 1.8
 # A point may shine only if this share of its trail was left out as a lamp.
@@ -85,21 +85,22 @@ def find_lamps(y: Tensor, kernel_shape: tuple[int, ...], is_estimated: bool) -> 
     lit = _widened((y.amax(1, keepdim=True) > _LAMP).to(y.dtype)) > 0
     if lit.all():
         return None
-    fitted = _small_lamps(lit, y.amax(1) > _CLIPPED, kernel_shape)
+    margin = _MARGIN_IF_ESTIMATED if is_estimated else _MARGIN
+    largest = math.prod(side + margin for side in kernel_shape)
+    fitted = _small_lamps(lit, y.amax(1) > _CLIPPED, largest)
     if not is_estimated and not fitted.any():
         return None
     return Lamps(y, fitted, lit & ~fitted & is_estimated)
 
 
-def _small_lamps(lit: Tensor, clipped: Tensor, kernel_shape: tuple[int, ...]) -> Tensor:
-    """The connected parts of `lit` that are clipped, and no larger than a few trails."""
+def _small_lamps(lit: Tensor, clipped: Tensor, largest: int) -> Tensor:
+    """The connected parts of `lit` that are clipped, and have fewer pixels than `largest`."""
     from scipy import ndimage
 
     labels = torch.from_numpy(ndimage.label(lit[0, 0].cpu().numpy())[0]).flatten()
     areas = labels.bincount()
     clipped_areas = labels[clipped.cpu().flatten()].bincount(minlength=len(areas))
-    is_small = areas < math.prod(side + _SMALL_LAMP for side in kernel_shape)
-    is_lamp = is_small & (clipped_areas > _LEAST_CLIPPED_WITH_GLOW * areas)
+    is_lamp = (areas < largest) & (clipped_areas > _LEAST_CLIPPED_WITH_GLOW * areas)
     return is_lamp[labels].to(lit.device).view_as(lit)
 
 
