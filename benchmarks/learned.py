@@ -33,7 +33,8 @@ def cbsd68() -> list[Tensor]:
 
 
 def denoising_rows() -> Iterator[list[object]]:
-    priors = ip.BM3D(), ip.Learned(), lambda z, sigma: ip.denoise(z, sigma).x
+    priors: list[Callable[[Tensor, float], Tensor]] = [ip.BM3D(), ip.Learned()]
+    priors.append(lambda z, sigma: ip.denoise(z, sigma).x)
     for name, pictures in (("Set12", list(images("set12").values())), ("CBSD68", cbsd68())):
         for sigma in (15, 25, 50) if name == "Set12" else (25,):
             pairs = [(noisy(x, sigma, seed), x) for seed, x in enumerate(pictures)]
