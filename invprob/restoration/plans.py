@@ -31,6 +31,8 @@ _LOW_NOISE = 1.4
 _CAUTION = 1.4
 # A denoiser is called few times and costs much, so each call deserves a better Gram solve.
 _GRAM_STEPS_FOR_A_DENOISER = 4
+# The contrast that a flat picture is given. It is low, so that a prior leaves its level alone.
+_FLAT = 0.1
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ def contrast_of(values: Tensor) -> float:
     low, high = values.quantile(values.new_tensor([0.001, 0.999])).tolist()
     # A few stars on an empty sky still set the scale.
     spread = max(float(high - low), float(values.max() - values.min()) / 20)
-    return spread / 0.85 if spread > 64 * torch.finfo(values.dtype).eps * abs(high) else 1.0
+    return spread / 0.85 if spread > 64 * torch.finfo(values.dtype).eps * abs(high) else _FLAT
 
 
 def plan_for(

@@ -21,12 +21,13 @@ _Denoise: TypeAlias = Callable[..., Tensor]
 
 
 def rough_plan(case: Degraded, rng: torch.Generator) -> Plan:
-    """The library's plan for a slightly wrong noise level and contrast, as estimates are."""
+    """The library's plan in `CALLS` steps, for a slightly wrong noise level and contrast."""
     level = case.noise.level * 2 ** uniform(rng, -0.2, 0.2)
     contrast = 2 ** uniform(rng, -0.3, 0.3)
-    return plan_by_rule(
+    plan = plan_by_rule(
         case.rules, named_prior("learned"), "bp", level, contrast, 1.0, case.noise.is_white
     )
+    return plan.overruled(None, None, CALLS)
 
 
 def restore(
