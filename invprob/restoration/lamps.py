@@ -65,6 +65,8 @@ class Lamps:
 
     def kept_in(self, stored: Tensor) -> Tensor:
         """`stored`, fading to the picture as it was taken around the kept lamps."""
+        if not self.kept.any():
+            return stored
         weights = _widened(self.kept.to(stored.dtype))
         weights = avg_pool2d(weights, 2 * _GLOW + 1, 1, _GLOW, count_include_pad=False)
         return stored.lerp(self.taken, weights)
