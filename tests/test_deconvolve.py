@@ -7,7 +7,7 @@ import pytest
 import skimage.data
 import tifffile
 import torch
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import invprob as ip
 from benchmarks import photon_scenes as scenes
@@ -38,6 +38,26 @@ def test_it_matches_richardson_lucy_stopped_by_the_truth(make, psf, shape, peak)
     assert x.dtype == np.float32
     assert x.min() >= 0
     assert x.sum() == pytest.approx(scene.counts.sum(), rel=0.02)
+
+
+@pytest.mark.parametrize("sky", [0, 30, 1000, 20_000])
+@pytest.mark.parametrize("is_subtracted", [False, True])
+def test_each_star_keeps_its_flux(sky, is_subtracted):
+    psf, stars = ip.kernels.moffat(3.5, 3).numpy(), np.zeros((96, 96))
+    stars[16::32, 16::32] = np.geomspace(5e3, 1e5, 9).reshape(3, 3) * max(sky / 1000, 1) ** 0.5
+    light = signal.fftconvolve(stars, psf, "same").clip(0) + sky
+    y = np.random.default_rng(0).poisson(light) - float(sky * is_subtracted)
+    is_sky = ~ndimage.binary_dilation(stars > 0, iterations=12)
+
+    def fluxes(image):
+        above = image - image[is_sky].mean()
+        return [above[i - 10 : i + 11, j - 10 : j + 11].sum() for i, j in np.argwhere(stars)]
+
+    x = ip.deconvolve(y, psf).x
+    true = stars[stars > 0]
+    photon_noise = np.sqrt(true + 21**2 * sky)
+    np.testing.assert_array_less(np.abs(fluxes(x) - true), 0.01 * true + 2.5 * photon_noise)
+    assert is_subtracted or x.sum() == pytest.approx(y.sum(), rel=0.005)
 
 
 def test_strength_multiplies_the_chosen_beta_and_smooths():

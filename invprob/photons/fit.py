@@ -19,6 +19,8 @@ _LOADING = 0.5
 _WEAK_PRIOR = 0.1
 # Read noise makes counts negative. They are lifted by at most this many of its deviations.
 _LIFT = 4
+# Steps of expectation-maximisation on the objects' common factor. With no floor, one is exact.
+_FACTOR_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,16 @@ class Fit:
         return self._A.inverse(self.curvature, self.curvature * _LOADING + beta * self._roughness)
 
     def image(self, u: Tensor) -> Tensor:
-        """x on the canvas, with the flux given back that the prior took."""
-        x = u.square()
-        return x.mul_(max(self._flux, 0) / (x * self._sensitivity).sum().clamp_min(1e-30))
+        """x on the canvas, with the data's flux. Where there is no object it may be below zero.
+
+        The prior dims the objects a little, which the likeliest common factor undoes. Noise that
+        the floor cut off on one side has brightened the sky, so the rest is taken from the sky.
+        """
+        x, counts, lift = u.square(), self.fidelity.y, self.fidelity.background
+        blurred = self._keep_known(self._A(x)).clamp_min_(0)
+        factor = self._exposure.photons.amax().gt(0).to(x.dtype)
+        for _ in range(_FACTOR_STEPS):
+            share = factor * blurred / (factor * blurred + lift)
+            factor = (share * counts).sum() / blurred.sum().clamp_min(1e-30)
+        excess = factor * blurred.sum() - self._flux
+        return x.mul_(factor).sub_(excess / self._sensitivity.sum().clamp_min(1))

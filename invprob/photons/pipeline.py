@@ -134,7 +134,7 @@ def deconvolve_one(
         parts = counter.counting(in_parallel(restore, blocks, workers))
         for block, part in zip(blocks, parts, strict=True):
             block.add_to(out, part)
-        out += max(photons.camera.floor - (request.background or 0.0), 0.0)
+        out.add_(max(photons.camera.floor - (request.background or 0.0), 0.0)).clamp_min_(0)
         if recording.is_padded:
             out.masked_fill_(recording.values == 0, 0)
         return Outcome(photons.camera, beta, iterations, photons.notes)
