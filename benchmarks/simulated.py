@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from invprob import _accelerated
+from invprob.support import accelerated
 
 # torch can route this kind of device without a driver. The index sets it apart from true `meta`.
 DEVICE = torch.device("meta", 1)
@@ -161,12 +161,12 @@ def _counted_kernels(counting: _Counting) -> Iterator[None]:
     """The code around the kernels runs, but the values come from the plain path, uncounted."""
     from triton.runtime import JITFunction
 
-    real_kernel = _accelerated.Accelerated.kernel
+    real_kernel = accelerated.Accelerated.kernel
 
     def launch(kernel: Any, *args: Any, **_: Any) -> None:
         counting.counts.launch(kernel.__name__, args)
 
-    def kernel(function: _accelerated.Accelerated[Any, Any]) -> Callable[..., Any]:
+    def kernel(function: accelerated.Accelerated[Any, Any]) -> Callable[..., Any]:
         def call(*args: Any) -> Any:
             real_kernel(function)(*args)
             with patch.object(counting, "counts", Counts()):
@@ -179,8 +179,8 @@ def _counted_kernels(counting: _Counting) -> Iterator[None]:
 
     with (
         patch.object(JITFunction, "run", launch),
-        patch.object(_accelerated.Accelerated, "kernel", kernel),
-        patch.object(_accelerated, "triton_serves", serves),
+        patch.object(accelerated.Accelerated, "kernel", kernel),
+        patch.object(accelerated, "triton_serves", serves),
         patch.object(torch.cuda, "device_of", nullcontext),
     ):
         yield

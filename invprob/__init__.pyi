@@ -1,7 +1,4 @@
 from . import interop, theory
-from ._errors import ConvergenceWarning, InputError
-from ._metrics import psnr
-from ._schedules import geometric
 from .advice import Advice, advise
 from .fidelity import BackProjection, Fidelity, LeastSquares
 from .gan.checkpoints import load_generator
@@ -33,6 +30,9 @@ from .solvers.latent import LatentResult, recover_latent
 from .solvers.loop import Result
 from .solvers.proximal import fista, ista
 from .solvers.richardson_lucy import richardson_lucy
+from .support.errors import ConvergenceWarning, InputError
+from .support.metrics import psnr
+from .support.schedules import geometric
 from .training.denoiser.api import train_denoiser
 
 __version__: str

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._per_item import non_negative
 from invprob.operators.base import LinearOperator
 from invprob.operators.spectrum import RANK_CUTOFF
+from invprob.support.errors import InputError
+from invprob.support.per_item import non_negative
 
 # Float32 cannot invert squared singular values below this share of the largest.
 _LEAST_INVERTIBLE = 1e-7

@@ -6,16 +6,16 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from invprob._checks import check_batch, check_count, check_finite
-from invprob._errors import InputError
-from invprob._per_item import PerItem, is_zero, match_batch, per_item
-from invprob._precision import without_autocast
-from invprob._schedules import Schedule, value_at
-from invprob._tensors import Map, Scalar, descend, dot, tracks_gradient, version
 from invprob.operators.base import LinearOperator, held_tensors, solver_for
 from invprob.operators.cg import WarmStart
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.gram import GramSolver
+from invprob.support.checks import check_batch, check_count, check_finite
+from invprob.support.errors import InputError
+from invprob.support.per_item import PerItem, is_zero, match_batch, per_item
+from invprob.support.precision import without_autocast
+from invprob.support.schedules import Schedule, value_at
+from invprob.support.tensors import Map, Scalar, descend, dot, tracks_gradient, version
 
 
 class Fidelity:

@@ -5,15 +5,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from invprob._checks import check_finite
-from invprob._errors import InputError
-from invprob._momentum import momenta
-from invprob._per_item import PerItem, is_zero, per_item
-from invprob._precision import without_autocast
-from invprob._tensors import Scalar, has_data, tracks_gradient
 from invprob.fidelity import Fidelity
 from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import Covariance
+from invprob.support.checks import check_finite
+from invprob.support.errors import InputError
+from invprob.support.momentum import momenta
+from invprob.support.per_item import PerItem, is_zero, per_item
+from invprob.support.precision import without_autocast
+from invprob.support.tensors import Scalar, has_data, tracks_gradient
 
 # The prox is iterative. Inside a solver it goes on from the last iteration's solution.
 _STEPS_ALONE, _STEPS_IN_A_RUN = 300, 5

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from invprob._checks import check_batch, check_choice, check_count
-from invprob._errors import InputError
-from invprob._memory import require_dense
-from invprob._per_item import PerItem, item_values, match_batch, per_item
-from invprob._tensors import Array, Map
 from invprob.fidelity import Fidelity
 from invprob.operators.base import LinearOperator
 from invprob.operators.cg import conjugate_gradients, iterate
 from invprob.operators.convolution import Blur
 from invprob.operators.spectrum import RANK_CUTOFF
 from invprob.priors.tikhonov import Tikhonov
+from invprob.support.checks import check_batch, check_choice, check_count
+from invprob.support.errors import InputError
+from invprob.support.memory import require_dense
+from invprob.support.per_item import PerItem, item_values, match_batch, per_item
+from invprob.support.tensors import Array, Map
 
 __all__ = ["Prediction", "estimate", "gamma_squared", "predict"]
 

@@ -9,10 +9,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import invprob as ip
-from invprob import _devices, _memory
-from invprob._precision import without_autocast
 from invprob.restoration import tiles
 from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.support import devices, memory
+from invprob.support.precision import without_autocast
 from tests.support import close, photo, python, randn, tensor
 
 backends, aten = torch.backends, torch.ops.aten
@@ -78,7 +78,7 @@ def test_a_callers_convolution_is_not_rounded_by_cudnn(monkeypatch):
 def test_each_way_of_allowing_tf32_is_left_as_it_was():
     program = """
 import torch
-from invprob._precision import without_autocast
+from invprob.support.precision import without_autocast
 b = torch.backends
 torch.cuda.is_initialized = lambda: True
 switches = b.cuda.matmul, b.cudnn.conv, b.mkldnn.matmul, b.mkldnn.conv
@@ -182,9 +182,9 @@ def test_free_memory_is_what_a_container_has_left(tmp_path, monkeypatch, members
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(_memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "_MEMBERSHIPS", tmp_path / "membership")
-    assert _memory.available_bytes() == 1000
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "membership")
+    assert memory.available_bytes() == 1000
 
 
 @pytest.fixture
@@ -200,31 +200,31 @@ def second_of_two_ranks(monkeypatch):
     for name, value in {"RANK": 1, "LOCAL_RANK": 1, "WORLD_SIZE": 2}.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.setattr(torch.cuda, "device", as_current)
-    monkeypatch.setattr(_devices.dist, "is_nccl_available", lambda: True)
-    monkeypatch.setattr(_devices.dist, "init_process_group", lambda name, **_: events.append(name))
-    monkeypatch.setattr(_devices.dist, "destroy_process_group", lambda: None)
-    monkeypatch.setattr(_devices.dist, "get_backend", lambda: events[-1])
+    monkeypatch.setattr(devices.dist, "is_nccl_available", lambda: True)
+    monkeypatch.setattr(devices.dist, "init_process_group", lambda name, **_: events.append(name))
+    monkeypatch.setattr(devices.dist, "destroy_process_group", lambda: None)
+    monkeypatch.setattr(devices.dist, "get_backend", lambda: events[-1])
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda d: SimpleNamespace(uuid=d))
 
     def gather(everyones, own):
         everyones[:] = "cuda:0", own
 
-    monkeypatch.setattr(_devices.dist, "all_gather_object", gather)
+    monkeypatch.setattr(devices.dist, "all_gather_object", gather)
     return events
 
 
 def test_a_rank_makes_its_gpu_current_before_it_joins(second_of_two_ranks, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    with _devices.training_group(_devices.choose_device("cuda")):
+    with devices.training_group(devices.choose_device("cuda")):
         assert second_of_two_ranks == ["cuda:1", "cpu:gloo,cuda:nccl"]
 
 
 def test_ranks_share_a_gpu_unless_they_train(second_of_two_ranks, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    with _devices.process_group(shared := _devices.choose_device("cuda")):
+    with devices.process_group(shared := devices.choose_device("cuda")):
         assert second_of_two_ranks == ["cuda:0", "gloo"]
     for device, advice in ((shared, "--nproc-per-node 1"), (torch.device("mps"), "one process")):
-        with pytest.raises(ip.InputError, match=advice), _devices.training_group(device):
+        with pytest.raises(ip.InputError, match=advice), devices.training_group(device):
             pass
 
 

@@ -10,11 +10,11 @@ from safetensors.torch import save_file
 from torch.nn.functional import conv2d
 
 import invprob as ip
-from invprob._threads import torch_threads
 from invprob.priors.learned import in_turns, tiles
 from invprob.priors.learned.network import Use
 from invprob.priors.learned.turns import turned
 from invprob.priors.learned.winograd import Convolution, Residual
+from invprob.support.threads import torch_threads
 from tests.support import close, fake_gpu, noisy, photo, randn, tensor
 
 STORED = Path(__file__).parent / "stored" / "denoiser-v1"

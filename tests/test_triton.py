@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import invprob as ip
-from invprob import _accelerated
-from invprob._accelerated import Accelerated, is_plain
+from invprob.support import accelerated
+from invprob.support.accelerated import Accelerated, is_plain
 from tests.support import ROOT, close, python, randn
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
@@ -37,8 +37,8 @@ def test_the_kernels_compile_with_no_spill_and_no_tf32(architecture):
 
 @pytest.fixture
 def as_if_cuda(monkeypatch):
-    monkeypatch.setattr(_accelerated, "triton_serves", is_plain)
-    monkeypatch.setattr(_accelerated, "failures", {})
+    monkeypatch.setattr(accelerated, "triton_serves", is_plain)
+    monkeypatch.setattr(accelerated, "failures", {})
 
 
 def doubling(monkeypatch, kernel):
@@ -78,7 +78,7 @@ def test_running_out_of_memory_is_not_the_kernels_fault(as_if_cuda, monkeypatch)
 
     with pytest.raises(torch.OutOfMemoryError):
         doubling(monkeypatch, exhaust)(randn(5))
-    assert not _accelerated.failures
+    assert not accelerated.failures
 
 
 def test_without_triton_the_plain_path_takes_over(as_if_cuda, monkeypatch):

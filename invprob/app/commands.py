@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from typing import Any, TypeAlias
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 Execute: TypeAlias = Callable[[Sequence[str], Callable[[int, int], None]], int]
 

@@ -13,10 +13,10 @@ from tempfile import TemporaryDirectory
 
 from waitress.server import create_server
 
-from invprob._errors import InputError
 from invprob.app.commands import Execute
 from invprob.app.routes import LARGEST_REQUEST, create_app
 from invprob.app.worker import Worker
+from invprob.support.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 import invprob as ip
-from invprob._errors import InputError
 from invprob.app import previews
 from invprob.app.brush import mask_of
 from invprob.app.commands import Execute, run_command
@@ -18,6 +17,7 @@ from invprob.app.previews import Crop
 from invprob.app.views import caption, is_bottom_up, save_view
 from invprob.app.worker import Report, Status
 from invprob.io.picture import Picture
+from invprob.support.errors import InputError
 
 # Views lie apart from the files that carry the user's names.
 _BEFORE, _AFTER = "../before.png", "../after.png"

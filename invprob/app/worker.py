@@ -19,8 +19,8 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-from invprob._errors import InputError, silence_decoders
-from invprob._memory import memory_errors
+from invprob.support.errors import InputError, silence_decoders
+from invprob.support.memory import memory_errors
 
 _CRASHED = "The work stopped without a result, perhaps for lack of memory. Try a smaller picture."
 

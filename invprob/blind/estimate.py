@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._checks import check_batch, check_count
-from invprob._errors import InputError
 from invprob.blind import shapes
 from invprob.blind.alternation import FINE, refine
 from invprob.blind.search import Search, working_area
@@ -20,6 +18,8 @@ from invprob.blind.verdicts import (
     refusal_of,
 )
 from invprob.blind.views import CAMERA_GAMMA, Photograph
+from invprob.support.checks import check_batch, check_count
+from invprob.support.errors import InputError
 
 # Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
 _VIEWING_SIDE = 2500

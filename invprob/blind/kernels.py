@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from invprob.priors.jit import kernel
+from invprob.support.jit import kernel
 
 Planes = NDArray[np.float32]
 

@@ -10,8 +10,6 @@ from collections.abc import Callable, Sequence
 import click
 
 import invprob
-from invprob._errors import InputError, silence_decoders
-from invprob._memory import memory_errors
 from invprob.cli import (
     advise,
     app,
@@ -30,6 +28,8 @@ from invprob.cli import (
     upscale,
 )
 from invprob.cli.terminal import BAD_INPUT, complain, show_warning
+from invprob.support.errors import InputError, silence_decoders
+from invprob.support.memory import memory_errors
 
 _INTERRUPTED = 130
 

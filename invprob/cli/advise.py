@@ -69,7 +69,7 @@ def command(
     else:
         click.echo(f"For a {side}×{side} image with circular borders:\n{advice}")
     if figure:
-        from invprob._figures import save_figure, spectrum_plot
+        from invprob.support.figures import save_figure, spectrum_plot
 
         title = kernel + f", scale {scale}" * (scale > 1)
         save_figure(spectrum_plot(advice.singular_values.square().numpy(), title), figure)

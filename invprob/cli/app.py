@@ -4,8 +4,8 @@ from importlib.util import find_spec
 
 import click
 
-from invprob._errors import InputError
 from invprob.cli import helping, options
+from invprob.support.errors import InputError
 
 
 @helping.command("app", "", "--port 8080 --no-browser")

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from invprob._errors import InputError
 from invprob.cli.restoring import restore_files
 from invprob.cli.tasks import Piece, Task
 from invprob.io import formats
@@ -19,6 +18,7 @@ from invprob.io.masks import read_detector_mask
 from invprob.io.picture import Picture, depth_axis
 from invprob.io.psfs import Sampling, load_psfs
 from invprob.photons.api import Deconvolution, deconvolve
+from invprob.support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -49,7 +49,6 @@ def command(
     """
     import numpy as np
 
-    from invprob._errors import naming
     from invprob.cli.jobs import check_apart
     from invprob.io.images import check_writable, read, write_pictures
     from invprob.io.kernels import kernel_file, load_kernel
@@ -57,6 +56,7 @@ def command(
     from invprob.io.resampling import at_file_precision, resampled
     from invprob.restoration.arrays import white_level
     from invprob.restoration.degrading import degrade
+    from invprob.support.errors import naming
 
     options.check_new(output, overwrite)
     check_apart([output], kernel_file(kernel))

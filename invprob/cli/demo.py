@@ -26,10 +26,10 @@ def command(output: Path, overwrite: bool) -> None:
     figure, before, after = (output / f"{name}.png" for name in ("demo", "shaken", "deblurred"))
     for path in (figure, before, after):
         options.check_new(path, overwrite)
-    from invprob._figures import save_figure
     from invprob.experiments import demo
     from invprob.io.images import write
     from invprob.restoration.api import deblur
+    from invprob.support.figures import save_figure
 
     shaken, start = demo.shaken_photograph(), time.perf_counter()
     write(before, shaken)

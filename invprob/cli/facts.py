@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from invprob._errors import InputError
 from invprob.cli.jobs import Job
 from invprob.cli.tasks import Task
 from invprob.io.colour import to_srgb
 from invprob.io.images import read
 from invprob.io.picture import Array, Picture
 from invprob.restoration.arrays import white_level
+from invprob.support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,7 +94,7 @@ def _psnr(x: Array, truth: Array) -> float:
 def comparison(
     before: Picture, after: Picture, truth: Array | None, peak: float, kernel: Array | None
 ) -> "Figure":
-    from invprob._figures import add_kernel, picture_grid
+    from invprob.support.figures import add_kernel, picture_grid
 
     def shown(values: Array) -> Array:
         values = 1 - values if before.levels.is_white_at_zero else values

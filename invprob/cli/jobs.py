@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from invprob._errors import InputError
 from invprob.cli.ledger import Ledger
 from invprob.io.folders import list_images
 from invprob.io.formats import (
@@ -16,6 +15,7 @@ from invprob.io.formats import (
     without_suffix,
     written_suffix,
 )
+from invprob.support.errors import InputError
 
 
 @dataclass(frozen=True)

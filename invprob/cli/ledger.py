@@ -13,8 +13,8 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from invprob._errors import InputError, naming
 from invprob.io.text import read_text
+from invprob.support.errors import InputError, naming
 
 NAME = ".invprob-results"
 _VERSION = 1

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 
 import click
 
-from invprob._errors import InputError
 from invprob.cli.helping import expert_option
 from invprob.io import formats
+from invprob.support.errors import InputError
 
 _LARGEST_SCALE = 500
 # Well inside what float32 holds.

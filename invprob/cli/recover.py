@@ -89,11 +89,11 @@ def command(
     faces, or folders of them. Each is measured as --problem says, and the generator is searched for
     the face that fits best.
     """
-    from invprob._devices import choose_device
     from invprob.experiments.faces import face_study
     from invprob.experiments.folders import without_runs
     from invprob.experiments.runner import run_studies
     from invprob.gan.data import load_faces
+    from invprob.support.devices import choose_device
 
     chosen, faces = choose_device(device), load_faces(without_runs(inputs))
     for name in faces.unreadable:

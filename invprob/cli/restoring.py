@@ -12,10 +12,6 @@ from typing import Any
 import click
 import numpy as np
 
-from invprob._devices import any_rank, choose_device, process_group, rank, world_size
-from invprob._errors import InputError, naming
-from invprob._files import atomic_file, check_creatable
-from invprob._memory import memory_errors
 from invprob.cli import facts
 from invprob.cli.jobs import Job, check_apart, is_among_inputs, plan_jobs
 from invprob.cli.ledger import NAME, Ledger
@@ -30,6 +26,10 @@ from invprob.io.images import check_writable, read_pictures, write_pictures
 from invprob.io.kernels import check_kernel_name, write_kernel
 from invprob.io.picture import Picture
 from invprob.restoration.progress import share
+from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
+from invprob.support.errors import InputError, naming
+from invprob.support.files import atomic_file, check_creatable
+from invprob.support.memory import memory_errors
 
 
 @dataclass(frozen=True)
@@ -194,7 +194,7 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
         if len(results) > 1:
             click.echo(f"{run.save_kernel}: is the kernel of the first page", err=True)
     if run.figure:
-        from invprob._figures import save_figure
+        from invprob.support.figures import save_figure
 
         draw = task.draw or partial(facts.comparison, truth=reference, peak=peaks[0], kernel=kernel)
         drawn = draw(pictures[0], restored[0])

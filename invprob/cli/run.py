@@ -31,9 +31,9 @@ def command(
     CONFIGS are TOML files that each describe a study. "paper" stands for all of the paper's, and a
     name like paper/tv-deblur for one of them.
     """
-    from invprob._devices import choose_device
     from invprob.experiments.report import QUICK_NOTICE
     from invprob.experiments.runner import load_studies, run_studies
+    from invprob.support.devices import choose_device
 
     chosen, studies = choose_device(device), load_studies(configs, data, quick)
     with progress_bar("cells", "cell") as update:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from invprob._errors import InputError
-from invprob._memory import MAX_PIXELS
 from invprob.io.checks import check_memory
 from invprob.io.picture import Array, Grid, Picture, depth_axis
 from invprob.io.resampling import at_file_precision, nearest, resampled
 from invprob.restoration.arrays import white_level
 from invprob.restoration.progress import Progress, share
+from invprob.support.errors import InputError
+from invprob.support.memory import MAX_PIXELS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -48,8 +48,8 @@ def command(
     with --prior learned --weights FILE. With --start, the default recipe adapts the weights that
     denoise uses, and denoiser/unrolled those that deblur, upscale and inpaint use.
     """
-    from invprob._devices import rank
     from invprob.experiments.config import find_configs, read_config
+    from invprob.support.devices import rank
     from invprob.training.denoiser.api import train_denoiser
     from invprob.training.denoiser.recipe import DenoiserRecipe
 

@@ -50,11 +50,11 @@ def command(
 
     DATA are folders or zip files of faces, such as the CelebA collection.
     """
-    from invprob._devices import choose_device, rank
     from invprob.experiments.config import find_configs, read_config, validated
     from invprob.gan.data import load_faces
     from invprob.gan.recipe import Recipe
     from invprob.gan.training import train_gan
+    from invprob.support.devices import choose_device, rank
 
     chosen, changes = choose_device(device), {k: v for k, v in changes.items() if v is not None}
     recipe = (

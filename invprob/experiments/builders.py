@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
 from invprob.experiments.config import Method, Problem, suggestion
 from invprob.gan.checkpoints import default_generator, load_generator
 from invprob.io.kernels import load_kernel
@@ -24,6 +23,7 @@ from invprob.priors.bm3d import BM3D
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
 from invprob.solvers.latent import recover_latent
+from invprob.support.errors import InputError
 
 _PRIORS: dict[str, Any] = {"tv": TV, "bm3d": BM3D, "tikhonov": Tikhonov}
 

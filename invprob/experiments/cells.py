@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import invprob
-from invprob._errors import naming
-from invprob._files import atomic_file
 from invprob.experiments.builders import build_operator, build_prior, outside_inputs
 from invprob.experiments.config import Method, Problem, Study
 from invprob.experiments.revisions import revisions
+from invprob.support.errors import naming
+from invprob.support.files import atomic_file
 
 FORMAT_VERSION = 1
 _FIRST_RELEASE = "0.1.0"

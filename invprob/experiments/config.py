@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from invprob._errors import InputError, naming
-from invprob._files import packaged
 from invprob.io.text import read_text
+from invprob.support.errors import InputError, naming
+from invprob.support.files import packaged
 
 _Item = TypeVar("_Item")
 _Model = TypeVar("_Model", bound=BaseModel)

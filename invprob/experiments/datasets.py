@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from invprob._errors import InputError, naming
-from invprob._files import atomic_path, with_home
 from invprob.experiments.config import Study
 from invprob.experiments.folders import is_of_a_run
 from invprob.gan.data import load_faces
 from invprob.io.folders import list_images
 from invprob.io.images import read_plane
 from invprob.restoration.arrays import take
+from invprob.support.errors import InputError, naming
+from invprob.support.files import atomic_path, with_home
 
 _HOST = "https://raw.githubusercontent.com"
 _LARGEST_DOWNLOAD = 2**24

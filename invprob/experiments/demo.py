@@ -13,8 +13,6 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 from torch import Tensor
 
-from invprob._figures import show
-from invprob._metrics import psnr
 from invprob.advice import paper_eps
 from invprob.experiments.summary import arrival
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
@@ -25,6 +23,8 @@ from invprob.restoration.api import Restoration
 from invprob.restoration.degrading import degrade
 from invprob.restoration.progress import Progress
 from invprob.solvers.proximal import fista
+from invprob.support.figures import show
+from invprob.support.metrics import psnr
 
 Pixels: TypeAlias = NDArray[Any]
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from invprob._errors import InputError
 from invprob.experiments.cells import Loaded
 from invprob.experiments.config import Study, validated
 from invprob.gan.data import Faces
+from invprob.support.errors import InputError
 
 _SHOWN = 8
 

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from invprob._figures import Panel, literal, new_plot, picture_grid, spectrum_plot
 from invprob.experiments.summary import NEAR, Outcome, Setting, arrival
+from invprob.support.figures import Panel, literal, new_plot, picture_grid, spectrum_plot
 
 _WIDEST_ROW = 7
 _SPAN = 12.0

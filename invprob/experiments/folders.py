@@ -4,10 +4,10 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from invprob._errors import InputError, naming
 from invprob.experiments.cells import FORMAT_VERSION
 from invprob.io.folders import list_images
 from invprob.io.text import read_text
+from invprob.support.errors import InputError, naming
 
 FORMAT = "invprob-run"
 _FILES = ("run.json", "results.csv", "curves.csv", "report.html", "figures")

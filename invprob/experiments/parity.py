@@ -10,10 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from invprob._accelerated import failures
-from invprob._devices import choose_device
-from invprob._errors import InputError
-from invprob._tensors import Map, white_probe
 from invprob.fidelity import BackProjection
 from invprob.gan.checkpoints import load_generator
 from invprob.operators import kernels
@@ -24,6 +20,10 @@ from invprob.priors.tv import TV
 from invprob.restoration.api import deblur, estimate_kernel
 from invprob.solvers.latent import recover_latent
 from invprob.solvers.proximal import fista
+from invprob.support.accelerated import failures
+from invprob.support.devices import choose_device
+from invprob.support.errors import InputError
+from invprob.support.tensors import Map, white_probe
 
 
 class Check(NamedTuple):

@@ -9,10 +9,10 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from invprob._figures import save_figure
-from invprob._files import write_text
 from invprob.experiments.figures import draw
 from invprob.experiments.summary import Outcome
+from invprob.support.figures import save_figure
+from invprob.support.files import write_text
 
 _SETTING = ("method", "fidelity", "beta", "eps")
 _COLUMNS = ("image", "seed", *_SETTING, "psnr", "predicted", "seconds")

@@ -10,9 +10,6 @@ from pathlib import Path
 import torch
 
 import invprob
-from invprob._devices import any_rank, process_group, rank, world_size
-from invprob._errors import InputError, naming
-from invprob._files import write_text
 from invprob.experiments.cells import FORMAT_VERSION, Cell, Loaded, Stored, plan_cells, unfinished
 from invprob.experiments.config import Study, find_configs, read_config, suggestion
 from invprob.experiments.datasets import data_folder, find_images, load_images
@@ -20,6 +17,9 @@ from invprob.experiments.folders import FORMAT, check_folder
 from invprob.experiments.report import write_report
 from invprob.experiments.solving import CellSolver
 from invprob.experiments.summary import Outcome, gather
+from invprob.support.devices import any_rank, process_group, rank, world_size
+from invprob.support.errors import InputError, naming
+from invprob.support.files import write_text
 
 _QUICK_IMAGES = 2
 

@@ -11,8 +11,6 @@ import torch
 from torch import Tensor
 
 from invprob import theory
-from invprob._metrics import psnr
-from invprob._tensors import dot
 from invprob.advice import paper_eps
 from invprob.experiments.baselines import baseline
 from invprob.experiments.builders import build_operator, build_prior
@@ -23,6 +21,8 @@ from invprob.operators.base import LinearOperator
 from invprob.restoration.tasks.general import General
 from invprob.solvers.admm import admm
 from invprob.solvers.proximal import fista, ista
+from invprob.support.metrics import psnr
+from invprob.support.tensors import dot
 
 _SOLVERS: dict[str, Callable[..., Any]] = {"fista": fista, "ista": ista, "admm": admm}
 _VALUES_AT_ONCE = 2**22

@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._files import packaged
-from invprob._weights import read_tensors
 from invprob.gan.networks import Generator
+from invprob.support.errors import InputError
+from invprob.support.files import packaged
+from invprob.support.weights import read_tensors
 
 GENERATOR = "invprob-generator"
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from invprob._errors import InputError
 from invprob.gan.networks import SIDE
+from invprob.support.errors import InputError
 from invprob.training.sources import ImageFile, Sources, image_files
 
 _CELEBA_SIZE = (178, 218)

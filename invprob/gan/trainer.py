@@ -11,12 +11,12 @@ from torch.nn.functional import softplus
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import update_bn
 
-from invprob._devices import rank, world_size
-from invprob._files import atomic_file
-from invprob._weights import write_tensors
 from invprob.gan.checkpoints import GENERATOR
 from invprob.gan.networks import Discriminator, Generator, initialise
 from invprob.gan.recipe import Recipe
+from invprob.support.devices import rank, world_size
+from invprob.support.files import atomic_file
+from invprob.support.weights import write_tensors
 from invprob.training.trainer import Trainer, load_moments, moments
 
 # The variance that the encoder's loss assumes for a pixel in [0, 1].

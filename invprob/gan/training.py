@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from invprob._devices import choose_device, training_group, world_size
-from invprob._errors import InputError
 from invprob.gan.data import Faces
 from invprob.gan.recipe import Recipe
 from invprob.gan.trainer import GanTrainer
+from invprob.support.devices import choose_device, training_group, world_size
+from invprob.support.errors import InputError
 from invprob.training.run import Run
 
 _EPOCHS = 25

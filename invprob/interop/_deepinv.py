@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._errors import InputError
-from invprob._per_item import PerItem
 from invprob.fidelity import BackProjection, LeastSquares
 from invprob.operators.base import LinearOperator
+from invprob.support.errors import InputError
+from invprob.support.per_item import PerItem
 
 try:
     import deepinv

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._errors import InputError
-from invprob._per_item import PerItem
 from invprob.gan.checkpoints import read_weights
 from invprob.priors.adapters import mirror_to
 from invprob.priors.base import checked
+from invprob.support.errors import InputError
+from invprob.support.per_item import PerItem
 
 try:
     import deepinv

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from scipy.sparse import linalg
 from torch import Tensor
 
-from invprob._checks import check_batch, image_shape
-from invprob._errors import InputError
 from invprob.operators.base import LinearOperator
+from invprob.support.checks import check_batch, image_shape
+from invprob.support.errors import InputError
 
 
 def to_scipy(A: LinearOperator) -> Any:

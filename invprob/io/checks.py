@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 from PIL import Image
 
-from invprob._errors import InputError
-from invprob._memory import MAX_PIXELS, available_bytes
 from invprob.io.picture import Picture
+from invprob.support.errors import InputError
+from invprob.support.memory import MAX_PIXELS, available_bytes
 
 # The file's own values, the solver's input and output, and the result.
 _BYTES_PER_VALUE = 14

@@ -13,12 +13,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from invprob._errors import InputError
 from invprob.io import wcs
 from invprob.io.checks import Wanted
 from invprob.io.fits_hdus import Unit, encoded, split_units
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Levels, Picture
+from invprob.support.errors import InputError
 
 _OF_STORED_VALUES = ("BSCALE", "BZERO", "BLANK", "ZBLANK", "CHECKSUM", "DATASUM")
 _INTEGERS: dict[int, Any] = {8: np.uint8, 16: np.int16, 32: np.int32, 64: np.int64}

@@ -6,10 +6,10 @@ from pathlib import PurePath
 
 import numpy as np
 
-from invprob._errors import InputError
 from invprob.io import colour, formats
 from invprob.io.formats import Format, Metadata
 from invprob.io.picture import Levels, Picture, full_scale, rescaled
+from invprob.support.errors import InputError
 
 
 def check_fits(kind: Format, suffix: str, picture: Picture, sides: tuple[int, int]) -> None:

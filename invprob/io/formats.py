@@ -6,7 +6,7 @@ from enum import StrEnum
 from pathlib import PurePath
 from typing import Any
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 
 class Metadata(StrEnum):

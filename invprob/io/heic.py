@@ -8,11 +8,11 @@ from typing import Any, BinaryIO
 import numpy as np
 import pillow_heif
 
-from invprob._errors import InputError
 from invprob.io import colour, exif
 from invprob.io.checks import Wanted
 from invprob.io.formats import Metadata
 from invprob.io.picture import Picture, from_samples, full_scale, rescaled
+from invprob.support.errors import InputError
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 _INFO = {"icc_profile": Metadata.PROFILE, "xmp": Metadata.XMP}

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from PIL import Image
 
-from invprob._errors import InputError
 from invprob.io import formats
 from invprob.io.checks import explaining, unsupported
 from invprob.io.formats import Format
+from invprob.support.errors import InputError
 
 _START = 256
 _KNOWN = {

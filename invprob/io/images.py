@@ -10,14 +10,14 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invprob._errors import InputError, naming
-from invprob._files import atomic_file
 from invprob.io import formats
 from invprob.io.checks import Wanted, explaining, listed
 from invprob.io.fitting import check_fits, fitted
 from invprob.io.identify import identify
 from invprob.io.picture import Array, Grid, Picture, guessed_axes
 from invprob.io.resampling import resampled
+from invprob.support.errors import InputError, naming
+from invprob.support.files import atomic_file
 
 
 def read(path: str | os.PathLike[str], part: str | int | None = None) -> Picture:

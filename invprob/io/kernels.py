@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from invprob._errors import InputError, naming
-from invprob._files import atomic_file, check_creatable, with_home
 from invprob.io.checks import Wanted
 from invprob.io.formats import SUFFIXES, WRITTEN, suffix_of
 from invprob.io.images import read_plane, write_pictures
@@ -17,6 +15,8 @@ from invprob.io.picture import Array, Picture, rescaled
 from invprob.io.text import parse_table, read_text
 from invprob.operators import kernels
 from invprob.operators.convolution import unit_kernel
+from invprob.support.errors import InputError, naming
+from invprob.support.files import atomic_file, check_creatable, with_home
 
 _WRITTEN = (".npy", ".png", ".tif", ".tiff", ".fits", ".mat", ".csv", ".txt")
 _LIMIT = Wanted(largest_side=kernels.MAX_SIDE)

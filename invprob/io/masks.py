@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from invprob._errors import InputError, naming
 from invprob.io.images import read, read_plane
 from invprob.io.picture import Picture
+from invprob.support.errors import InputError, naming
 
 
 def read_mask(path: Path) -> NDArray[np.bool_]:

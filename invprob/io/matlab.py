@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from invprob._errors import InputError
 from invprob.io.checks import Wanted
+from invprob.support.errors import InputError
 
 
 def read_matrix(path: Path, choice: str, limit: Wanted) -> Any:

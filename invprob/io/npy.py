@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from invprob._errors import InputError
 from invprob.io.checks import Wanted, truncated
 from invprob.io.picture import Picture, guessed_axes
+from invprob.support.errors import InputError
 
 _ONE_ROW = "one row"
 

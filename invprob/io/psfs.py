@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from invprob._checks import as_real
-from invprob._errors import InputError, naming
 from invprob.io.formats import SUFFIXES, suffix_of
 from invprob.io.images import read
 from invprob.io.kernels import kernel_file, load_kernel
 from invprob.operators.measured import as_light, respaced
 from invprob.operators.optics import widefield
+from invprob.support.checks import as_real
+from invprob.support.errors import InputError, naming
 
 _WIDEFIELD = "widefield:na=1.4,wavelength=520,index=1.515"
 # Spacings that differ by less than this share are the same.

@@ -9,13 +9,13 @@ import rawpy
 import tifffile
 from PIL.ExifTags import Base
 
-from invprob._errors import InputError
 from invprob.io import exif
 from invprob.io.checks import Wanted, damaged
 from invprob.io.formats import Metadata
 from invprob.io.picture import Levels, Picture, from_samples
 from invprob.io.tiff import tags
 from invprob.io.tiff.series import all_pages, check_whole
+from invprob.support.errors import InputError
 
 _D65 = (0.3127, 0.3290, 1.0)
 _SRGB_PRIMARIES = (0.64, 0.33, 1.0, 0.30, 0.60, 1.0, 0.15, 0.06, 1.0)

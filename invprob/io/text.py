@@ -6,7 +6,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

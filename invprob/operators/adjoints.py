@@ -2,10 +2,10 @@
 
 import torch
 
-from invprob._checks import check_batch
-from invprob._errors import InputError
-from invprob._precision import without_autocast
 from invprob.operators.base import LinearOperator, random_batch
+from invprob.support.checks import check_batch
+from invprob.support.errors import InputError
+from invprob.support.precision import without_autocast
 
 
 @without_autocast

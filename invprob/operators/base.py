@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from invprob._checks import check_batch, check_count, check_positive
-from invprob._errors import InputError
-from invprob._memory import require_dense
-from invprob._per_item import PerItem, match_batch, per_item
-from invprob._precision import without_autocast
-from invprob._tensors import Map, Scalar, tracks_gradient
 from invprob.operators.cg import MAX_ITERATIONS
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.gram import GramSolver, Iterative, gram_map
 from invprob.operators.spectrum import SingularBasis, largest_eigenvalue
+from invprob.support.checks import check_batch, check_count, check_positive
+from invprob.support.errors import InputError
+from invprob.support.memory import require_dense
+from invprob.support.per_item import PerItem, match_batch, per_item
+from invprob.support.precision import without_autocast
+from invprob.support.tensors import Map, Scalar, tracks_gradient
 
 
 class LinearOperator(nn.Module):

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invprob._errors import ConvergenceWarning
-from invprob._tensors import Map, dot, has_data
+from invprob.support.errors import ConvergenceWarning
+from invprob.support.tensors import Map, dot, has_data
 
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-12}
 MAX_ITERATIONS = 2000

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.fft import fft, fftn, irfftn, rfft
 from torch.nn.functional import pad
 
-from invprob._constants import Constant
-from invprob._tensors import Map, Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.completion import Borders, Completing
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import Diagonalised, GramSolver, Iterative, gram_map
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 from invprob.operators.transforms import Fourier, power
+from invprob.support.constants import Constant
+from invprob.support.tensors import Map, Scalar
 
 # Up to this many taps along an axis, summing them directly is quicker than an FFT.
 _FEW_TAPS = 32

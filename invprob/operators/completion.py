@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 from torch.fft import fft, rfft
 
-from invprob._constants import Constant
-from invprob._tensors import Map
 from invprob.operators.cg import WarmStart
 from invprob.operators.gram import Iterative
 from invprob.operators.toeplitz import ToeplitzInverse
 from invprob.operators.transforms import Fourier, corner
+from invprob.support.constants import Constant
+from invprob.support.tensors import Map
 
 _HOLE_STEPS = 2
 # The steps on the holes include the borders, which then need an exact solve only at these calls.

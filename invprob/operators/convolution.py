@@ -5,9 +5,6 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from invprob._checks import as_real, check_choice, check_count, sides, signal_shape
-from invprob._errors import InputError
-from invprob._tensors import Array, Map, Scalar
 from invprob.operators.base import AlwaysIterative, LinearOperator
 from invprob.operators.boundaries import BOUNDARIES, Axis
 from invprob.operators.cg import MAX_ITERATIONS
@@ -17,6 +14,9 @@ from invprob.operators.gram import GramSolver
 from invprob.operators.padded import Padded
 from invprob.operators.separable import Separable, split_kernel
 from invprob.operators.stored import StoredOperator
+from invprob.support.checks import as_real, check_choice, check_count, sides, signal_shape
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array, Map, Scalar
 
 # The SVDs grow with the cube of the output's side. Beyond these sides CG is the quicker way.
 _LARGEST_SEPARABLE_BLUR = 1024

@@ -6,12 +6,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from invprob._checks import as_real, sides
-from invprob._constants import Constant
-from invprob._errors import InputError
-from invprob._tensors import Array, Scalar, has_data
 from invprob.operators.cg import conjugate_gradients
 from invprob.operators.transforms import Fourier, mirrored
+from invprob.support.checks import as_real, sides
+from invprob.support.constants import Constant
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array, Scalar, has_data
 
 
 class Covariance:

@@ -7,15 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from invprob._constants import Constant
-from invprob._per_item import is_zero
-from invprob._tensors import Scalar
 from invprob.operators.base import LinearOperator, random_batch
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import Diagonalised, GramSolver
 from invprob.operators.products import Factor
 from invprob.operators.spectrum import SingularBasis, largest_eigenvalue, loaded_inverse
 from invprob.operators.transforms import Transform
+from invprob.support.constants import Constant
+from invprob.support.per_item import is_zero
+from invprob.support.tensors import Scalar
 
 
 @dataclass(kw_only=True)

@@ -6,11 +6,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from invprob._per_item import is_zero
-from invprob._tensors import Map, Scalar
 from invprob.operators.cg import MAX_ITERATIONS, WarmStart, conjugate_gradients
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import Transform
+from invprob.support.per_item import is_zero
+from invprob.support.tensors import Map, Scalar
 
 
 class Operator(Protocol):

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from invprob._checks import check_count, check_positive
-from invprob._errors import InputError
 from invprob.operators.optics import widefield
+from invprob.support.checks import check_count, check_positive
+from invprob.support.errors import InputError
 
 __all__ = ["bicubic", "disk", "gaussian", "moffat", "motion", "uniform", "widefield"]
 

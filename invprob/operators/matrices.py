@@ -9,7 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob._checks import (
+from invprob.operators.base import LinearOperator
+from invprob.operators.covariance import Covariance
+from invprob.operators.dense import Dense, WellConditioned
+from invprob.operators.gram import GramSolver, Iterative, gram_map
+from invprob.operators.stored import StoredOperator
+from invprob.support.checks import (
     as_plane,
     as_real,
     check_choice,
@@ -18,15 +23,10 @@ from invprob._checks import (
     image_shape,
     signal_shape,
 )
-from invprob._constants import Constant
-from invprob._errors import InputError
-from invprob._memory import require_dense
-from invprob._tensors import Scalar
-from invprob.operators.base import LinearOperator
-from invprob.operators.covariance import Covariance
-from invprob.operators.dense import Dense, WellConditioned
-from invprob.operators.gram import GramSolver, Iterative, gram_map
-from invprob.operators.stored import StoredOperator
+from invprob.support.constants import Constant
+from invprob.support.errors import InputError
+from invprob.support.memory import require_dense
+from invprob.support.tensors import Scalar
 
 # The matrix, its factors, and their float32 copies.
 _COPIES = 5

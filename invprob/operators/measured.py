@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 # A pedestal that holds less than this share of the sum does no harm.
 _HARMLESS = 0.02

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob._checks import check_count, check_positive, sides
-from invprob._errors import InputError
+from invprob.support.checks import check_count, check_positive, sides
+from invprob.support.errors import InputError
 
 # The default extent: in depth, so many axial minima each way; across, so many times λ/NA.
 _AXIAL_MINIMA, _RADIUS_IN_FOCUS, _RADIUS_OF_STACK = 8, 12, 20

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn.functional import pad
 
-from invprob._constants import Constant
-from invprob._tensors import Map, Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.boundaries import Axis
 from invprob.operators.circular import Circular
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import GramSolver, Iterative, gram_map
 from invprob.operators.transforms import corner, fast_length
+from invprob.support.constants import Constant
+from invprob.support.tensors import Map, Scalar
 
 
 class Padded(LinearOperator):

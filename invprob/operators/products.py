@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from invprob._constants import Constant
-from invprob._tensors import tracks_gradient
+from invprob.support.constants import Constant
+from invprob.support.tensors import tracks_gradient
 
 _LARGE = 2**22
 

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.fft import fft2, ifft2
 
-from invprob._checks import as_plane, image_shape
-from invprob._constants import Constant
-from invprob._errors import InputError
-from invprob._tensors import Array, Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import Diagonalised, GramSolver
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 from invprob.operators.stored import StoredOperator
 from invprob.operators.transforms import IDENTITY, mirrored
+from invprob.support.checks import as_plane, image_shape
+from invprob.support.constants import Constant
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array, Scalar
 
 
 def as_mask(mask: Array) -> Tensor:

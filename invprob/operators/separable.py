@@ -6,14 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from invprob._constants import Constant
-from invprob._per_item import is_zero
-from invprob._tensors import Scalar
 from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import Diagonalised, GramSolver
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 from invprob.operators.transforms import Transform
+from invprob.support.constants import Constant
+from invprob.support.per_item import is_zero
+from invprob.support.tensors import Scalar
 
 _BLOCK = 64
 # Up to this condition number, Aᵀ(AAᵀ + εI)⁻¹ is accurate even in float32.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._tensors import Map, Scalar, dot
+from invprob.support.tensors import Map, Scalar, dot
 
 # A singular value below this fraction of the largest is rounding error, and counts as zero.
 RANK_CUTOFF = {torch.float32: 1e-6, torch.float64: 1e-12}

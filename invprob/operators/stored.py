@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._constants import HoldsFloat64
-from invprob._precision import without_autocast
-from invprob._tensors import Scalar, version
 from invprob.operators.base import LinearOperator, single_channel_example
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import GramSolver
 from invprob.operators.spectrum import SingularBasis
+from invprob.support.constants import HoldsFloat64
+from invprob.support.precision import without_autocast
+from invprob.support.tensors import Scalar, version
 
 
 class StoredOperator(LinearOperator, HoldsFloat64):

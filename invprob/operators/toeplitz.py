@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft
 
-from invprob._constants import Constant
 from invprob.operators.transforms import fast_length, power
+from invprob.support.constants import Constant
 
 
 class ToeplitzInverse:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import irfftn, rfftn
 from torch.nn.functional import pad
 
-from invprob._tensors import Map
+from invprob.support.tensors import Map
 
 
 class Transform:

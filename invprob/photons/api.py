@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob._arrays import plain_array
-from invprob._checks import as_real, check_count, check_positive, sides
-from invprob._devices import choose_device
-from invprob._errors import InputError
-from invprob._tensors import Array
-from invprob._threads import fork_safe
 from invprob.operators.measured import as_light
 from invprob.photons.canvas import trimmed, within
 from invprob.photons.defects import clipping_level, is_padded
 from invprob.photons.pipeline import Request, deconvolve_one
 from invprob.photons.survey import Recording
 from invprob.restoration.progress import Progress, share
+from invprob.support.arrays import plain_array
+from invprob.support.checks import as_real, check_count, check_positive, sides
+from invprob.support.devices import choose_device
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array
+from invprob.support.threads import fork_safe
 
 # A last axis this short is taken for colours that were put last by mistake.
 _MOST_COLOURS = 4

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
 from invprob.operators.transforms import fast_length
 from invprob.photons.canvas import core_radii, margins
 from invprob.photons.survey import Window
 from invprob.restoration.windows import cross_fades
+from invprob.support.errors import InputError
 
 # The values of a block's canvas. The solver holds about thirty arrays of this size.
 _CANVAS_VALUES = 2**22

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from invprob._tensors import Map
 from invprob.operators.base import LinearOperator
 from invprob.operators.circular import Circular
 from invprob.operators.transforms import Fourier, corner, fast_length
+from invprob.support.tensors import Map
 
 # The core of a PSF is where it exceeds this share of its peak.
 _CORE = 0.01

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._tensors import Map
 from invprob.photons.canvas import Canvas
 from invprob.poisson import Poisson
 from invprob.priors.tikhonov import laplacian, laplacian_spectrum
 from invprob.solvers.lbfgs import lbfgs
+from invprob.support.tensors import Map
 
 # The loading of the back-projection that preconditions the iteration. A lighter one gains
 # nothing on tissue, and slows sparse scenes, whose curvature is far from that of a convolution.

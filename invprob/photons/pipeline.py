@@ -7,9 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob._memory import recycle_large_blocks
-from invprob._precision import without_autocast
-from invprob._threads import allowed_threads, in_parallel, torch_threads
 from invprob.photons.blocks import Block, cut
 from invprob.photons.camera import Camera, calibrate
 from invprob.photons.canvas import Canvas, core_radii
@@ -18,6 +15,9 @@ from invprob.photons.fit import Exposure, Fit
 from invprob.photons.strength import USUAL_TRIALS, choose_beta
 from invprob.photons.survey import Recording, Survey, Window, sides_within
 from invprob.restoration.progress import Counter, Progress
+from invprob.support.memory import recycle_large_blocks
+from invprob.support.precision import without_autocast
+from invprob.support.threads import allowed_threads, in_parallel, torch_threads
 
 # The strength is chosen on a window of about this many values.
 _TRIAL_VALUES = 2**18

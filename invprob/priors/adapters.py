@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invprob._checks import check_count, check_positive
-from invprob._constants import Constant
-from invprob._per_item import PerItem
 from invprob.priors.base import Prior, checked
+from invprob.support.checks import check_count, check_positive
+from invprob.support.constants import Constant
+from invprob.support.per_item import PerItem
 
 # Luminance and two colour differences. The rows are orthonormal, so each has the same noise.
 OPPONENT = Constant(

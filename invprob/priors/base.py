@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from invprob._accelerated import is_plain
-from invprob._checks import check_batch, check_finite
-from invprob._per_item import PerItem, item_values, match_batch, per_item
+from invprob.support.accelerated import is_plain
+from invprob.support.checks import check_batch, check_finite
+from invprob.support.per_item import PerItem, item_values, match_batch, per_item
 
 # The second argument is σ: a float, or a tensor (B,).
 Prior: TypeAlias = Callable[[Tensor, Any], Tensor]

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from invprob._checks import as_plane, check_choice, check_signals
-from invprob._constants import HoldsFloat64
-from invprob._errors import InputError
-from invprob._per_item import PerItem, non_negative
-from invprob._precision import without_autocast
-from invprob._tensors import Array, dot
 from invprob.operators.base import LinearOperator
 from invprob.operators.cg import conjugate_gradients
 from invprob.operators.transforms import Fourier
 from invprob.priors.base import with_levels
+from invprob.support.checks import as_plane, check_choice, check_signals
+from invprob.support.constants import HoldsFloat64
+from invprob.support.errors import InputError
+from invprob.support.per_item import PerItem, non_negative
+from invprob.support.precision import without_autocast
+from invprob.support.tensors import Array, dot
 
 
 class Tikhonov(HoldsFloat64):

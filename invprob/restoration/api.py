@@ -7,10 +7,6 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from invprob._checks import check_batch, check_choice, check_finite
-from invprob._errors import InputError
-from invprob._per_item import PerItem
-from invprob._tensors import Array
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
 from invprob.operators.measured import as_blurs
@@ -25,6 +21,10 @@ from invprob.restoration.tasks.denoising import Denoising
 from invprob.restoration.tasks.general import General, checking_adjoints
 from invprob.restoration.tasks.inpainting import Inpainting
 from invprob.restoration.tasks.upscaling import Resampling, Upscaling
+from invprob.support.checks import check_batch, check_choice, check_finite
+from invprob.support.errors import InputError
+from invprob.support.per_item import PerItem
+from invprob.support.tensors import Array
 
 __all__ = ["Restoration", "deblur", "denoise", "estimate_kernel", "inpaint", "restore", "upscale"]
 

@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob._arrays import is_pillow, pillow_samples
-from invprob._checks import check_batch, check_positive
-from invprob._errors import InputError
-from invprob._tensors import Array
 from invprob.restoration.masks import known_pixels
+from invprob.support.arrays import is_pillow, pillow_samples
+from invprob.support.checks import check_batch, check_positive
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array
 
 _MOST_CHANNELS = 64
 

@@ -8,11 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from invprob._devices import choose_device
-from invprob._errors import InputError
-from invprob._memory import MAX_PIXELS
-from invprob._per_item import PerItem
-from invprob._threads import fork_safe
 from invprob.priors.base import Prior
 from invprob.restoration.arrays import Taken
 from invprob.restoration.observation import Observation
@@ -20,6 +15,11 @@ from invprob.restoration.pipeline import identify, restore_one
 from invprob.restoration.progress import Progress, share
 from invprob.restoration.requests import Request, for_each_item, named_prior
 from invprob.restoration.tasks.base import Task
+from invprob.support.devices import choose_device
+from invprob.support.errors import InputError
+from invprob.support.memory import MAX_PIXELS
+from invprob.support.per_item import PerItem
+from invprob.support.threads import fork_safe
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from invprob._errors import InputError
 from invprob.priors.base import Prior
+from invprob.support.errors import InputError
 
 
 @dataclass(frozen=True)

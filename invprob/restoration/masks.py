@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invprob._checks import as_real, sides
-from invprob._errors import InputError
-from invprob._tensors import Array
 from invprob.operators.sampling import as_mask
+from invprob.support.checks import as_real, sides
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array
 
 _THE_RIGHT_WAY = "a mask is true (white) where a pixel is known, so invert it"
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._precision import without_autocast
-from invprob._threads import allowed_threads, torch_threads
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.light import LEANINGS, SRGB, STORED, Light, named_light
 from invprob.restoration.noise.model import Noise
@@ -20,6 +18,8 @@ from invprob.restoration.solution import Solution
 from invprob.restoration.tasks.base import GRAIN, Task
 from invprob.restoration.tiles import choose_tiling
 from invprob.restoration.windows import WHOLE
+from invprob.support.precision import without_autocast
+from invprob.support.threads import allowed_threads, torch_threads
 
 # Noise below this share of the contrast is no noise.
 _NEGLIGIBLE = 1e-4

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invprob._tensors import Scalar, as_channels
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.priors.base import Prior
 from invprob.priors.learned import Learned, in_turns
@@ -22,6 +21,7 @@ from invprob.restoration.rules import Rules
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.solvers.admm import admm, relaxed_admm
 from invprob.solvers.proximal import ista
+from invprob.support.tensors import Scalar, as_channels
 
 # The least noise that is assumed, on 0–255: below it, float32 limits a deblurring.
 _LEAST_NOISE = 0.1

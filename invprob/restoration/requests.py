@@ -6,15 +6,15 @@ from functools import cache
 
 from torch import Tensor
 
-from invprob._checks import check_choice, check_count, check_positive
-from invprob._errors import InputError
-from invprob._per_item import PerItem, non_negative
 from invprob.priors.base import Prior
 from invprob.priors.bm3d import BM3D
 from invprob.priors.learned import Learned
 from invprob.priors.tikhonov import Tikhonov
 from invprob.restoration.light import named_light
 from invprob.restoration.plans import quick_tv
+from invprob.support.checks import check_choice, check_count, check_positive
+from invprob.support.errors import InputError
+from invprob.support.per_item import PerItem, non_negative
 
 PRIORS: dict[str, Callable[[], Prior]] = {
     "tv": quick_tv,

@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from invprob._tensors import dot, white_probe
 from invprob.operators.transforms import Fourier
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
@@ -18,6 +17,7 @@ from invprob.restoration.observation import Observation
 from invprob.restoration.plans import Plan, is_convex, plan_for, sample_of
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.workers import run_jobs
+from invprob.support.tensors import dot, white_probe
 
 _RATIO = 2.0
 # One candidate lies below the rule's β: under a slightly wrong kernel, SURE asks for too little.

@@ -5,7 +5,6 @@ from functools import partial
 
 from torch import Tensor
 
-from invprob._memory import is_out_of_memory
 from invprob.operators.base import solver_for
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
@@ -15,6 +14,7 @@ from invprob.restoration.tasks.base import Task
 from invprob.restoration.tiles import Tiling, assemble, halved
 from invprob.restoration.windows import Window
 from invprob.restoration.workers import run_jobs
+from invprob.support.memory import is_out_of_memory
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._memory import available_bytes
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.windows import Window, cross_fades
+from invprob.support.errors import InputError
+from invprob.support.memory import available_bytes
 
 # The side of a restored tile: on a CPU it should stay in the cache, and a GPU wants more work.
 _CPU_TILE, _GPU_TILE = 720, 2048

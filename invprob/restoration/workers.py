@@ -5,7 +5,6 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from invprob._threads import allowed_threads, in_parallel, torch_threads
 from invprob.priors.base import Prior
 from invprob.priors.bm3d import BM3D
 from invprob.priors.learned import Learned
@@ -13,6 +12,7 @@ from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
 from invprob.restoration.plans import is_convex
 from invprob.restoration.tasks.base import Task
+from invprob.support.threads import allowed_threads, in_parallel, torch_threads
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")

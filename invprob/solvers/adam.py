@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invprob._accelerated import Accelerated
-from invprob._tensors import white_probe
+from invprob.support.accelerated import Accelerated
+from invprob.support.tensors import white_probe
 
 MEAN_DECAY, SQUARE_DECAY, EPSILON = 0.9, 0.999, 1e-8
 

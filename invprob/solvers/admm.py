@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from invprob._per_item import PerItem
-from invprob._schedules import Schedule
-from invprob._tensors import descend
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior
 from invprob.solvers.loop import Callback, Result, Run
+from invprob.support.per_item import PerItem
+from invprob.support.schedules import Schedule
+from invprob.support.tensors import descend
 
 _RELAXATION = 1.8
 

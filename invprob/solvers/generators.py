@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 
 def frozen_copy(generator: nn.Module, like: Tensor) -> nn.Module:

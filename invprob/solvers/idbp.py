@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from invprob._per_item import PerItem, non_negative
-from invprob._schedules import Schedule, value_at
-from invprob._tensors import Scalar
 from invprob.fidelity import BackProjection
 from invprob.operators.base import LinearOperator
 from invprob.priors.base import Prior
 from invprob.solvers.loop import Callback, Result, Run
+from invprob.support.per_item import PerItem, non_negative
+from invprob.support.schedules import Schedule, value_at
+from invprob.support.tensors import Scalar
 
 # The authors' values for deblurring, on 0–255: δ = 5 and ε = 0.005σ².
 _DELTA = 5 / 255

@@ -7,14 +7,14 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor, nn
 
-from invprob._checks import check_count, check_positive
-from invprob._errors import InputError
-from invprob._memory import available_bytes, recycle_large_blocks
-from invprob._precision import without_autocast
-from invprob._tensors import has_data
 from invprob.fidelity import Fidelity
 from invprob.solvers.adam import fused_step
 from invprob.solvers.generators import bytes_per_item, fold_batch_norms, frozen_copy, latent_shape
+from invprob.support.checks import check_count, check_positive
+from invprob.support.errors import InputError
+from invprob.support.memory import available_bytes, recycle_large_blocks
+from invprob.support.precision import without_autocast
+from invprob.support.tensors import has_data
 
 # The fast mode looks at each restart this many iterations apart.
 _REVIEW_EVERY = 20

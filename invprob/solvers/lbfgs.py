@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invprob._tensors import Map
+from invprob.support.tensors import Map
 
 _MEMORY = 4
 _RETREAT = 0.3

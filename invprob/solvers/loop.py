@@ -7,15 +7,15 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from invprob._checks import check_count, check_finite, check_positive, check_signals
-from invprob._errors import InputError
-from invprob._memory import recycle_large_blocks
-from invprob._per_item import PerItem, match_batch, per_item
-from invprob._schedules import Schedule, value_at
-from invprob._tensors import Scalar, has_data, norms, tracks_gradient
-from invprob._threads import fork_safe
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior, for_run
+from invprob.support.checks import check_count, check_finite, check_positive, check_signals
+from invprob.support.errors import InputError
+from invprob.support.memory import recycle_large_blocks
+from invprob.support.per_item import PerItem, match_batch, per_item
+from invprob.support.schedules import Schedule, value_at
+from invprob.support.tensors import Scalar, has_data, norms, tracks_gradient
+from invprob.support.threads import fork_safe
 
 # Called as callback(k, x) after iteration k = 1, 2, …
 Callback: TypeAlias = Callable[[int, Tensor], object]

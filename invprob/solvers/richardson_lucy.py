@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._tensors import has_data
 from invprob.poisson import Poisson
 from invprob.solvers.loop import Callback, Result, Run
+from invprob.support.errors import InputError
+from invprob.support.tensors import has_data
 
 # A sample of x with less than this share of the largest sensitivity is taken to be unseen.
 _UNSEEN = 1e-5

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invprob._devices import any_rank, rank
-from invprob._errors import InputError
-from invprob._files import write_text
-from invprob._weights import read_tensors, write_tensors
+from invprob.support.devices import any_rank, rank
+from invprob.support.errors import InputError
+from invprob.support.files import write_text
+from invprob.support.weights import read_tensors, write_tensors
 from invprob.training.trainer import Trainer
 
 _FORMAT, _CHECKPOINT = "invprob-training", "checkpoint.safetensors"

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 from PIL import Image, ImageOps
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 Sources: TypeAlias = Sequence[str | os.PathLike[str]]
 

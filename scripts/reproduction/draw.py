@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 from PIL import Image
 
-from invprob._figures import Panel, picture_grid, save_figure
 from invprob.experiments.runner import load_studies, run_studies
+from invprob.support.figures import Panel, picture_grid, save_figure
 
 # The rows of each sheet, by the names that the report gives its plots.
 SHEETS = {

@@ -10,9 +10,9 @@ from xml.dom import minidom
 import numpy as np
 import tifffile
 
-from invprob._errors import InputError
 from invprob.io.checks import Wanted
 from invprob.io.picture import Grid, Picture
+from invprob.support.errors import InputError
 
 _TYPES = {"float32": "float", "float64": "double"}
 _STEPS = {

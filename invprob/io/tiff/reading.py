@@ -8,7 +8,6 @@ from xml.parsers.expat import ExpatError
 
 import tifffile
 
-from invprob._errors import InputError
 from invprob.io import exif, units
 from invprob.io.checks import Wanted, damaged
 from invprob.io.formats import Metadata
@@ -16,6 +15,7 @@ from invprob.io.picture import Picture
 from invprob.io.tiff import imagej, ome, tags
 from invprob.io.tiff.samples import Samples, decoded
 from invprob.io.tiff.series import PLAIN, Series, check_size, check_whole, find_series
+from invprob.support.errors import InputError
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _CARRIED_KINDS = (*PLAIN, "shaped", "imagej", "ome")

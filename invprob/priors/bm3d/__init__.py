@@ -6,14 +6,14 @@ from types import ModuleType
 import torch
 from torch import Tensor, nn
 
-from invprob._checks import check_choice, check_count
-from invprob._per_item import PerItem
-from invprob._precision import without_autocast
-from invprob._threads import fork_safe
 from invprob.priors.adapters import OPPONENT, mirror_to
 from invprob.priors.base import Prior, checked, kernel_serves
 from invprob.priors.bm3d import gpu, reference
 from invprob.priors.bm3d.stages import BLOCK, LARGEST_DISTANCE, PROFILES, Stage
+from invprob.support.checks import check_choice, check_count
+from invprob.support.per_item import PerItem
+from invprob.support.precision import without_autocast
+from invprob.support.threads import fork_safe
 
 # Beside an image scaled into [−1, 1], noise beyond these is lost in rounding, or is all there is.
 _LEAST_SIGMA, _LARGEST_SIGMA = 1e-7, 1e4

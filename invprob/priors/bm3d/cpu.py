@@ -7,9 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob._threads import allowed_threads, in_parallel
 from invprob.priors.bm3d import kernels
 from invprob.priors.bm3d.stages import BLOCK, CODE_MASK, OUTSIDE, Stage
+from invprob.support.threads import allowed_threads, in_parallel
 
 # Rows of reference blocks in one job. It is fixed, so no result depends on the thread count.
 _BAND = 8

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invprob._accelerated import Accelerated
-from invprob._tensors import white_probe
 from invprob.priors.bm3d import tensor
 from invprob.priors.bm3d.stages import Stage
+from invprob.support.accelerated import Accelerated
+from invprob.support.tensors import white_probe
 
 _KERNELS = "invprob.priors.bm3d.triton_kernels"
 

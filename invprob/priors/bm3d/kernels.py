@@ -18,7 +18,7 @@ from invprob.priors.bm3d.simd import (
     transform,
 )
 from invprob.priors.bm3d.stages import CODE_MASK, LARGEST_GROUP
-from invprob.priors.jit import kernel
+from invprob.support.jit import kernel
 
 _Array: TypeAlias = NDArray[Any]
 

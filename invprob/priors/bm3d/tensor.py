@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss, pad
 
-from invprob._constants import Constant
 from invprob.priors.bm3d.stages import BLOCK, CODE_MASK, OUTSIDE, Stage
+from invprob.support.constants import Constant
 
 # The number of values in a chunk's largest temporary.
 _CHUNK = 2**24

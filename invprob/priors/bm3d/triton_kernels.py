@@ -12,10 +12,10 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from invprob._constants import Constant
 from invprob.priors.bm3d import stages
 from invprob.priors.bm3d.stages import OUTSIDE, Stage
 from invprob.priors.bm3d.tensor import haar_matrices, table
+from invprob.support.constants import Constant
 
 _CODE_MASK = tl.constexpr(stages.CODE_MASK)
 _NEVER = tl.constexpr(2**31 - 1)

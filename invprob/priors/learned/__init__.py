@@ -8,13 +8,13 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from invprob._memory import recycle_large_blocks
-from invprob._per_item import PerItem
 from invprob.priors.base import Prior, checked
 from invprob.priors.learned.files import load_networks, packaged_weights
 from invprob.priors.learned.network import Network, Use
 from invprob.priors.learned.tiles import in_tiles
 from invprob.priors.learned.turns import turned
+from invprob.support.memory import recycle_large_blocks
+from invprob.support.per_item import PerItem
 
 
 class Learned(nn.Module):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._files import packaged
-from invprob._weights import read_tensors, write_tensors
 from invprob.priors.learned.network import Network
+from invprob.support.errors import InputError
+from invprob.support.files import packaged
+from invprob.support.weights import read_tensors, write_tensors
 
 _FORMAT = "invprob-denoiser"
 _RESTORING = "restoring."

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invprob.priors.bm3d.simd import exceeds, load, store
-from invprob.priors.jit import kernel
+from invprob.support.jit import kernel
 
 _Array: TypeAlias = NDArray[np.float32]
 _Shape: TypeAlias = tuple[int, int, int]

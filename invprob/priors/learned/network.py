@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
 
-from invprob._tensors import tracks_gradient
 from invprob.priors.adapters import OPPONENT
+from invprob.support.tensors import tracks_gradient
 
 # Twelve channels of folded pixels, and four that hold σ or zero: for grey, colour, and the `Use`.
 _PORT = 16

@@ -8,10 +8,10 @@ from typing import TypeAlias
 
 from torch import Tensor
 
-from invprob._threads import allowed_threads, in_parallel, torch_threads
 from invprob.priors.adapters import mirror_to
 from invprob.priors.base import kernel_serves
 from invprob.priors.learned.network import Network, Use
+from invprob.support.threads import allowed_threads, in_parallel, torch_threads
 
 # The most pixels in one pass of the network. A layer's output then stays under 32 MB, which the
 # C library reuses where it would fetch anything larger from the system.

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from invprob._tensors import Map
+from invprob.support.tensors import Map
 
 # Whether rows and columns are swapped, and the axes that are mirrored before that.
 _TURNS = ((False, ()), (True, (2, 3)), (False, (2,)), (True, (3,)))

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from invprob._threads import allowed_threads, in_parallel
 from invprob.priors.learned import kernels
 from invprob.priors.learned.kernels import ADD, GATE, LANES, PLAIN, RECTIFY
+from invprob.support.threads import allowed_threads, in_parallel
 
 _G = torch.tensor(
     [[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]], dtype=torch.float64

@@ -6,15 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from invprob._checks import check_choice, check_count, check_positive, check_signals
-from invprob._errors import ConvergenceWarning
-from invprob._momentum import momenta
-from invprob._per_item import PerItem
-from invprob._tensors import as_channels, dot, has_data
-from invprob._threads import fork_safe
 from invprob.priors.base import Prior, kernel_serves, with_levels
 from invprob.priors.tv import gpu, tensor
 from invprob.priors.tv.bregman import split_bregman
+from invprob.support.checks import check_choice, check_count, check_positive, check_signals
+from invprob.support.errors import ConvergenceWarning
+from invprob.support.momentum import momenta
+from invprob.support.per_item import PerItem
+from invprob.support.tensors import as_channels, dot, has_data
+from invprob.support.threads import fork_safe
 
 # The paper's 0.1·TV on 0–255, with which β = σ² denoises well.
 WEIGHT = 25.5

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from invprob._checks import check_batch
-from invprob._constants import Constant
-from invprob._tensors import dot, has_data
 from invprob.operators.transforms import fast_length
 from invprob.priors.tv.tensor import divergence, gradient, project
+from invprob.support.checks import check_batch
+from invprob.support.constants import Constant
+from invprob.support.tensors import dot, has_data
 
 _MAX_STEPS = 1000
 # The response of (I + ∇ᵀ∇)⁻¹ falls by 2.6 a pixel, so mirroring this far is exact to rounding.

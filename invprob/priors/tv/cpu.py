@@ -8,7 +8,7 @@ from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob.priors.jit import kernel, shared_thread_pool
+from invprob.support.jit import kernel, shared_thread_pool
 
 _Array: TypeAlias = NDArray[Any]
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invprob._accelerated import Accelerated
-from invprob._tensors import white_probe
 from invprob.priors.tv import tensor
+from invprob.support.accelerated import Accelerated
+from invprob.support.tensors import white_probe
 
 # The kernel holds all of a pixel's channels in registers.
 _MOST_CHANNELS = 16

@@ -5,10 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from invprob._checks import check_batch, check_finite
-from invprob._errors import InputError
-from invprob._precision import without_autocast
-from invprob._tensors import as_channels, white_probe
 from invprob.fidelity import BackProjection
 from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Downsample
@@ -19,6 +15,10 @@ from invprob.restoration.noise.flat import flat_areas
 from invprob.restoration.noise.jpeg import has_blocks, quantiser_step
 from invprob.restoration.observation import Observation
 from invprob.solvers.proximal import fista
+from invprob.support.checks import check_batch, check_finite
+from invprob.support.errors import InputError
+from invprob.support.precision import without_autocast
+from invprob.support.tensors import as_channels, white_probe
 
 
 @torch.no_grad()

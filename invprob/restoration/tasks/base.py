@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from invprob._tensors import Map
 from invprob.operators.base import LinearOperator, solver_for
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.rules import Rules
 from invprob.restoration.windows import WHOLE, Window
+from invprob.support.tensors import Map
 
 # Where the image is sharp, an estimate below this (at contrast 1) is its own grain, and is kept.
 GRAIN = 3 / 255

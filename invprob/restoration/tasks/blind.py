@@ -1,6 +1,5 @@
 """Undoing a blur whose kernel must first be found."""
 
-from invprob._checks import check_count
 from invprob.blind import find_kernel
 from invprob.restoration.exclusions import inside_bars
 from invprob.restoration.filling import with_gaps_filled
@@ -8,6 +7,7 @@ from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.tasks.deblurring import COUNTS_NOTE, Deblurring, noise_of_counts
 from invprob.restoration.windows import Window
+from invprob.support.checks import check_count
 
 
 class BlindDeblurring(Task):

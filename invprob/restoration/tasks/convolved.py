@@ -8,9 +8,6 @@ from typing import Self
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from invprob._checks import as_real, check_choice
-from invprob._errors import InputError
-from invprob._tensors import Array, Map
 from invprob.operators.boundaries import BOUNDARIES
 from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.covariance import WHITE, Covariance
@@ -19,6 +16,9 @@ from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.windows import WHOLE, Window, taper
+from invprob.support.checks import as_real, check_choice
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array, Map
 
 # Mirrored, repeated and zero borders need more steps than unknown ones, but not a full solve.
 _STEPS_FOR_ASSUMED_BORDERS = 12

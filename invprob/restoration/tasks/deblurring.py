@@ -5,9 +5,6 @@ import dataclasses
 
 from torch import Tensor
 
-from invprob._checks import sides
-from invprob._errors import InputError
-from invprob._tensors import Array
 from invprob.blind.suitability import doubts_about
 from invprob.operators.convolution import Downsample
 from invprob.operators.covariance import Covariance
@@ -25,6 +22,9 @@ from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved
 from invprob.restoration.windows import WHOLE, Window
+from invprob.support.checks import sides
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array
 
 # An estimated kernel's error gathers at the strongest edges, such as a night scene's lit windows,
 # and the picture's mean spectrum understates it there.

@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
 from invprob.operators.adjoints import check_adjoint
 from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Downsample
@@ -20,6 +19,7 @@ from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.windows import WHOLE, Window
+from invprob.support.errors import InputError
 
 # What the adjoint test found in each operator that has been through it.
 _faults: WeakKeyDictionary[LinearOperator, str] = WeakKeyDictionary()

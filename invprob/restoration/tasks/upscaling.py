@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob._checks import check_choice
-from invprob._tensors import Array
 from invprob.operators.kernels import cubic
 from invprob.operators.separable import Separable
 from invprob.restoration import rules
@@ -19,6 +17,8 @@ from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved
 from invprob.restoration.windows import WHOLE, Window
+from invprob.support.checks import check_choice
+from invprob.support.tensors import Array
 
 ALIGNMENTS = ("centre", "corner")
 _PROJECTION_EPS = 2e-3

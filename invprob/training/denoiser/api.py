@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from pydantic import ValidationError
 
-from invprob._checks import check_count
-from invprob._devices import choose_device, rank, training_group, world_size
-from invprob._errors import InputError
-from invprob._memory import recycle_large_blocks
 from invprob.priors.learned.files import load_networks, packaged_weights
+from invprob.support.checks import check_count
+from invprob.support.devices import choose_device, rank, training_group, world_size
+from invprob.support.errors import InputError
+from invprob.support.memory import recycle_large_blocks
 from invprob.training.denoiser.pictures import fingerprint, load_pictures
 from invprob.training.denoiser.recipe import DenoiserRecipe
 from invprob.training.denoiser.trainer import DenoiserTrainer

@@ -10,10 +10,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from invprob._devices import rank, world_size
-from invprob._threads import torch_threads
 from invprob.priors.learned.files import Networks, save_networks
 from invprob.priors.learned.network import Network, Use
+from invprob.support.devices import rank, world_size
+from invprob.support.threads import torch_threads
 from invprob.training.denoiser.degradations import degraded
 from invprob.training.denoiser.muon import Muon
 from invprob.training.denoiser.noisy import NoisyBatch, denoising_loss, noisy_batch

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from invprob._files import write_text
-from invprob._metrics import psnr
 from invprob.priors.learned.network import Network
+from invprob.support.files import write_text
+from invprob.support.metrics import psnr
 from invprob.training.denoiser.degradations import Degraded, degraded
 from invprob.training.denoiser.noisy import as_colour, grey_flags
 from invprob.training.denoiser.pictures import to_grey, unit_range
@@ -68,7 +68,7 @@ def _logged(path: Path, step: int, scores: list[float]) -> list[list[str]]:
 def _draw(rows: list[list[str]], images: dict[str, Tensor], folder: Path) -> None:
     from matplotlib.figure import Figure
 
-    from invprob._figures import save_figure, show
+    from invprob.support.figures import save_figure, show
 
     figure = Figure((9, 6.5), layout="constrained")
     places = figure.subplot_mosaic([["curves"] * len(images), list(images)])

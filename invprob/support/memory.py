@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 if TYPE_CHECKING:
     import torch

@@ -13,7 +13,7 @@ import numba
 import torch
 from numba.core import event
 
-from invprob._threads import set_own_count
+from invprob.support.threads import set_own_count
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

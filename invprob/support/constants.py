@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from invprob._tensors import Map, has_data
+from invprob.support.tensors import Map, has_data
 
 # torch never hands pinned memory back to the system.
 _MOST_PINNED_BYTES = 2**25

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.func import debug_unwrap
 
-from invprob._memory import is_out_of_memory
-from invprob._tensors import tracks_gradient
+from invprob.support.memory import is_out_of_memory
+from invprob.support.tensors import tracks_gradient
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

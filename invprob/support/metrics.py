@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 
 def psnr(x: Tensor, truth: Tensor, *, clip: bool = True) -> Tensor:

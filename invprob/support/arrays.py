@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 # Pillow holds these modes as they are. Every other one is first turned into grey or RGB.
 _PLAIN_MODES = ("L", "RGB", "F", "I", "I;16", "I;16L", "I;16B", "I;16N")

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob._arrays import plain_array
-from invprob._errors import InputError
-from invprob._tensors import Array, has_data
+from invprob.support.arrays import plain_array
+from invprob.support.errors import InputError
+from invprob.support.tensors import Array, has_data
 
 
 def check_finite(tensor: Tensor, name: str) -> None:

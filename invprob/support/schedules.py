@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from invprob._errors import InputError
-from invprob._per_item import PerItem, is_zero, non_negative
-from invprob._tensors import Scalar
+from invprob.support.errors import InputError
+from invprob.support.per_item import PerItem, is_zero, non_negative
+from invprob.support.tensors import Scalar
 
 # Called with the progress of the run: 0 at the first iteration, 1 at the last.
 Schedule: TypeAlias = Callable[[float], PerItem]

@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob._constants import Constant
-from invprob._errors import InputError
-from invprob._tensors import Scalar, has_data
+from invprob.support.constants import Constant
+from invprob.support.errors import InputError
+from invprob.support.tensors import Scalar, has_data
 
 PerItem: TypeAlias = float | Tensor | Sequence[float] | NDArray[Any]
 

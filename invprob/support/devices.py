@@ -8,7 +8,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 
 def rank() -> int:

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from invprob._errors import InputError
+from invprob.support.errors import InputError
 
 
 @contextmanager
@@ -118,5 +118,5 @@ def write_text(path: Path, text: str) -> None:
 
 def packaged(folder: str) -> Path:
     """A data folder that lies inside the package when installed, and beside it in a checkout."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     return package / folder if (package / folder).is_dir() else package.parent / folder

@@ -8,8 +8,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from invprob._errors import InputError
-from invprob._files import atomic_file
+from invprob.support.errors import InputError
+from invprob.support.files import atomic_file
 
 _VERSION = 1
 

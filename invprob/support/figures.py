@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from invprob._files import atomic_file
+from invprob.support.files import atomic_file
 
 Panel: TypeAlias = tuple[str, NDArray[Any]]
 
