@@ -22,7 +22,7 @@ from benchmarks.common import (
     table,
     to_picture,
 )
-from invprob.restoration.light import SRGB
+from invprob.sensor.light import SRGB
 
 # The noise's variance at white in linear light. A hundredth of it is read noise.
 _SENSORS = {"low noise": 1e-4, "high noise": 4e-4}

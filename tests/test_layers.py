@@ -9,6 +9,7 @@ LAYERS = [
     {"fidelity", "priors"},
     {"poisson"},
     {"solvers", "theory", "advice"},
+    {"sensor"},
     {"blind"},
     {"restoration", "io"},
     {"training", "photons"},

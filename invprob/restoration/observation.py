@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from invprob.restoration.lamps import Lamps
-from invprob.restoration.light import STORED, Light
 from invprob.restoration.windows import Window
+from invprob.sensor.light import STORED, Light
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from invprob.restoration.filling import with_gaps_filled
-from invprob.restoration.light import LEANINGS, SRGB, STORED, Light, named_light
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.plans import contrast_of, plan_for, sample_of
@@ -18,6 +17,7 @@ from invprob.restoration.solution import Solution
 from invprob.restoration.tasks.base import GRAIN, Task
 from invprob.restoration.tiles import choose_tiling
 from invprob.restoration.windows import WHOLE
+from invprob.sensor.light import LEANINGS, SRGB, STORED, Light, named_light
 from invprob.support.precision import without_autocast
 from invprob.support.threads import allowed_threads, torch_threads
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.priors.base import Prior
@@ -15,10 +16,10 @@ from invprob.priors.learned import Learned, in_turns
 from invprob.priors.learned.network import Use
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
-from invprob.restoration.light import STORED, Light, gentler_in_shadows
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.rules import Rules
 from invprob.restoration.tasks.base import Setup, Task
+from invprob.sensor.light import STORED, Light
 from invprob.solvers.admm import admm, relaxed_admm
 from invprob.solvers.proximal import ista
 from invprob.support.tensors import Scalar, as_channels
@@ -33,6 +34,8 @@ _CAUTION = 1.4
 _GRAM_STEPS_FOR_A_DENOISER = 4
 # The contrast that a flat picture is given. It is low, so that a prior leaves its level alone.
 _FLAT = 0.1
+# The light is averaged over cells of this side, and even black has the noise of this much of it.
+_CELL, _DARK = 16, 0.03
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,18 @@ class Plan:
         # A convex problem spends further iterations on converging, and a denoiser on its descent.
         ramp = min(2 * self.ramp, iterations) if is_convex(self.prior) else iterations
         return dataclasses.replace(plan, ramp=ramp, iterations=iterations)
+
+
+def gentler_in_shadows(prior: Prior, sketch: Tensor, brightness: float) -> Prior:
+    """In linear light, noise grows as the root of the light, and so should the prior's σ.
+
+    `sketch` is a rough picture. The prior's σ holds where that is as bright as `brightness`.
+    """
+    cells = avg_pool2d(sketch.clamp_min(0), _CELL, ceil_mode=True)
+    cells = avg_pool2d(cells, 3, 1, 1, count_include_pad=False)
+    gain = ((cells + _DARK) / (max(brightness, 0) + _DARK)).sqrt()
+    gain = interpolate(gain, sketch.shape[2:], mode="bilinear")
+    return lambda z, sigma: gain * prior(z / gain, sigma)
 
 
 def _plane_by_plane(prior: Prior) -> Prior:

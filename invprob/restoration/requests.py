@@ -10,8 +10,8 @@ from invprob.priors.base import Prior
 from invprob.priors.bm3d import BM3D
 from invprob.priors.learned import Learned
 from invprob.priors.tikhonov import Tikhonov
-from invprob.restoration.light import named_light
 from invprob.restoration.plans import quick_tv
+from invprob.sensor.light import named_light
 from invprob.support.checks import check_choice, check_count, check_positive
 from invprob.support.errors import InputError
 from invprob.support.per_item import PerItem, non_negative

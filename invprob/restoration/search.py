@@ -11,12 +11,12 @@ from invprob.operators.transforms import Fourier
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
 from invprob.restoration.crops import busiest_crop, typical_crops
-from invprob.restoration.light import SRGB, STORED
 from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.plans import Plan, is_convex, plan_for, sample_of
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.workers import run_jobs
+from invprob.sensor.light import SRGB, STORED
 from invprob.support.tensors import dot, white_probe
 
 _RATIO = 2.0

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, conv2d, grid_sample, interpolate, pad
 
 from invprob.operators import kernels
-from invprob.training.denoiser.pictures import below, uniform
+from invprob.support.chance import below, uniform
 
 
 def random_kernel(largest: int, rng: torch.Generator) -> Tensor:

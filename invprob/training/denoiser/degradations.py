@@ -1,12 +1,8 @@
 """Random blurs, reductions and masks, for training through a restoration."""
 
-import io
-import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate, max_pool2d, pad
 
@@ -19,9 +15,10 @@ from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup
 from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.sensor.simulate import through_jpeg
+from invprob.support.chance import below, log_uniform, uniform
 from invprob.training.denoiser.blurs import drawn, misjudged, random_kernel, random_path
 from invprob.training.denoiser.noisy import smoothed_noise, unit_noise
-from invprob.training.denoiser.pictures import below, uniform
 
 
 @dataclass(frozen=True)
@@ -63,22 +60,15 @@ def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
     """With a camera's noise, which is estimated, and a kernel and light that are slightly wrong."""
     kernel = pad(random_kernel(x.shape[2] // 2 - 2, rng), (1, 1, 1, 1))
     true, gamma = misjudged(kernel[1:-1, 1:-1], rng), 2 ** (below(rng, 2) * uniform(rng, -0.3, 0.8))
-    level, width = _log_uniform(rng, 0.8, 8) / 255, uniform(rng, 0.3, 0.8)
+    level, width = log_uniform(rng, 0.8, 8) / 255, uniform(rng, 0.3, 0.8)
     blurred = Blur(true, x.shape[2:])(x.clamp_min(0) ** gamma).clamp_min(0) ** (1 / gamma)
     y = blurred + level * smoothed_noise(x.shape[1:], width, rng).to(x)
 
     is_jpeg = below(rng, 3) == 0
-    seen = Observation(_through_jpeg(y, 80 + below(rng, 18)) if is_jpeg else y, was_jpeg=is_jpeg)
-    task = Deblurring(kernel, "circular", _log_uniform(rng, 0.03, 0.35))
+    seen = Observation(through_jpeg(y, 80 + below(rng, 18)) if is_jpeg else y, was_jpeg=is_jpeg)
+    task = Deblurring(kernel, "circular", log_uniform(rng, 0.03, 0.35))
     noise = task.estimate_noise(seen, None)
     return Degraded(x, task.setup(seen, noise), noise, task.rules)
-
-
-def _through_jpeg(y: Tensor, quality: int) -> Tensor:
-    pixels = (255 * y[0]).round().clamp(0, 255).byte().permute(1, 2, 0).squeeze(2)
-    Image.fromarray(pixels.cpu().numpy()).save(file := io.BytesIO(), "JPEG", quality=quality)
-    decoded = np.atleast_3d(np.array(Image.open(file)))
-    return torch.from_numpy(decoded).permute(2, 0, 1)[None].to(y) / 255
 
 
 def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -113,13 +103,9 @@ def _noisy(y: Tensor, noise: float, coloured: float, rng: torch.Generator) -> Te
 
 
 def _blur_noise(rng: torch.Generator) -> float:
-    return _log_uniform(rng, 0.8, 14) / 255
+    return log_uniform(rng, 0.8, 14) / 255
 
 
 def _slight_noise(rng: torch.Generator) -> float:
     """As often as not, only that of rounding to eight bits."""
-    return (_log_uniform(rng, 1, 14) if below(rng, 2) else 0.3) / 255
-
-
-def _log_uniform(rng: torch.Generator, low: float, high: float) -> float:
-    return math.exp(uniform(rng, math.log(low), math.log(high)))
+    return (log_uniform(rng, 1, 14) if below(rng, 2) else 0.3) / 255

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
-from invprob.training.denoiser.pictures import uniform
+from invprob.support.chance import uniform
 
 STRONGEST_NOISE = 75 / 255
 

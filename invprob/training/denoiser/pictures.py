@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from invprob.support.chance import below, uniform
 from invprob.training.sources import ImageFile, Sources, image_files
 
 _LUMA = (0.299, 0.587, 0.114)
@@ -55,14 +56,6 @@ def to_grey(picture: Tensor) -> Tensor:
     if len(picture) == 1:
         return picture
     return (picture * picture.new_tensor(_LUMA).view(3, 1, 1)).sum(0, keepdim=True)
-
-
-def uniform(rng: torch.Generator, low: float = 0.0, high: float = 1.0) -> float:
-    return low + (high - low) * torch.rand((), generator=rng).item()
-
-
-def below(rng: torch.Generator, count: int) -> int:
-    return int(torch.randint(count, (), generator=rng))
 
 
 def random_patch(

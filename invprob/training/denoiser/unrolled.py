@@ -13,9 +13,9 @@ from invprob.priors.learned.schedules import CALLS
 from invprob.priors.learned.turns import turned
 from invprob.restoration.plans import Plan, plan_by_rule
 from invprob.restoration.requests import named_prior
+from invprob.support.chance import uniform
 from invprob.training.denoiser.degradations import Degraded
 from invprob.training.denoiser.noisy import as_colour, grey_flags, root_mean_square
-from invprob.training.denoiser.pictures import uniform
 
 _Denoise: TypeAlias = Callable[..., Tensor]
 

@@ -1,0 +1,1 @@
+"""What the instrument did to the light: one model, its estimate from the data, and a simulator."""
