@@ -5,7 +5,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from invprob.priors.bm3d.simd import (
+from invprob.priors.bm3d.stages import CODE_MASK, LARGEST_GROUP
+from invprob.support.jit import kernel
+from invprob.support.simd import (
     deposit,
     exceeds,
     insert_sorted,
@@ -17,8 +19,6 @@ from invprob.priors.bm3d.simd import (
     total,
     transform,
 )
-from invprob.priors.bm3d.stages import CODE_MASK, LARGEST_GROUP
-from invprob.support.jit import kernel
 
 _Array: TypeAlias = NDArray[Any]
 

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from invprob.priors.bm3d.simd import exceeds, load, store
 from invprob.support.jit import kernel
+from invprob.support.simd import exceeds, load, store
 
 _Array: TypeAlias = NDArray[np.float32]
 _Shape: TypeAlias = tuple[int, int, int]
