@@ -7,6 +7,7 @@ import torch
 
 NAMES = (
     "photograph",
+    "real",
     "captured",
     "camera",
     "photons",
