@@ -127,8 +127,16 @@ def turned():
 )
 def test_what_one_kernel_cannot_mend_is_left_alone(picture, verdict):
     found = find_kernel(batch(picture()))
-    assert (found.verdict, found.kernel.tolist()) == (verdict, [[1]])
-    assert found.reason.endswith("left as it is.")
+    assert found.verdict == verdict
+    assert "left as it is" in found.reason
+
+
+def test_force_overrules_the_verdict():
+    picture = shot(before_background(ip.kernels.disk(2).numpy()))[..., 0]
+    assert np.array_equal(ip.deblur(picture).x, picture)
+    forced = ip.deblur(picture, force=True)
+    assert np.diff(forced.x).std() > 1.05 * np.diff(picture).std()
+    assert not any("left as it is" in note for note in forced.notes)
 
 
 def test_bad_input_is_named():

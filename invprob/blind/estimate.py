@@ -30,21 +30,28 @@ class KernelEstimate:
     """A kernel as `deblur` takes it, and what to make of it.
 
     `verdict` is "uneven" where no single kernel explains the picture, and "unclear" where there
-    is too little to go on. Unless it is "blurred", the kernel is [[1.]] and `reason` is a sentence
-    for the user. `error` is how wrong the kernel probably is, relative to its own norm.
+    is too little to go on. Unless it is "blurred", `reason` is a sentence for the user. `kernel`
+    is the best that was found, whatever the verdict, and [[1.]] if none was sought. `error` is how
+    wrong it probably is, relative to its own norm. `gain` is the dB that restoring should bring,
+    and `agreement` how alike the kernel is in the picture's quarters, from 0 to 1.
     """
 
     kernel: Tensor
     verdict: Verdict
     reason: str
     error: float
+    gain: float = 0.0
+    agreement: float = 1.0
 
 
 @torch.no_grad()
-def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None) -> KernelEstimate:
+def find_kernel(
+    y: Tensor, known: Tensor | None = None, size: int | None = None, force: bool = False
+) -> KernelEstimate:
     """Estimate the blur of one picture (1, C, H, W), in stored values of nominal range [0, 1].
 
     Pixels where `known` (H, W) is false are ignored. `size` is an upper bound on the kernel's side.
+    With `force`, a kernel is sought even in a picture that looks sharp.
     """
     usable = _usable_pixels(y, known)
     largest = ((max(y.shape[2:]) if size is None else check_count(size, "size")) - 1) // 2
@@ -53,7 +60,8 @@ def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None)
     stored = Photograph(y, usable, 1.0)
     viewing = max(1, min(round(stored.side / _VIEWING_SIDE), min(stored.shape) // MIN_SIDE))
     sharpness = measure_sharpness(stored.reduced(viewing))
-    if refusal := refusal_at_sight(stored, sharpness):
+    refusal = refusal_at_sight(stored, sharpness)
+    if refusal and (not force or refusal is Refusal.FEATURELESS):
         return _refused(refusal)
     if largest == 0:
         return _refused(Refusal.NOT_FOUND)
@@ -70,11 +78,13 @@ def find_kernel(y: Tensor, known: Tensor | None = None, size: int | None = None)
 
     support = measure_support(best.photo, kernel)
     as_viewed = shapes.zoomed(kernel, 1 / viewing), stored.side / viewing
-    if refusal := refusal_of(*as_viewed, sharpness, support, best.is_streak):
-        return _refused(refusal)
+    refusal = refusal or refusal_of(*as_viewed, sharpness, support, best.is_streak)
     has_clipped_trails = best.is_streak and stored.clipped_share > 5e-4
     error = probable_error(support, y.shape[1] > 1, has_clipped_trails)
-    return KernelEstimate(kernel.double() / kernel.double().sum(), "blurred", "", error)
+    kernel = kernel.double() / kernel.double().sum()
+    if refusal:
+        return KernelEstimate(kernel, refusal.verdict, refusal.reason, error, 0, support.agreement)
+    return KernelEstimate(kernel, "blurred", "", error, agreement=support.agreement)
 
 
 def _usable_pixels(y: Tensor, known: Tensor | None) -> Tensor:

@@ -18,6 +18,11 @@ from invprob.cli import helping, options
 @options.files
 @click.option("--kernel", metavar="KERNEL", help="The blur, if you know it; see below.")
 @click.option(
+    "--force",
+    is_flag=True,
+    help="Undo the likeliest blur, even in a picture that would be left as it is.",
+)
+@click.option(
     "--save-kernel",
     type=options.PATH,
     help="Also write the kernel, to look at or to give to --kernel: .png, .npy, .csv and others.",
@@ -51,6 +56,7 @@ from invprob.cli import helping, options
 @options.restoring()
 def command(
     kernel: str | None,
+    force: bool,
     kernel_size: int | None,
     light: str | float,
     mask: Path | None,
@@ -77,7 +83,7 @@ def command(
     def restore(piece: Piece, **settings: Any) -> Restoration:
         settings |= {"boundary": boundary, "kernel_size": kernel_size, "mask": known}
         chosen = light_of(piece.picture) if light == "auto" else light
-        return deblur(piece.values, weights, light=chosen, **settings)
+        return deblur(piece.values, weights, light=chosen, force=force, **settings)
 
     helpers = (*kernel_file(kernel), *([mask] if mask else []))
     return restore_files(Task("deblur", restore, helpers, tells=("light", "kernel")), **flags)

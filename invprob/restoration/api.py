@@ -45,6 +45,7 @@ def deblur(
     light: str | float = "auto",
     kernel_size: int | None = None,
     kernel_error: float = 0.0,
+    force: bool = False,
     **options: Unpack[Options],
 ) -> Restoration:
     """Undo camera shake, defocus or any other blur. Whatever is left out is chosen from the data.
@@ -76,6 +77,7 @@ def deblur(
         kernel_size: An upper bound on the side of an estimated kernel.
         kernel_error: How wrong a given kernel may be, as a share of its norm: 0.1 or 0.2 suits one
             from `estimate_kernel`. The higher it is, the more gently the picture is restored.
+        force: Use the best kernel that is found, even if the picture would be left as it is.
         strength: A factor on the automatic `beta`. Above 1 is smoother, and below 1 is crisper
             and noisier.
         eps: The ε above. A larger one trusts less the frequencies that the blur has weakened.
@@ -99,7 +101,7 @@ def deblur(
     if kernel is None and kernel_error:
         raise InputError("kernel_error is for a kernel that you give; leave it out")
     if kernel is None:
-        task = BlindDeblurring(kernel_size, boundary)
+        task = BlindDeblurring(kernel_size, boundary, force)
     elif kernel_size is not None:
         raise InputError("kernel_size bounds an estimated kernel; leave out one of the two")
     else:

@@ -11,23 +11,24 @@ from invprob.support.checks import check_count
 
 
 class BlindDeblurring(Task):
-    """`size` is an upper bound on the kernel's side."""
+    """`size` is an upper bound on the kernel's side. `force` overrules the verdict."""
 
-    def __init__(self, size: int | None, boundary: str = "valid") -> None:
+    def __init__(self, size: int | None, boundary: str = "valid", force: bool = False) -> None:
         self._size = None if size is None else check_count(size, "the kernel's size")
-        self._boundary = boundary
+        self._boundary, self._force = boundary, force
 
     def frame(self, seen: Observation) -> Window:
         return inside_bars(seen.y)
 
     def identified(self, seen: Observation) -> Task:
-        if noise_of_counts(seen) is not None:
+        if not self._force and noise_of_counts(seen) is not None:
             task = Deblurring([[1.0]], self._boundary)
             task.is_idle, task.notes = True, (COUNTS_NOTE,)
             return task
         known = None if seen.known is None else seen.known[0].all(0)
-        found = find_kernel(with_gaps_filled(seen).y, known, self._size)
-        task = Deblurring(found.kernel, self._boundary, found.error)
-        task.is_idle = found.verdict != "blurred"
-        task.notes = (found.reason,) if found.reason else ()
+        found = find_kernel(with_gaps_filled(seen).y, known, self._size, self._force)
+        if found.verdict == "blurred" or (self._force and found.kernel.numel() > 1):
+            return Deblurring(found.kernel, self._boundary, found.error)
+        task = Deblurring([[1.0]], self._boundary)
+        task.is_idle, task.notes = True, (found.reason,)
         return task
