@@ -58,10 +58,10 @@ class Canvas:
 
 
 def transfer(kernel: Tensor, shape: tuple[int, int]) -> Tensor:
-    """The spectrum of a centred kernel on a grid of `shape`."""
-    height, width = kernel.shape
+    """The spectrum of a centred kernel, or of each of several, on a grid of `shape`."""
+    height, width = kernel.shape[-2:]
     placed = pad(kernel, (0, shape[1] - width, 0, shape[0] - height))
-    spectrum: Tensor = rfft2(placed.roll((-(height // 2), -(width // 2)), (0, 1)))
+    spectrum: Tensor = rfft2(placed.roll((-(height // 2), -(width // 2)), (-2, -1)))
     return spectrum
 
 

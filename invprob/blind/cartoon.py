@@ -48,7 +48,7 @@ def draw(
     cartoon = canvas.image(data * gain.add(laplacian, alpha=price / pen.first).reciprocal_())
     pull = torch.empty_like(cartoon)
     dual, pulled = np.zeros((cartoon.shape[0], 2, *canvas.shape), np.float32), pull.numpy()[:, 0]
-    filters = gain.numpy().ravel(), laplacian.numpy().ravel()
+    filters = gain.numpy().reshape(-1, laplacian.numel()), laplacian.numpy().ravel()
     for step in range(pen.steps):
         threshold = pen.first * fall**step
         cut = pen.softness * threshold

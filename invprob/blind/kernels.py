@@ -49,12 +49,15 @@ def shrink_slopes(cartoon: Planes, dual: Planes, keep: float, cut: float, pull: 
 def solve_spectrum(
     pull: Planes, data: Planes, gain: Planes, laplacian: Planes, weight: float
 ) -> None:
-    """pull ← (data + weight·pull) / (gain + weight·laplacian), for complex values as pairs."""
+    """pull ← (data + weight·pull) / (gain + weight·laplacian), for complex values as pairs.
+
+    `gain` has one row for all the items, or one for each.
+    """
     coupling = np.float32(weight)
     for n in range(len(pull)):
-        out, given = pull[n], data[n]
-        for j in range(len(gain)):
-            inverse = np.float32(1) / (gain[j] + coupling * laplacian[j])
+        out, given, own = pull[n], data[n], gain[n % len(gain)]
+        for j in range(len(own)):
+            inverse = np.float32(1) / (own[j] + coupling * laplacian[j])
             out[2 * j] = (given[2 * j] + coupling * out[2 * j]) * inverse
             out[2 * j + 1] = (given[2 * j + 1] + coupling * out[2 * j + 1]) * inverse
 
