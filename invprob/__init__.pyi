@@ -12,6 +12,7 @@ from .operators.adjoints import check_adjoint
 from .operators.base import LinearOperator
 from .operators.convolution import Blur, Downsample
 from .operators.covariance import Covariance
+from .operators.field import KernelField
 from .operators.matrices import CompressedSensing, Matrix
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
 from .photons.api import deconvolve
@@ -52,6 +53,7 @@ __all__ = [
     "Identity",
     "Inpainting",
     "InputError",
+    "KernelField",
     "LatentResult",
     "Learned",
     "LeastSquares",

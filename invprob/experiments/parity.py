@@ -14,6 +14,7 @@ from invprob.fidelity import BackProjection
 from invprob.gan.checkpoints import load_generator
 from invprob.operators import kernels
 from invprob.operators.convolution import Blur, Downsample
+from invprob.operators.field import KernelField
 from invprob.photons.api import deconvolve
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
@@ -71,11 +72,16 @@ def checks(side: int) -> list[Check]:
     y, z = blurred + 2 * noise, x + 25 * noise
     counts = torch.poisson(100 * blurred[0, 1].clamp_min(0), torch.Generator().manual_seed(0))
     separable = Blur(kernels.gaussian(0.8), (side, side), "reflect")
+    widths = torch.stack([kernels.gaussian(sigma, 9) for sigma in (0.6, 0.8, 1.0, 1.2)])
+    varying = Blur(KernelField(widths.view(2, 2, 9, 9)), (side, side), "valid")
     generator, reduce = load_generator(), Downsample(kernels.gaussian(1.6), (64, 64), 3)
     face = generator(white_probe(x.new_empty(1, generator.latent_dim))).detach()
 
     def back_project(y: Tensor) -> Tensor:
         return fista(BackProjection(separable, y), TV(), 1e-5, iterations=32).x
+
+    def undo_field(y: Tensor) -> Tensor:
+        return fista(BackProjection(varying, y, 0.01), TV(), 1e-5, iterations=8).x
 
     def recover(y: Tensor) -> Tensor:
         return recover_latent(BackProjection(reduce, y), generator, iterations=5).objective
@@ -85,6 +91,7 @@ def checks(side: int) -> list[Check]:
         Check("TV", lambda z: TV()(z, 0.05), z),
         Check("BM3D", lambda z: BM3D()(z, 25 / 255), z),
         Check("fista, BP at ε = 0", back_project, separable(x)),
+        Check("fista, a field of kernels", undo_field, varying(x)),
         Check("deblur with TV", lambda y: deblur(y, shake, prior="tv").x, y),
         Check("deblur, learned prior", lambda y: deblur(y, shake, prior="learned").x, y),
         Check("estimate_kernel", lambda y: _on_common_grid(estimate_kernel(y), side), y, 0.1),

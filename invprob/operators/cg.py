@@ -161,6 +161,8 @@ class WarmStart:
         self.solution: Tensor | None = None
         # For a solver that completes y instead: the spectrum of its last completion.
         self.completed: Tensor | None = None
+        # For a solver that keeps Aᵀ of its solution.
+        self.projected: Tensor | None = None
         self._product: tuple[Map, Tensor] | None = None
 
     def refine(self, matrix: Map, b: Tensor, steps: int, preconditioner: Map | None) -> Tensor:

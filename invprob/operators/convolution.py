@@ -10,8 +10,10 @@ from invprob.operators.boundaries import BOUNDARIES, Axis
 from invprob.operators.cg import MAX_ITERATIONS
 from invprob.operators.circular import Circular
 from invprob.operators.covariance import Covariance
+from invprob.operators.field import KernelField
 from invprob.operators.gram import GramSolver
 from invprob.operators.padded import Padded
+from invprob.operators.patchwise import Patchwise
 from invprob.operators.separable import Separable, split_kernel
 from invprob.operators.stored import StoredOperator
 from invprob.support.checks import as_real, check_choice, check_count, sides, signal_shape
@@ -22,9 +24,13 @@ from invprob.support.tensors import Array, Map, Scalar
 _LARGEST_SEPARABLE_BLUR = 1024
 _LARGEST_SEPARABLE_DOWNSAMPLE = 2560
 
+_ByFourier = Circular | Padded | Patchwise
+
 
 def as_kernel(kernel: Array, dims: int = 2) -> Tensor:
     """A checked copy with `dims` axes; or more, if it holds one for each channel or item."""
+    if isinstance(kernel, KernelField):
+        raise InputError("a KernelField serves Blur, deblur and deconvolve only; give one kernel")
     weights = as_real(kernel, "the kernel")
     while weights.ndim > dims and len(weights) == 1:
         weights = weights[0]
@@ -74,6 +80,8 @@ class Downsample(StoredOperator):
     """
 
     kernel: Tensor
+    # For a field, where its rows and its columns lie. Each adds an axis to `kernel`.
+    _places: tuple[Tensor, ...] = ()
 
     def __init__(
         self,
@@ -88,12 +96,12 @@ class Downsample(StoredOperator):
         self.scale, self.boundary = check_count(scale, "scale"), boundary
         self.offset = check_count(offset, "offset", least=0)
         self._shape = signal_shape(shape)
-        weights = as_kernel(kernel, len(self._shape))
+        weights = as_kernel(kernel, len(self._places) + len(self._shape))
         is_learned = isinstance(kernel, Tensor) and kernel.requires_grad
         super().__init__("kernel", kernel if isinstance(kernel, Tensor) and is_learned else weights)
 
     def _as_batch(self, kernel: Tensor) -> Tensor:
-        return kernel.reshape((1, 1, *kernel.shape)[-len(self._shape) - 2 :])
+        return kernel.reshape((1, 1, *kernel.shape)[-len(self._places) - len(self._shape) - 2 :])
 
     def _axes(self, kernel: Tensor) -> list[Axis]:
         taps = kernel.shape[-len(self._shape) :]
@@ -106,7 +114,7 @@ class Downsample(StoredOperator):
         kernel, axes = self._as_batch(definition), self._axes(definition)
         if any(axis.taps > axis.length for axis in axes):
             raise InputError(
-                f"the kernel ({sides(kernel.shape[2:])}) is larger than the image "
+                f"the kernel ({sides([axis.taps for axis in axes])}) is larger than the image "
                 f"({sides(self._shape)}); give a smaller kernel"
             )
         samples = [axis.samples for axis in axes]
@@ -123,21 +131,23 @@ class Downsample(StoredOperator):
     def _is_circulant(self) -> bool:
         return self.boundary == "circular" and not any(side % self.scale for side in self._shape)
 
-    def _by_fourier_transform(self, kernel: Tensor) -> Circular | Padded:
+    def _by_fourier_transform(self, kernel: Tensor) -> _ByFourier:
         axes = self._axes(kernel)
+        if self._places:
+            return Patchwise(kernel[0, 0].clone(), self._places, axes)
         if not self._is_circulant():
             return Padded(kernel.clone(), axes)
         origin = tuple(axis.after + self.offset for axis in axes)
         return Circular(kernel.clone(), self._shape, self.scale, origin)
 
-    def _fourier_implementation(self) -> Circular | Padded:
+    def _fourier_implementation(self) -> _ByFourier:
         """Two small SVDs serve a separable kernel under white noise only."""
-        if isinstance(chosen := self.implementation(), Circular | Padded):
+        if isinstance(chosen := self.implementation(), _ByFourier):
             return chosen
         derived = self._up_to_date()
         if "fourier" not in derived:
             derived["fourier"] = self._by_fourier_transform(self._as_batch(self._definition()))
-        found: Circular | Padded = derived["fourier"]
+        found: _ByFourier = derived["fourier"]
         return found
 
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
@@ -187,6 +197,8 @@ class Blur(Downsample):
         kernel: It has as many axes as `shape` has, and is not scaled to sum to 1. Before those axes
             it may have (C,), to give each channel its kernel, or (B, C or 1), to give each batch
             item its own. A tensor that requires a gradient is not copied, and so can be learned.
+            A `KernelField` gives a blur that varies across y. It costs about five convolutions, and
+            its pseudo-inverse is found by conjugate gradients, preconditioned by the local spectra.
         shape: The (N,), (H, W) or (D, H, W) of x.
         boundary: What lies beyond the edge: "circular", "reflect" (about the edge pixel, as in
             torch), "replicate", "zero" or "valid". The last assumes nothing, and keeps only the
@@ -194,5 +206,11 @@ class Blur(Downsample):
             one. In a solver it costs about twice what "circular" does.
     """
 
-    def __init__(self, kernel: Array, shape: Sequence[int], boundary: str = "circular") -> None:
+    def __init__(
+        self, kernel: Array | KernelField, shape: Sequence[int], boundary: str = "circular"
+    ) -> None:
+        if isinstance(kernel, KernelField):
+            if (dims := kernel.kernels.ndim - 2) != len(signal_shape(shape)):
+                raise InputError(f"the field's kernels have {dims} axes, and so must shape")
+            self._places, kernel = kernel.places, kernel.kernels
         super().__init__(kernel, shape, 1, boundary)

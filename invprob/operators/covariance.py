@@ -127,6 +127,17 @@ class Covariance:
             variance = variance.detach().mean(tuple(range(2, variance.ndim)), keepdim=True)
         return variance * (1 if self.spectrum is None else float(self.spectrum.value.mean()))
 
+    def resampled(self, like: Tensor, grid: tuple[int, ...]) -> Scalar:
+        """As `typical`, but a spectrum keeps its shape: `grid` takes its nearest frequencies."""
+        if self.spectrum is None:
+            return self.typical(like, grid)
+        power = self.spectrum.like(like)
+        for dim, (own, side) in enumerate(zip(self._grid, grid, strict=True)):
+            count = side // 2 + 1 if dim == len(grid) - 1 else side
+            nearest = (torch.arange(count, device=like.device) * own + side // 2) // side
+            power = power.index_select(dim, nearest.clamp_max(power.shape[dim] - 1))
+        return self.typical(like, ()) / float(self.spectrum.value.mean()) * power
+
     @property
     def smallest(self) -> float:
         """A lower bound on the eigenvalues."""

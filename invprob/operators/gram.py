@@ -10,7 +10,7 @@ from invprob.operators.cg import MAX_ITERATIONS, WarmStart, conjugate_gradients
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import Transform
 from invprob.support.per_item import is_zero
-from invprob.support.tensors import Map, Scalar
+from invprob.support.tensors import Map, Scalar, dot
 
 
 class Operator(Protocol):
@@ -113,6 +113,45 @@ class Iterative(GramSolver):
                 return self.A.adjoint(warm.refine(self.gram, r, count, self.preconditioner))
             warm.solution = self.solve(r, warm.solution)
             return self.A.adjoint(warm.solution)
+
+        return apply
+
+
+@dataclass
+class Richardson(Iterative):
+    """For a preconditioner that is close to the inverse. A single solve is conjugate gradients.
+
+    In a solver run it takes preconditioned steps on u, and keeps Aᵀu beside it. So a step costs one
+    product each with A, Aᵀ and the preconditioner, and nothing else does, even when ε changes.
+    """
+
+    def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
+        eps, noise, precondition = self.eps, self.noise, self.preconditioner or (lambda r: r)
+        y = noise.keep_known(y)
+
+        def best_length(slope: Tensor, u: Tensor, projected: Tensor) -> Tensor:
+            # Noise where A is blind asks for longer steps, which would overshoot all the rest.
+            curvature = dot(projected, projected) + eps * dot(u, noise.times(u))
+            return (slope / curvature).nan_to_num(0, 0, 0).clamp(0, 1)
+
+        @torch.no_grad()
+        def apply(x: Tensor) -> Tensor:
+            u, projected = warm.solution, warm.projected
+            if u is None or projected is None:
+                u, projected = y.new_zeros(()), x.new_zeros(())
+            else:
+                kept = best_length(dot(projected, x) - dot(u, y), u, projected)
+                u, projected = kept * u, kept * projected
+            for _ in range(steps or self.steps or 1):
+                residual = self.A.forward(x - projected) - y
+                if u.ndim:
+                    residual -= eps * noise.times(u)
+                direction = precondition(noise.keep_known(residual))
+                change = self.A.adjoint(direction)
+                length = best_length(dot(direction, residual), direction, change)
+                u, projected = u.addcmul(length, direction), projected.addcmul(length, change)
+            warm.solution, warm.projected = u, projected
+            return projected
 
         return apply
 

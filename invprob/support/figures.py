@@ -14,7 +14,7 @@ from invprob.support.files import atomic_file
 
 Panel: TypeAlias = tuple[str, NDArray[Any]]
 
-_KERNEL_INCHES = 2.0
+_KERNEL_INCHES, _FIELD_INCHES = 2.0, 5.0
 
 
 def literal(text: str) -> str:
@@ -58,14 +58,22 @@ def picture_grid(rows: Sequence[Sequence[Panel]], inches: float = 2.6) -> Figure
 
 
 def add_kernel(figure: Figure, kernel: NDArray[Any]) -> None:
-    """Widen a row of pictures, to show the kernel at its right with each tap as a square."""
+    """Widen a row of pictures, to show the kernel at its right with each tap as a square.
+
+    A field's kernels, (rows, columns, h, w), are shown in their grid, each at its own brightness.
+    """
+    title, inches = f"kernel, {kernel.shape[-1]}×{kernel.shape[-2]}", _KERNEL_INCHES
+    if kernel.ndim == 4:
+        title = f"{kernel.shape[1]}×{kernel.shape[0]} {title.replace('kernel,', 'kernels of')}"
+        cells = kernel / np.abs(kernel).max((2, 3), keepdims=True)
+        kernel, inches = np.concatenate(np.concatenate(cells, 1), 1), _FIELD_INCHES
     width, height = figure.get_size_inches()
-    share = width / (width + _KERNEL_INCHES)
-    figure.set_size_inches(width + _KERNEL_INCHES, height)
+    share = width / (width + inches)
+    figure.set_size_inches(width + inches, height)
     figure.set_layout_engine("constrained", rect=(0, 0, share, 1))
     axes = figure.add_axes((share + 0.05 * (1 - share), 0.1, 0.9 * (1 - share), 0.75))
     axes.imshow(np.pad(kernel, 2), "gray", vmin=min(kernel.min(), 0), interpolation="nearest")
-    axes.set_title(f"kernel, {kernel.shape[1]}×{kernel.shape[0]}", fontsize=9)
+    axes.set_title(title, fontsize=9)
     axes.set_axis_off()
 
 
