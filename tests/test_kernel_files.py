@@ -20,6 +20,17 @@ TEXTS = [
     "```csv\n０．５,1,0\n2,4.5,1.5\n```",
     '500.0,"1,000",0\n"2,000","4,500.0","1,500"',
     "500,0;1.000;0\n2\xa0000;4.500,0;1.500",
+    " ,X0,X1,X2\n1,0.5,1,0\n2,2,4.5,1.5",
+    " \tC1\tC2\tC3\n1\t0.5\t1\t0\n2\t2\t4.5\t1.5",
+    '"","V1","V2","V3"\n"1",0.5,1,0\n"2",2,4.5,1.5',
+    '"V1" "V2" "V3"\n"1" 0.5 1 0\n"2" 2 4.5 1.5',
+    "Unnamed: 0,0,1,2\n0,0.5,1,0\n1,2,4.5,1.5",
+    ",Unnamed: 0,0,1,2\n0,0,0.5,1,0\n1,1,2,4.5,1.5",
+    "     0    1    2\n0  0.5  1.0  0.0\n1  2.0  4.5  1.5",
+    "0,1,2\n0.5,1,0\n2,4.5,1.5",
+    ",a,b,c\ntop,0.5,1,0\nbottom,2,4.5,1.5",
+    "a,b,c, \n0.5,1,0,1\n2,4.5,1.5,2",
+    "PSF\nrow;a;b;c\n1;1;2;0\n2;4;9;3",
     "# measured\n[[0.5 1. 0.]\n [2. 4.5 1.5]]",
 ]
 
@@ -42,12 +53,23 @@ def test_text(tmp_path, text, encoding):
         ("5;1,250\n7;9", "'1,250' may be thousands"),
         ("1 nan", "NaN"),
         ("", "no table"),
+        ("a,b,c\n1,,2\n3,,4", r"column 2 \(b\) is empty"),
+        (",1,2\n,3,4", "column 1 is empty"),
+        ("X0,X1,X2\n5,1,\n3,4,", r"column 3 \(X2\) is empty"),
+        ("1 5 9 5\n2 9 30 9\n3 5 9 5", "looks like row numbers"),
+        ("0 1 2\n5 9 5\n9 30 9\n5 9 5", "looks like column numbers"),
     ],
 )
 def test_bad_text(tmp_path, text, cause):
     (tmp_path / "k.txt").write_text(text)
     with pytest.raises(ip.InputError, match=cause):
         load_kernel("k.txt", tmp_path)
+
+
+@pytest.mark.parametrize("heading", ["", "a b c\n"])
+def test_values_that_happen_to_count_up_are_kept(tmp_path, heading):
+    (tmp_path / "k.txt").write_text(heading + "1 2 3\n2 4 2\n3 2 1")
+    close(load_kernel("k.txt", tmp_path), np.array([[1, 2, 3], [2, 4, 2], [3, 2, 1]]) / 20)
 
 
 def test_pictures_arrays_and_margins(tmp_path):

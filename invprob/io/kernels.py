@@ -12,7 +12,8 @@ from invprob.io.formats import SUFFIXES, WRITTEN, suffix_of
 from invprob.io.images import read_plane, write_pictures
 from invprob.io.matlab import read_matrix
 from invprob.io.picture import Array, Picture, rescaled
-from invprob.io.text import parse_table, read_text
+from invprob.io.tables import parse_table
+from invprob.io.text import read_text
 from invprob.operators import kernels
 from invprob.operators.convolution import unit_kernel
 from invprob.support.errors import InputError, naming
