@@ -81,6 +81,31 @@ def test_raw_is_restored_in_linear_light_as_a_deep_tiff(cli):
     assert psnr(Image.open("out/b-dng.jpg"), 255 * (1.055 * light ** (1 / 2.4) - 0.055)) > 40
 
 
+def raf(path, preview):
+    """Fujifilm's layout: a table of offsets, a JPEG preview, a list of sizes, and the mosaic."""
+    sizes = struct.pack(">I8H", 2, 0x100, 4, 64, 64, 0x121, 4, 64, 64)
+    mosaic, at = np.full((64, 64), 2000, "<u2").tobytes(), 108 + len(preview)
+    offsets = struct.pack(">6I", 108, len(preview), at, len(sizes), at + len(sizes), len(mosaic))
+    Path(path).write_bytes(
+        b"FUJIFILMCCD-RAW ".ljust(84, b"\0") + offsets + preview + sizes + mosaic
+    )
+
+
+def test_raw_that_is_no_tiff_keeps_its_previews_exif_or_warns(cli):
+    (exif := Image.Exif()).update({271: "FUJIFILM", 272: "X-A1", 315: "An artist"})
+    jpeg = io.BytesIO()
+    Image.fromarray(RGB).save(jpeg, "JPEG", exif=exif)
+    # A camera writes no JFIF segment before its EXIF.
+    raf("a.raf", jpeg.getvalue()[:2] + jpeg.getvalue()[20:])
+    assert "EXIF beyond its preview's" in cli("denoise a.raf -o a.tif --prior tv").err
+    assert Image.open("a.tif").getexif()[315] == "An artist"
+    # LibRaw knows this camera's files, which have no header, by their size.
+    Path("b.raw").write_bytes(bytes(range(256)) * 3072)
+    picture = ip.read("b.raw")
+    with pytest.warns(UserWarning, match="without the input's EXIF$"):
+        ip.write("b.tif", picture.data, like=picture)
+
+
 @pytest.mark.parametrize("bits", [8, 10])
 def test_heic_is_turned_once_and_keeps_its_depth(cli, bits):
     smooth = np.asarray(Image.fromarray(RGB[:3, :4]).resize((64, 48)))
@@ -133,6 +158,18 @@ def test_png_transparency(depth, kind, row, key, palette):
     ip.write("b.png", picture.data, like=picture)
     with Image.open("b.png") as result:
         assert np.asarray(result.convert("RGBA"))[0, :, 3].tolist() == [255, 0, 255, 0]
+
+
+@pytest.mark.parametrize("frames", [1, 2])
+def test_grey_of_two_bits_keeps_its_levels_and_its_transparent_value(frames):
+    row, chunks = zlib.compress(b"\0" + bytes([0b00_01_10_11])), [(b"tRNS", b"\0\1")]
+    first, second = ((b"fcTL", struct.pack(">5I2H2B", n, 4, 1, 0, 0, 1, 9, 0, 0)) for n in (0, 1))
+    moving = [(b"acTL", struct.pack(">II", 2, 0)), first, (b"IDAT", row), second]
+    chunks += [(b"IDAT", row)] if frames == 1 else [*moving, (b"fdAT", b"\0\0\0\2" + row)]
+    Path("a.png").write_bytes(png((4, 1, 2, 0), *chunks))
+    picture = ip.read("a.png")
+    assert picture.planes()[:, 0, :, 0].tolist() == [[0, 85, 170, 255]] * frames
+    assert picture.alpha.reshape(-1, 4).tolist() == [[255, 0, 255, 255]] * frames
 
 
 def test_png_text_of_any_size_and_gamma(cli, monkeypatch):

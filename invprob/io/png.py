@@ -47,12 +47,12 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         width, height, _, colour_type = struct.unpack(">IIBB", start[16:26])
         wanted.check_size(1, height, width, _SAMPLES.get(colour_type, 1))
         chunks = list(_chunks(start + file.read()))
-    pixels = _joined(chunk for chunk in chunks if chunk[0] in _PIXELS)
-    bare = _SIGNATURE + pixels + _joined([(b"IEND", b"")])
+    pixels = [chunk for chunk in chunks if chunk[0] in _PIXELS]
     if any(name == b"acTL" and content[:4] > b"\0\0\0\1" for name, content in chunks):
-        picture = photos.decoded(PngImagePlugin.PngImageFile(io.BytesIO(bare)), wanted)
+        animation = io.BytesIO(_as_file(_keyed_grey_as_palette(pixels)))
+        picture = photos.decoded(PngImagePlugin.PngImageFile(animation), wanted)
     else:
-        picture = from_samples(np.atleast_3d(imagecodecs.png_decode(bare)))
+        picture = from_samples(np.atleast_3d(imagecodecs.png_decode(_as_file(pixels))))
     picture = _described(picture, chunks)
     return wanted.among([exif.upright(picture, exif.orientation_of(picture))])
 
@@ -80,6 +80,24 @@ def _joined(chunks: Iterable[_Chunk]) -> bytes:
     for name, content in chunks:
         PngImagePlugin.putchunk(stream, name, content)
     return stream.getvalue()
+
+
+def _as_file(chunks: list[_Chunk]) -> bytes:
+    return _SIGNATURE + _joined([*chunks, (b"IEND", b"")])
+
+
+def _keyed_grey_as_palette(chunks: list[_Chunk]) -> list[_Chunk]:
+    """Pillow stretches grey of 2 or 4 bits to 8, but not the value that is to be transparent."""
+    header, key = chunks[0][1], dict(chunks).get(b"tRNS")
+    if key is None or header[8:10] not in (b"\2\0", b"\4\0"):
+        return chunks
+    values = range(2 ** header[8])
+    return [
+        (b"IHDR", header[:9] + b"\3" + header[10:]),
+        (b"PLTE", bytes(255 * value // values[-1] for value in values for _ in "RGB")),
+        (b"tRNS", bytes(255 * (value != int.from_bytes(key)) for value in values)),
+        *(chunk for chunk in chunks[1:] if chunk[0] != b"tRNS"),
+    ]
 
 
 def _described(picture: Picture, chunks: list[_Chunk]) -> Picture:

@@ -1,5 +1,6 @@
 """Camera raw files and DNG, developed by LibRaw into linear light with sRGB's primaries."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import imagecodecs
 import rawpy
 import tifffile
+from PIL import Image
 from PIL.ExifTags import Base
 
 from invprob.io import exif
@@ -23,6 +25,7 @@ _SRGB_PRIMARIES = (0.64, 0.33, 1.0, 0.30, 0.60, 1.0, 0.15, 0.06, 1.0)
 
 def read(path: Path, wanted: Wanted) -> list[Picture]:
     metadata = _from_tiff_structure(path, wanted)
+    lost: tuple[str, ...] = ()
     libraw: Any = rawpy
     is_recognised = False
     try:
@@ -31,6 +34,9 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
             raw.open_buffer(file)
             is_recognised = True
             wanted.check_size(1, raw.sizes.raw_height, raw.sizes.raw_width, 3)
+            if Metadata.EXIF not in metadata:
+                metadata |= _from_preview(raw)
+                lost = ("EXIF beyond its preview's" if Metadata.EXIF in metadata else "EXIF",)
             samples = raw.postprocess(
                 gamma=(1, 1),
                 no_auto_bright=True,
@@ -52,15 +58,17 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         cause = "ends before LibRaw can tell its kind, so it is cut short or is not a camera's"
         raise InputError(f"{cause}; copy it again, or convert it to TIFF") from None
     metadata[Metadata.PROFILE] = _linear_profile(is_grey=samples.shape[-1] == 1)
-    picture = from_samples(
-        samples, levels=Levels(is_linear=True, is_from_sensor=True), metadata=metadata
-    )
+    if Metadata.EXIF in metadata:
+        # These point into the raw file, or describe its mosaic.
+        stale = (Base.MakerNote, Base.CFAPattern)
+        metadata[Metadata.EXIF] = exif.without(metadata[Metadata.EXIF], *stale)
+    levels = Levels(is_linear=True, is_from_sensor=True)
+    picture = from_samples(samples, levels=levels, metadata=metadata, left_behind=lost)
     return wanted.among([exif.marked_upright(picture)])
 
 
 def _from_tiff_structure(path: Path, wanted: Wanted) -> dict[Metadata, Any]:
     """Most raw files are TIFFs, whose directories tell their size, their EXIF and their XMP."""
-    metadata: dict[Metadata, Any] = {}
     try:
         with tifffile.TiffFile(path) as file:
             pages = [page for page in all_pages(file) if page.size]
@@ -68,16 +76,21 @@ def _from_tiff_structure(path: Path, wanted: Wanted) -> dict[Metadata, Any]:
                 wanted.check_size(1, page.imagelength, page.imagewidth)
             if file.pages.first.is_dng:
                 check_whole(file, pages)
-            metadata = tags.shared_metadata(file.pages.first)
+            return tags.shared_metadata(file.pages.first)
     except InputError:
         raise
     except Exception:  # Whether the file is sound is for LibRaw to say.
         return {}
-    if Metadata.EXIF in metadata:
-        # These point into the raw file, or describe its mosaic.
-        stale = (Base.MakerNote, Base.CFAPattern)
-        metadata[Metadata.EXIF] = exif.without(metadata[Metadata.EXIF], *stale)
-    return metadata
+
+
+def _from_preview(raw: Any) -> dict[Metadata, Any]:
+    """The EXIF of the JPEG preview, for a raw file that is not a TIFF."""
+    try:
+        with Image.open(io.BytesIO(raw.extract_thumb().data)) as preview:
+            block = preview.info["exif"].removeprefix(exif.PREFIX)
+    except Exception:  # There is no preview, it is not a JPEG, or it is damaged.
+        return {}
+    return {Metadata.EXIF: block}
 
 
 def _linear_profile(is_grey: bool) -> bytes:
