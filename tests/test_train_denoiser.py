@@ -1,4 +1,5 @@
 import signal
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from invprob.priors.learned.files import packaged_weights
 from invprob.training.denoiser import validation
 from invprob.training.denoiser.degradations import degraded
 from invprob.training.denoiser.muon import orthogonalised
+from invprob.training.denoiser.pictures import load_pictures
 from invprob.training.denoiser.unrolled import restore, rough_plan
 from tests.support import noisy, photo, randn, tensor, torchrun
 
@@ -127,3 +129,15 @@ def test_muon_keeps_the_singular_vectors_and_levels_the_values(shape):
     values = torch.logspace(0, -2, len(vh), dtype=torch.float64)
     inner = u.T @ orthogonalised((u * values @ vh).float()).double() @ vh.T
     assert (inner - torch.eye(len(vh))).abs().max() < 0.35
+
+
+def test_every_plane_of_a_stack_is_a_picture(tmp_path):
+    stack = np.stack([photo(32), photo(32).T, 255 - photo(32)])
+    ip.write(tmp_path / "stack.tif", stack)
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        archive.write(tmp_path / "stack.tif", "inner/stack.tif")
+        archive.writestr("broken.png", b"\x89PNG")
+    for source, unread in (("stack.tif", []), ("all.zip", ["broken.png"])):
+        planes, skipped = load_pictures([tmp_path / source], 32)
+        assert np.array_equal(torch.cat(planes), stack)
+        assert skipped == unread

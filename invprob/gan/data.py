@@ -56,7 +56,7 @@ def load_faces(
         unreadable: list[str] = []
         for start in range(0, len(entries), _CHUNK):
             chunk = entries[start : start + _CHUNK]
-            for (name, _), face in zip(chunk, pool.map(_decode, chunk), strict=True):
+            for (name, *_), face in zip(chunk, pool.map(_decode, chunk), strict=True):
                 if face is None:
                     unreadable.append(name)
                 else:

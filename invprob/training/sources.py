@@ -2,6 +2,7 @@
 
 import io
 import os
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -12,19 +13,35 @@ from typing import NamedTuple, TypeAlias
 
 from PIL import Image, ImageOps
 
+from invprob.io.formats import SUFFIXES, suffix_of
+from invprob.io.images import read_pictures
+from invprob.io.picture import Picture
 from invprob.support.errors import InputError
 
 Sources: TypeAlias = Sequence[str | os.PathLike[str]]
 
-_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff"}
-
 
 class ImageFile(NamedTuple):
+    """A file of its own, which has a `path`, or a member of a zip file."""
+
     name: str
     read: Callable[[], bytes]
+    path: Path | None = None
+
+    def pictures(self) -> list[Picture]:
+        """As `ip.read` reads them; none if the file is damaged."""
+        try:
+            if self.path:
+                return read_pictures(self.path)
+            with tempfile.TemporaryDirectory(prefix="invprob-") as folder:
+                copy = Path(folder, f"member{suffix_of(PurePosixPath(self.name))}")
+                copy.write_bytes(self.read())
+                return read_pictures(copy)
+        except (InputError, zipfile.BadZipFile, zlib.error):
+            return []
 
     def decode(self) -> Image.Image | None:
-        """The image, upright, or None if it is damaged."""
+        """The image, upright, or None if it is damaged. It is quicker for many small files."""
         try:
             return ImageOps.exif_transpose(Image.open(io.BytesIO(self.read())))
         except (OSError, ValueError, zipfile.BadZipFile, zlib.error, Image.DecompressionBombError):
@@ -43,8 +60,8 @@ def _entries(source: Path, archives: ExitStack) -> list[ImageFile]:
         raise InputError(f"{source}: no such file or folder")
     if source.is_dir():
         entries = _folder_entries(source, archives)
-    elif source.suffix.lower() in _SUFFIXES:
-        entries = [ImageFile(source.name, source.read_bytes)]
+    elif suffix_of(source) in SUFFIXES:
+        entries = [ImageFile(source.name, source.read_bytes, source)]
     else:
         entries = _zip_entries(source, archives)
     if not entries:
@@ -57,7 +74,7 @@ def _folder_entries(folder: Path, archives: ExitStack) -> list[ImageFile]:
     files = sorted(folder.rglob("*"))
     images = [path for path in files if _is_image(path.relative_to(folder).as_posix())]
     if images:
-        return [ImageFile(path.name, path.read_bytes) for path in images]
+        return [ImageFile(path.name, path.read_bytes, path) for path in images]
     zips = [path for path in files if path.suffix.lower() == ".zip"]
     return [entry for path in zips for entry in _zip_entries(path, archives)]
 
@@ -80,4 +97,4 @@ def _zip_entries(path: Path, archives: ExitStack) -> list[ImageFile]:
 def _is_image(name: str) -> bool:
     path = PurePosixPath(name)
     hidden = any(part.startswith((".", "__MACOSX")) for part in path.parts)
-    return path.suffix.lower() in _SUFFIXES and not hidden
+    return suffix_of(path) in SUFFIXES and not hidden

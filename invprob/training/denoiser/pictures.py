@@ -18,27 +18,27 @@ _LUMA = (0.299, 0.587, 0.114)
 def load_pictures(sources: Sources, least_side: int) -> tuple[list[Tensor], list[str]]:
     """Pictures (1 or 3, H, W), and the names of the files that are damaged or too small."""
     with image_files(sources) as files, ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        decoded = list(pool.map(_decode, files))
+        decoded = list(pool.map(_planes, files))
     pictures, skipped = [], []
-    for file, picture in zip(files, decoded, strict=True):
-        if picture is None or min(picture.shape[1:]) < least_side:
-            skipped.append(file.name)
-        else:
-            pictures.append(picture)
+    for file, planes in zip(files, decoded, strict=True):
+        pictures += (large := [plane for plane in planes if min(plane.shape[1:]) >= least_side])
+        skipped += [] if large else [file.name]
     return pictures, skipped
 
 
-def _decode(file: ImageFile) -> Tensor | None:
-    """uint8, or for deeper grey pictures float32, stretched to [0, 1]."""
-    image = file.decode()
-    if image is None:
-        return None
-    if image.mode.startswith(("I", "F")):
-        values = torch.from_numpy(np.array(image, np.float32))[None]
-        values = (values - values.min()) / (values.max() - values.min())
-        return values if values.isfinite().all() else None
-    pixels = np.array(image.convert("L" if image.mode in ("1", "L", "LA") else "RGB"))
-    return torch.from_numpy(np.atleast_3d(pixels)).permute(2, 0, 1)
+def _planes(file: ImageFile) -> list[Tensor]:
+    """Every plane of every picture: uint8, or if deeper float32, stretched to [0, 1]."""
+    found = []
+    for picture in file.pictures():
+        planes = picture.black_at_zero().planes().transpose(0, 3, 1, 2)
+        for plane in planes if picture.colours == 3 else planes.reshape(-1, 1, *picture.sides):
+            if plane.dtype == np.uint8:
+                found.append(torch.from_numpy(plane))
+                continue
+            values = torch.from_numpy(plane.astype(np.float32))
+            values = (values - values.min()) / (values.max() - values.min())
+            found += [values] if values.isfinite().all() else []
+    return found
 
 
 def fingerprint(pictures: Sequence[Tensor]) -> str:
