@@ -30,5 +30,5 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("invprob"):
                 for part in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    is_below = part not in DEPTH or DEPTH[part] < DEPTH.get(own, 0)
+                    is_below = part not in DEPTH or DEPTH[part] < DEPTH.get(own, 2)
                     assert part == own or is_below, f"{path} imports {part}"

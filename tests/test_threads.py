@@ -11,7 +11,8 @@ import pytest
 import torch
 
 import invprob as ip
-from tests.support import degraded, photo, python
+from invprob.priors.tv import cpu as tv
+from tests.support import ROOT, degraded, photo, python, randn
 
 KERNEL = ip.kernels.motion(7, 30)
 BLURRED = degraded(photo(150), KERNEL)
@@ -81,3 +82,38 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_can_use_what_its_parent_has_used():
     python("-c", FORKING, env={"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}, timeout=200)
+
+
+FIRST_IN_THE_CHILD = """
+import os, signal, sys, torch
+{}
+z = torch.rand(1, 3, 200, 200) + 1
+if not os.fork():
+    signal.alarm(100)
+    import invprob as ip
+    ip.TV(tol=0.1)(z, 0.05), ip.Learned()(z, 0.05)
+    os._exit(0)
+sys.exit(os.wait()[1] != 0)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only GNU's OpenMP hangs after a fork")
+@pytest.mark.parametrize("before", ["import invprob", ""])
+def test_a_forked_child_can_be_the_first_to_call(before):
+    threads = {"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    python("-c", FIRST_IN_THE_CHILD.format(before), env=threads)
+
+
+@pytest.mark.usefixtures("_two_threads")
+@pytest.mark.parametrize("threads", [2, 3])
+def test_tv_in_bands_is_exact_and_starts_no_second_pool(threads):
+    z = randn(2, 3, 301, 200, dtype=torch.float32)
+    results = []
+    for count in (1, threads):
+        torch.set_num_threads(count)
+        with patch.object(tv, "_ascend_in_bands", wraps=tv._ascend_in_bands) as in_bands:
+            results.append(ip.TV(tol=0.1)(z, [0.1, 0.2]))
+        assert in_bands.called == (count > 1)
+    assert torch.equal(*results)
+    sources = (path.read_text("utf-8") for path in (ROOT / "invprob").rglob("*.py"))
+    assert not any("parallel=True" in source for source in sources)

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from invprob.support.accelerated import is_plain
+from invprob.support.accelerated import is_plain, numba_serves
 from invprob.support.checks import check_batch, check_finite
 from invprob.support.per_item import PerItem, item_values, match_batch, per_item
 
@@ -36,4 +36,4 @@ def with_levels(z: Tensor, sigma: PerItem, scan: bool = True) -> tuple[Tensor, T
 
 def kernel_serves(z: Tensor, sigma: Tensor) -> bool:
     """Whether a Numba kernel can take the call: plain CPU tensors that need no gradient."""
-    return z.is_cpu and is_plain(z) and is_plain(sigma)
+    return is_plain(z) and is_plain(sigma) and numba_serves(z)

@@ -90,6 +90,15 @@ def is_plain(tensor: Tensor) -> bool:
     return not is_transformed and unpack_dual(tensor).tangent is None
 
 
+def numba_serves(tensor: Tensor) -> bool:
+    """Whether the tensor is on the CPU, and NUMBA_DISABLE_JIT leaves the compiler on."""
+    if not tensor.is_cpu:
+        return False
+    from numba.core import config
+
+    return not getattr(config, "DISABLE_JIT", False)
+
+
 def triton_serves(tensor: Tensor) -> bool:
     return tensor.is_cuda and not torch.compiler.is_compiling() and is_plain(tensor)
 

@@ -1,26 +1,27 @@
-"""Compiling CPU kernels with Numba, and running them on torch's thread count."""
+"""Compiling CPU kernels with Numba. `threads.in_parallel` runs them on several threads.
+
+None may use `prange`, which starts a second OpenMP runtime beside torch's.
+"""
 
 import logging
 import os
+import pickle
 import tempfile
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-import torch
-from numba.core import event
+from numba.core import caching, event, serialize
 
-from invprob.support.threads import set_own_count
+from invprob.support.errors import InputError
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering and fused multiply-adds, but no assumption that values are finite.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
-# Numba's fallback threading layer aborts when two threads enter it at once.
-_PARALLEL_REGION = threading.Lock()
 
 
 class _CompilingNotice(event.Listener):  # type: ignore[misc]
@@ -46,55 +47,75 @@ _NOTICE = _CompilingNotice()
 event.register("numba:compile", _NOTICE)
 
 
+class _WithChecksum(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """Damaged machine code would crash the process as it is loaded."""
+
+    def reduce(self, compiled: Any) -> tuple[int, bytes]:
+        content = serialize.dumps(super().reduce(compiled))
+        return zlib.crc32(content), content
+
+    def rebuild(self, context: Any, stored: tuple[int, bytes]) -> Any:
+        checksum, content = stored
+        if zlib.crc32(content) != checksum:
+            raise ValueError("the cached code is damaged")
+        return super().rebuild(context, pickle.loads(content))
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """A cache only saves time, so no fault in it may stop the work."""
+
+    _impl_class = _WithChecksum
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling damaged data can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def kernel(**options: Any) -> Callable[[_Function], _Function]:
     """`numba.njit`, cached beside the source, in the user's cache, or in a temporary folder."""
     options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", **options}
 
     def decorate(function: _Function) -> _Function:
         compiled = numba.njit(**options)(function)
-        try:
-            compiled.enable_caching()
-        except RuntimeError:
-            _cache_in_temporary_folder(compiled)
+        if compiled is function:
+            return cast(_Function, _needs_compiler)
+        # Numba has no public way to choose the class of a function's cache.
+        with suppress(OSError, RuntimeError):
+            compiled._cache = _writable_cache(function)  # noqa: SLF001
         _NOTICE.kernels.add(compiled)
         return cast(_Function, compiled)
 
     return decorate
 
 
-def _cache_in_temporary_folder(compiled: Any) -> None:
-    """For a read-only install and home. If this fails too, each process compiles afresh."""
-    if not hasattr(os, "getuid"):
-        return
-    config: Any = numba.config
-    previous = config.CACHE_DIR
+def _needs_compiler(*_: object) -> NoReturn:
+    """Interpreted, a kernel would run for hours. Callers that have a tensor path take it."""
+    raise InputError("this needs compiled code, which NUMBA_DISABLE_JIT forbids; unset it")
+
+
+def _writable_cache(function: Callable[..., Any]) -> _Cache:
+    """With a read-only install and home, it lies in a temporary folder."""
     try:
-        folder = Path(tempfile.gettempdir()) / f"invprob-kernels-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        # The cache holds code, so nobody else may be able to write there.
-        if folder.lstat().st_uid == os.getuid() and not folder.lstat().st_mode & 0o022:
-            config.CACHE_DIR = str(folder)
-            compiled.enable_caching()
-    except (OSError, RuntimeError):
-        pass
+        return _Cache(function)
+    except RuntimeError:
+        if not hasattr(os, "getuid"):
+            raise
+    folder = Path(tempfile.gettempdir()) / f"invprob-kernels-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    # The cache holds code, so nobody else may be able to write there.
+    if folder.lstat().st_uid != os.getuid() or folder.lstat().st_mode & 0o022:
+        raise PermissionError(folder)
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        return _Cache(function)
     finally:
         config.CACHE_DIR = previous
-
-
-@contextmanager
-def shared_thread_pool() -> Iterator[None]:
-    """Run `prange` on as many threads as torch uses, and leave both libraries' counts alone.
-
-    On Linux the two share one OpenMP pool, so neither spins while the other works. That is also
-    why starting Numba's threads would otherwise overwrite torch's count.
-    """
-    config: Any = numba.config
-    with _PARALLEL_REGION:
-        wanted = torch.get_num_threads()
-        previous = numba.get_num_threads()
-        set_own_count(wanted)
-        numba.set_num_threads(min(wanted, config.NUMBA_NUM_THREADS))
-        try:
-            yield
-        finally:
-            numba.set_num_threads(previous)

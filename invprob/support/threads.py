@@ -12,19 +12,15 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
+from invprob.support.forks import is_forked
+
 _Arguments = ParamSpec("_Arguments")
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
-_IMPORTING_PROCESS = os.getpid()
 _changing_count = threading.Lock()
 # The threads that the caller allowed before `torch_threads` set them aside.
 _allowed: contextvars.ContextVar[int | None] = contextvars.ContextVar("allowed", default=None)
-
-
-def is_forked() -> bool:
-    """In a forked child, OpenMP waits for ever for the threads that only its parent has."""
-    return os.getpid() != _IMPORTING_PROCESS
 
 
 def allowed_threads() -> int:

@@ -15,6 +15,7 @@ from invprob.priors.learned.tiles import in_tiles
 from invprob.priors.learned.turns import turned
 from invprob.support.memory import recycle_large_blocks
 from invprob.support.per_item import PerItem
+from invprob.support.threads import fork_safe
 
 
 class Learned(nn.Module):
@@ -35,6 +36,7 @@ class Learned(nn.Module):
         Restoration with Deep Denoiser Prior", arXiv:2008.13751.
     """
 
+    @fork_safe
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         super().__init__()
         networks = load_networks(packaged_weights() if path is None else Path(path))
@@ -65,6 +67,7 @@ def in_turns(prior: Learned, device: torch.device, use: Use, averaged: int = 1) 
     return call
 
 
+@fork_safe
 def _denoised(network: Network, z: Tensor, sigma: PerItem, use: Use) -> Tensor:
     z, levels = checked(z, sigma)
     if z.numel() == 0:

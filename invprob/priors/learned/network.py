@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob.priors.adapters import OPPONENT
+from invprob.support.accelerated import numba_serves
 from invprob.support.tensors import tracks_gradient
 
 # Twelve channels of folded pixels, and four that hold σ or zero: for grey, colour, and the `Use`.
@@ -128,7 +129,7 @@ def _convolve(x: Tensor, layer: nn.Conv2d) -> Tensor:
 
 def _winograd_serves(x: Tensor, layer: nn.Conv2d) -> bool:
     """The kernels have first derivatives only, so outside training gradients are left to torch."""
-    is_plain = x.is_cpu and type(x) is Tensor and x.dtype == torch.float32
+    is_plain = type(x) is Tensor and x.dtype == torch.float32 and numba_serves(x)
     if not is_plain or torch.is_autocast_enabled("cpu"):
         return False
     return layer.training or not tracks_gradient(x, layer.weight)

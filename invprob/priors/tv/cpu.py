@@ -1,19 +1,22 @@
 """The steps of `tensor.ascend`, fused so that each row is worked on while it is in the cache."""
 
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
-from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob.support.jit import kernel, shared_thread_pool
+from invprob.support.jit import kernel
+from invprob.support.threads import allowed_threads, in_parallel
 
 _Array: TypeAlias = NDArray[Any]
 
-# Below this many values, waking the threads costs more than they save.
-_SMALLEST_THREADED = 2**14
+# Values times steps. Below this, starting a thread costs more than it saves.
+_LEAST_WORK_PER_THREAD = 2**20
+# The rows that are computed twice at each cut grow with the steps of a pass.
+_STEPS_PER_PASS = 10
 
 
 def ascend(
@@ -24,15 +27,41 @@ def ascend(
     image = torch.empty_like(z, memory_format=torch.contiguous_format)
     # Fields are kept as (B, H, 2, C, W): rows from planes far apart would evict one another.
     fields = [field.permute(1, 3, 0, 2, 4).contiguous() for field in (dual, ahead)]
-    arrays = [t.detach().contiguous().numpy() for t in (z, weight.flatten(), *fields, image)]
-    arguments: Any = (*arrays, np.array(momenta, arrays[0].dtype))
-    threads = torch.get_num_threads()
-    if threads == 1 or z.numel() < _SMALLEST_THREADED:
-        _ascend_serially(*arguments)
+    arrays: Any = [t.detach().contiguous().numpy() for t in (z, weight.flatten(), *fields, image)]
+    schedule = np.array(momenta, arrays[0].dtype)
+    steps = min(len(momenta), _STEPS_PER_PASS)
+    worthwhile = z.numel() * steps // _LEAST_WORK_PER_THREAD
+    bands = min(allowed_threads(), worthwhile, z.shape[2] // (4 * steps + 4))
+    if bands <= 1:
+        whole: Any = (*arrays, schedule, 0, z.shape[2])
+        _ascend_rows(*whole)
     else:
-        with shared_thread_pool():
-            _ascend_in_bands(min(threads, z.shape[2]), *arguments)
+        for first in range(0, len(schedule), steps):
+            _ascend_in_bands(bands, arrays, schedule[first : first + steps])
     return image, fields[0].permute(2, 0, 3, 1, 4), fields[1].permute(2, 0, 3, 1, 4)
+
+
+def _ascend_in_bands(bands: int, arrays: list[_Array], momenta: _Array) -> None:
+    """Each thread takes all the steps on a band of its own.
+
+    A step reaches one row up and down, so only the rows near a cut come out wrong. They are taken
+    from a copy of the strip around the cut, which is stepped apart.
+    """
+    z, weight, dual, ahead, image = arrays
+    reach = len(momenta) + 1
+    cuts = [z.shape[2] * band // bands for band in range(bands + 1)]
+    strips = {}
+    for cut in cuts[1:-1]:
+        rows = slice(cut - 2 * reach, cut + 2 * reach)
+        part, fields = z[:, :, rows].copy(), (dual[:, rows].copy(), ahead[:, rows].copy())
+        strips[cut] = [part, weight, *fields, np.empty_like(part)]
+    jobs: list[Any] = [(*arrays, momenta, *rows) for rows in pairwise(cuts)]
+    jobs += [(*strip, momenta, 0, 4 * reach) for strip in strips.values()]
+    list(in_parallel(lambda job: _ascend_rows(*job), jobs, bands))
+    for cut, (_, _, strip_dual, strip_ahead, strip_image) in strips.items():
+        rows, middle = slice(cut - reach, cut + reach), slice(reach, -reach)
+        dual[:, rows], ahead[:, rows] = strip_dual[:, middle], strip_ahead[:, middle]
+        image[:, :, rows] = strip_image[:, :, middle]
 
 
 # Counting the references to each row's views would cost as much as the arithmetic.
@@ -111,72 +140,31 @@ def _write_row(z: _Array, dual: _Array, image: _Array, item: int, row: int, line
 
 
 @kernel()
-def _ascend_serially(
-    z: _Array, weight: _Array, dual: _Array, ahead: _Array, image: _Array, momenta: _Array
-) -> None:
-    """All steps in one pass down the image, each a row behind the step before it."""
-    items, channels, height, width = z.shape
-    lines = np.empty((len(momenta) + 1, 2, channels, width + 1), z.dtype)
-    shrink = np.empty(width, z.dtype)
-    for item in range(items):
-        for front in range(height + len(momenta)):
-            for step in range(max(0, front - height + 1), min(len(momenta), front + 1)):
-                row = front - step
-                here, below = lines[step, row % 2], lines[step, 1 - row % 2]
-                if row == 0:
-                    _primal_row(z, ahead, item, row, here)
-                if row + 1 < height:
-                    _primal_row(z, ahead, item, row + 1, below)
-                else:
-                    below = here
-                _step_row(weight[item], dual, ahead, momenta[step], item, row, here, below, shrink)
-            if front >= len(momenta):
-                _write_row(z, dual, image, item, front - len(momenta), lines[-1, 0])
-
-
-@kernel()
-def _step_band(
-    z: _Array,
-    radius: float,
-    dual: _Array,
-    ahead: _Array,
-    momentum: float,
-    item: int,
-    rows: tuple[int, int],
-    edges: _Array,
-) -> None:
-    """One step on `rows`. `edges` has the primal at both ends, from before any band moved."""
-    lines, shrink = edges[:2].copy(), np.empty(z.shape[3], z.dtype)
-    for row in range(rows[0], rows[1]):
-        here, below = lines[(row - rows[0]) % 2], lines[(row - rows[0] + 1) % 2]
-        if row + 1 < rows[1]:
-            _primal_row(z, ahead, item, row + 1, below)
-        else:
-            below = edges[1] if row + 1 < z.shape[2] else here
-        _step_row(radius, dual, ahead, momentum, item, row, here, below, shrink)
-
-
-@kernel(parallel=True)
-def _ascend_in_bands(
-    bands: int,
+def _ascend_rows(
     z: _Array,
     weight: _Array,
     dual: _Array,
     ahead: _Array,
     image: _Array,
     momenta: _Array,
+    top: int,
+    bottom: int,
 ) -> None:
-    edges = np.empty((bands + 1, z.shape[1], z.shape[3] + 1), z.dtype)
-    cuts = np.empty(bands + 1, np.int64)
-    for band in range(bands + 1):
-        cuts[band] = z.shape[2] * band // bands
-    for item in range(len(z)):
-        for momentum in momenta:
-            for band in range(bands):
-                _primal_row(z, ahead, item, cuts[band], edges[band])
-            for band in prange(bands):
-                rows = (cuts[band], cuts[band + 1])
-                _step_band(z, weight[item], dual, ahead, momentum, item, rows, edges[band:])
-        for band in prange(bands):
-            for row in range(cuts[band], cuts[band + 1]):
-                _write_row(z, dual, image, item, row, edges[band])
+    """All steps in one pass down these rows, each a row behind the step before it."""
+    items, channels, _, width = z.shape
+    lines = np.empty((len(momenta) + 1, 2, channels, width + 1), z.dtype)
+    shrink = np.empty(width, z.dtype)
+    for item in range(items):
+        for front in range(top, bottom + len(momenta)):
+            for step in range(max(0, front - bottom + 1), min(len(momenta), front - top + 1)):
+                row = front - step
+                here, below = lines[step, row % 2], lines[step, 1 - row % 2]
+                if row == top:
+                    _primal_row(z, ahead, item, row, here)
+                if row + 1 < bottom:
+                    _primal_row(z, ahead, item, row + 1, below)
+                else:
+                    below = here
+                _step_row(weight[item], dual, ahead, momenta[step], item, row, here, below, shrink)
+            if front - top >= len(momenta):
+                _write_row(z, dual, image, item, front - len(momenta), lines[-1, 0])
