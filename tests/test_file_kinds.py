@@ -84,7 +84,7 @@ def test_raw_is_restored_in_linear_light_as_a_deep_tiff(cli):
 def raf(path, preview):
     """Fujifilm's layout: a table of offsets, a JPEG preview, a list of sizes, and the mosaic."""
     sizes = struct.pack(">I8H", 2, 0x100, 4, 64, 64, 0x121, 4, 64, 64)
-    mosaic, at = np.full((64, 64), 2000, "<u2").tobytes(), 108 + len(preview)
+    mosaic, at = np.full((64, 64), 2000, ">u2").tobytes(), 108 + len(preview)
     offsets = struct.pack(">6I", 108, len(preview), at, len(sizes), at + len(sizes), len(mosaic))
     Path(path).write_bytes(
         b"FUJIFILMCCD-RAW ".ljust(84, b"\0") + offsets + preview + sizes + mosaic
