@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 
-.PHONY: demo app test lint docs pictures bench
+.PHONY: cpu demo app test lint docs pictures bench
 
-demo: .venv/.installed
+demo: .venv/.installed-app
 	$(BIN)/invprob demo --overwrite
 
 app: .venv/.installed-app
@@ -32,10 +33,13 @@ bench: .venv/.installed-bench
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e .
-	touch $@
+# Name it first, as in `make cpu demo`, for a torch that has no GPU libraries.
+cpu: | $(BIN)/python
+	$(BIN)/python -m pip install torch torchvision --index-url $(CPU_INDEX)
 
 .venv/.installed-%: pyproject.toml | $(BIN)/python
+	@$(BIN)/python -c "import importlib.util as u, sys; sys.exit(not u.find_spec('torch'))" || \
+	  printf '%s\n' "On Linux this installs about 6 GB into .venv, 4 GB of it for NVIDIA GPUs." \
+	  "To leave those out, press Ctrl+C and run: make cpu $(MAKECMDGOALS)"
 	$(BIN)/python -m pip install -e ".[$*]"
-	touch $@ .venv/.installed
+	touch $@

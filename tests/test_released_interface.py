@@ -8,6 +8,9 @@ import pytest
 
 import invprob as ip
 from invprob import cli
+from invprob.app.orders import Order
+from invprob.app.routes import create_app
+from tests.support import ROOT
 
 RELEASES = sorted((Path(__file__).parent / "stored").glob("interface-*.json"))
 
@@ -65,3 +68,19 @@ def test_released_flags_still_parse(released):
     for flag, now in today.items():
         if now["required"] and flag.split()[0] in commands:
             assert released["flags"][flag]["required"], flag
+
+
+def test_the_version_is_no_earlier_than_each_recorded_release():
+    def numbers(version):
+        return tuple(map(int, version.split(".")))
+
+    recorded = [numbers(path.stem.removeprefix("interface-")) for path in RELEASES]
+    assert numbers(ip.__version__) >= max(recorded)
+    assert f"\nversion: {ip.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+def test_released_routes_and_their_fields_remain(released):
+    rules = create_app(None, None, None).url_map.iter_rules()
+    today = {f"{method} {rule.rule}" for rule in rules for method in rule.methods}
+    assert set(released.get("routes", ())) <= today
+    assert set(released.get("order", ())) <= set(Order.model_fields)

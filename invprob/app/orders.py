@@ -1,7 +1,5 @@
 """What the page asks for, and the command line that does it."""
 
-import os
-import shlex
 from pathlib import PurePath
 from typing import Annotated, Literal
 
@@ -9,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from invprob.io.fitting import holds_floats
 from invprob.io.formats import without_suffix, written_suffix
+from invprob.support.shell import quoted
 
 _Pixels = Annotated[float, Field(ge=-1e6, le=1e6)]
 _DONE = {
@@ -79,15 +78,9 @@ class Command:
         return [order.task, _as_path(self.picture), "-o", _as_path(self.result), *given]
 
     def __str__(self) -> str:
-        return " ".join(["invprob", *map(_quoted, self.arguments)])
+        return " ".join(["invprob", *map(quoted, self.arguments)])
 
 
 def _as_path(name: str) -> str:
     """So that it is taken neither for a flag nor for a home folder."""
     return f"./{name}" if name.startswith(("-", "~")) else name
-
-
-def _quoted(word: str) -> str:
-    quoted = shlex.quote(word)
-    # Windows's command prompt knows only double quotes.
-    return f'"{word}"' if os.name == "nt" and quoted != word else quoted

@@ -6,6 +6,7 @@ import click
 
 from invprob.cli import helping, options
 from invprob.support.errors import InputError
+from invprob.support.shell import install_line
 
 
 @helping.command("app", "", "--port 8080 --no-browser")
@@ -22,7 +23,7 @@ def command(port: int, no_browser: bool) -> None:
     The page is open to this computer alone, and sends nothing out. It runs until you press Ctrl+C.
     """
     if not (find_spec("flask") and find_spec("waitress")):
-        raise InputError("the page needs Flask and Waitress; pip install 'invprob[app]'")
+        raise InputError(f"the page needs Flask and Waitress; {install_line('invprob[app]')}")
     from invprob.app.server import serve
     from invprob.cli import execute
 

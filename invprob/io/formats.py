@@ -3,10 +3,12 @@
 import importlib
 from dataclasses import dataclass
 from enum import StrEnum
+from importlib.util import find_spec
 from pathlib import PurePath
 from typing import Any
 
 from invprob.support.errors import InputError
+from invprob.support.shell import install_line
 
 
 class Metadata(StrEnum):
@@ -45,13 +47,17 @@ class Format:
     largest_side: int = 2**31 - 1
     extra: tuple[str, str, str] | None = None
 
+    @property
+    def is_installed(self) -> bool:
+        return not self.extra or find_spec(self.extra[0].partition(".")[0]) is not None
+
     def codec(self) -> Any:
         if self.extra:
             module, package, extra = self.extra
             try:
                 importlib.import_module(module)
             except ImportError:
-                remedy = f"pip install 'invprob[{extra}]'"
+                remedy = install_line(f"invprob[{extra}]")
                 raise InputError(f"{self.name} files need {package}; {remedy}") from None
         return importlib.import_module(f"invprob.io.{self.module}")
 
