@@ -14,6 +14,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime import JITFunction, driver
 
+from invprob.operators.radon import projection
 from invprob.priors.bm3d import gpu as bm3d
 from invprob.priors.bm3d.stages import PROFILES
 from invprob.priors.tv import gpu as tv
@@ -43,6 +44,8 @@ def variants(profile: str = "normal") -> dict[str, tuple[Any, tuple[Any, ...]]]:
         "thresholding": (bm3d.collaborate, (first,)),
         "Wiener": (bm3d.collaborate, (second,)),
         "latent search": (adam.fused_step, (torch.float32,)),
+        "projection": (projection.project, (3, torch.float32, False)),
+        "back-projection": (projection.back_project, (3, torch.float32, False)),
     }
 
 

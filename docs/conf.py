@@ -33,6 +33,7 @@ PUBLIC_MEMBERS = {
     "LinearOperator": (
         "forward, adjoint, solve_gram, pinv, norm, singular_values, to_dense, iterative"
     ),
+    "Radon": "fbp",
     "SubsampledFourier": "from_spectrum",
     "Fidelity": "__call__, grad, prox, lipschitz",
     "TV": "value",

@@ -10,10 +10,13 @@ from .io.images import read, write
 from .operators import kernels
 from .operators.adjoints import check_adjoint
 from .operators.base import LinearOperator
+from .operators.coils import MultiCoil
 from .operators.convolution import Blur, Downsample
 from .operators.covariance import Covariance
+from .operators.espirit import coil_maps
 from .operators.field import KernelField
 from .operators.matrices import CompressedSensing, Matrix
+from .operators.radon import Radon
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
 from .photons.api import deconvolve
 from .poisson import Poisson
@@ -59,8 +62,10 @@ __all__ = [
     "LeastSquares",
     "LinearOperator",
     "Matrix",
+    "MultiCoil",
     "PadToMultiple",
     "Poisson",
+    "Radon",
     "Recipe",
     "Restoration",
     "Result",
@@ -69,6 +74,7 @@ __all__ = [
     "admm",
     "advise",
     "check_adjoint",
+    "coil_maps",
     "deblur",
     "deconvolve",
     "denoise",

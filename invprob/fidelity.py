@@ -121,12 +121,12 @@ class Fidelity:
 
     def _check(self, x: Tensor) -> None:
         check_batch(x, "x", self.A.in_shape, complex_ok=True)
-        y = self.y
-        if x.shape[1] != y.shape[1] or (len(x) != len(y) and 1 not in (len(x), len(y))):
+        y, like = self.y, self.A.example_input(self.y)
+        if x.shape[1] != like.shape[1] or (len(x) != len(y) and 1 not in (len(x), len(y))):
             raise InputError(
                 f"x {tuple(x.shape)} and y {tuple(y.shape)} differ in batch size or channels"
             )
-        if (x.dtype, x.device) != (y.dtype, y.device):
+        if (x.dtype, x.device) != (like.dtype, y.device):
             raise InputError(f"x is {x.dtype} on {x.device}, but y is {y.dtype} on {y.device}")
 
     def _solver(self, eps: Scalar) -> GramSolver:

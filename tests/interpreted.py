@@ -7,6 +7,9 @@ from unittest.mock import patch
 import torch
 
 import invprob as ip
+from invprob.operators.radon import cpu as radon_cpu
+from invprob.operators.radon import projection
+from invprob.operators.radon import triton_kernels as radon_kernels
 from invprob.priors.bm3d import cpu as bm3d_cpu
 from invprob.priors.bm3d import gpu as bm3d
 from invprob.priors.bm3d import triton_kernels as bm3d_kernels
@@ -69,6 +72,20 @@ def check_adam():
     close(state[0] - start, (z - start) * rates[:, None] / 0.1, 1e-12)
 
 
+def check_radon():
+    for count, for_fbp, scanner in [
+        (1, False, ()),
+        (5, False, (7, 2.6, 2.2)),
+        (2, True, (30, 0.7, 16.0, 6.5, 4.0)),
+        (1, False, (9, 4.0, None, 6.0, 1.0)),
+    ]:
+        A = ip.Radon((6, 9), [0, 45, 100, 200, 333], *scanner)
+        settings = A.geometry.views(A.angles.deg2rad()), A.geometry, for_fbp
+        x, y = randn(count, *A.in_shape), randn(count, *A.out_shape)
+        close(radon_kernels.project(x, *settings), radon_cpu.project(x, *settings))
+        close(radon_kernels.back_project(y, *settings), radon_cpu.back_project(y, *settings))
+
+
 def check_first_use():
     """A correct kernel must pass the check that each device gets."""
     stage = PROFILES["fast"][0]
@@ -77,6 +94,8 @@ def check_first_use():
         (bm3d.match, (stage,)),
         (bm3d.collaborate, (stage,)),
         (adam.fused_step, (torch.float32,)),
+        (projection.project, (3, torch.float32, False)),
+        (projection.back_project, (1, torch.float32, True)),
     ]:
         function._check_once(torch.device("cpu"), variant)
 

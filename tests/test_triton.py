@@ -17,7 +17,7 @@ needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason
 @needs_triton
 def test_the_kernels_match_the_cpu_under_the_interpreter():
     # Triton chooses between its compiler and its interpreter when it is imported.
-    names, env = ["tv", "bm3d", "adam", "first_use"], {"TRITON_INTERPRET": "1"}
+    names, env = ["tv", "bm3d", "adam", "radon", "first_use"], {"TRITON_INTERPRET": "1"}
     assert python("-m", "tests.interpreted", *names, cwd=ROOT, env=env).stdout.split() == names
 
 
@@ -26,7 +26,14 @@ def test_the_kernels_match_the_cpu_under_the_interpreter():
 def test_the_kernels_compile_with_no_spill_and_no_tf32(architecture):
     from benchmarks.compiled import build, variants
 
-    for name in ("colour", "second matching", "Wiener", "latent search"):
+    for name in (
+        "colour",
+        "second matching",
+        "Wiener",
+        "latent search",
+        "projection",
+        "back-projection",
+    ):
         kernels = list(build(*variants()[name], architecture))
         assert kernels
         for built in kernels:

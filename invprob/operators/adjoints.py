@@ -6,6 +6,7 @@ from invprob.operators.base import LinearOperator, random_batch
 from invprob.support.checks import check_batch
 from invprob.support.errors import InputError
 from invprob.support.precision import without_autocast
+from invprob.support.tensors import dot
 
 
 @without_autocast
@@ -24,16 +25,19 @@ def check_adjoint(operator: LinearOperator, tol: float | None = None, seed: int 
         InputError: If that is above `tol`.
     """
     rng, worst = torch.Generator().manual_seed(seed), 0.0
+    y_like = operator.example_batch()
+    x_like = operator.example_input(y_like).expand(len(y_like), -1, -1)
     with torch.no_grad():
         for _ in range(4):
-            x, y = (random_batch(operator, s, rng) for s in (operator.in_shape, operator.out_shape))
+            x = random_batch(x_like, operator.in_shape, rng)
+            y = random_batch(y_like, operator.out_shape, rng)
             image, back = operator(x), operator.adjoint(y)
             check_batch(back, "the result of adjoint", operator.in_shape, complex_ok=True)
             # Each inner product is a normal variable whose deviation is the norm of one factor.
             size = (image.norm() + back.norm()).clamp_min(torch.finfo(x.dtype).tiny)
-            mismatch = ((image.conj() * y).sum() - (x * back).sum()).abs() / size
+            mismatch = (dot(image, y).sum() - dot(x, back).sum()).abs() / size
             worst = max(worst, float(mismatch.nan_to_num(torch.inf)))
-    if worst > (tol if tol is not None else 1e-3 if x.dtype == torch.float32 else 1e-9):
+    if worst > (tol if tol is not None else 1e-3 if x.dtype.to_real() == torch.float32 else 1e-9):
         raise InputError(
             f"{type(operator).__name__} fails the adjoint test: ⟨Ax, y⟩ and ⟨x, Aᵀy⟩ differ by "
             f"{worst:.1e}; check that forward is linear and that adjoint is its transpose"

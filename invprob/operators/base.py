@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from invprob.operators.cg import MAX_ITERATIONS
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.gram import GramSolver, Iterative, gram_map
+from invprob.operators.probing import input_like, is_callers, kind_of, output_like
 from invprob.operators.spectrum import SingularBasis, largest_eigenvalue
 from invprob.support.checks import check_batch, check_count, check_positive
 from invprob.support.errors import InputError
@@ -71,7 +71,10 @@ class LinearOperator(nn.Module):
         self._check_batch(y, "y", self.out_shape)
         keep_graph = tracks_gradient(y, *held_tensors(self))
         with torch.inference_mode(False), torch.enable_grad():
-            x = torch.zeros(*y.shape[:2], *self.in_shape, dtype=y.dtype, device=y.device)
+            like = self.example_input(y)
+            x = torch.zeros(
+                len(y), like.shape[1], *self.in_shape, dtype=like.dtype, device=y.device
+            )
             image = self(x.requires_grad_())
             if not image.requires_grad:
                 name = type(self).__name__
@@ -112,6 +115,10 @@ class LinearOperator(nn.Module):
         """The solver of AAᵀ + εΣ for tensors `like` y. ε is a float, or shaped to broadcast."""
         return Iterative(self, gram_map(self, eps, noise), eps, noise)
 
+    def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map | None:
+        """A quick, positive definite stand-in for (AAᵀ + εΣ)⁻¹, if the operator knows of one."""
+        return None
+
     def apply_normal(self, x: Tensor) -> Tensor:
         """AᵀAx."""
         return self.adjoint(self(x))
@@ -119,7 +126,7 @@ class LinearOperator(nn.Module):
     @without_autocast
     def norm(self) -> float:
         """Return ‖A‖, the largest singular value."""
-        start = random_batch(self, self.out_shape, torch.Generator().manual_seed(0))
+        start = random_batch(self.example_batch(), self.out_shape, torch.Generator().manual_seed(0))
         with torch.no_grad():
             # The constant is nearly the answer for a low-pass operator.
             return math.sqrt(largest_eigenvalue(lambda r: self(self.adjoint(r)), start + 4))
@@ -136,28 +143,44 @@ class LinearOperator(nn.Module):
 
     @without_autocast
     def to_dense(self) -> Tensor:
-        """Return the m × n matrix that acts on one flattened channel, as float64 on the CPU."""
-        m, n = math.prod(self.out_shape), math.prod(self.in_shape)
-        require_dense(m, n, 4, "use a smaller image")
+        """Return the m × n matrix that acts on one flattened channel, as float64 on the CPU.
+
+        It is complex128 if A is complex. With several coils, it has the rows of each in turn.
+        """
         like, rows = single_channel_example(self), []
+        shape = like.shape[1], *self.out_shape
+        m, n = math.prod(shape), math.prod(self.in_shape)
+        require_dense(m, n, 8 if like.is_complex() else 4, "use a smaller image")
+        precise = torch.promote_types(like.dtype, torch.float64)
         with torch.no_grad():
             for indices in torch.arange(m).split(max(1, 2**22 // n)):
-                units = nn.functional.one_hot(indices, m).to(like).view(-1, 1, *self.out_shape)
-                rows.append(self.adjoint(units).flatten(1).cpu().double())
+                units = nn.functional.one_hot(indices, m).to(like).view(-1, *shape)
+                rows.append(self.adjoint(units).flatten(1).cpu().to(precise).conj_physical())
         return torch.cat(rows)
 
     def example_batch(self) -> Tensor:
-        """An empty tensor (B, C, 0) of a device, dtype and least batch that the operator takes."""
+        """An empty tensor (B, C, 0) of a device, dtype and least batch that y can have."""
         dense = (t for t in held_tensors(self) if t.is_floating_point() or t.is_complex())
         like = next(dense, torch.empty(0, dtype=torch.float32))
         example = torch.empty(1, 1, 0, dtype=like.dtype.to_real(), device=like.device)
-        if str(type(self).forward.__module__).startswith("invprob."):
-            return example
-        # A caller's own may have weights for each channel, against which one channel broadcasts.
-        with torch.no_grad(), suppress(Exception):
-            channels = self.forward(example.new_zeros(1, 1, *self.in_shape)).shape[1]
-            example = example.new_empty(1, channels, 0)
+        if is_callers(self, "forward"):
+            return output_like(self.forward, self.in_shape, example)
         return example
+
+    def example_input(self, y: Tensor) -> Tensor:
+        """An empty tensor (1, C, 0) with the channels and dtype of an x that gives this y."""
+        if not is_callers(self, "forward"):
+            return y.new_empty(1, y.shape[1], 0)
+        known, kind = vars(self).setdefault("_inputs", {}), (y.shape[1], y.dtype)
+        if kind not in known:
+            # Noted first, since the caller's adjoint may call the one above, which comes back here.
+            known[kind] = kind_of(input_like(self.forward, self.in_shape, y), y)
+            if is_callers(self, "adjoint"):
+                with torch.no_grad():
+                    x = self.adjoint(y.new_zeros(1, y.shape[1], *self.out_shape))
+                known[kind] = kind_of(x, y)
+        channels, dtype = known[kind]
+        return y.new_empty(1, channels, 0, dtype=dtype)
 
     def for_items(self, items: Tensor) -> "LinearOperator":
         """The operator of these batch items alone, which matters if each item has its own."""
@@ -223,14 +246,14 @@ def held_tensors(A: LinearOperator) -> list[Tensor]:
     return list(itertools.chain(A.parameters(), A.buffers(), plain))
 
 
-def random_batch(A: LinearOperator, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
-    like = A.example_batch()
-    return torch.randn(*like.shape[:2], *shape, generator=rng, dtype=torch.float64).to(like)
+def random_batch(like: Tensor, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
+    precise = torch.promote_types(like.dtype, torch.float64)
+    return torch.randn(*like.shape[:2], *shape, generator=rng, dtype=precise).to(like)
 
 
 def single_channel_example(A: LinearOperator) -> Tensor:
     like = A.example_batch()
-    if like.shape[:2] != (1, 1):
+    if (len(like), A.example_input(like).shape[1]) != (1, 1):
         raise InputError(
             "this operator differs between channels or items, or mixes them, so it has no matrix "
             "for one channel"
@@ -257,8 +280,13 @@ class _Composition(LinearOperator):
     def example_batch(self) -> Tensor:
         outer, inner = self.outer.example_batch(), self.inner.example_batch()
         # A user's operator may accept float32 alone, while the built-in ones accept both.
-        narrower = min(outer, inner, key=Tensor.element_size)
-        return narrower.new_empty(torch.broadcast_shapes(outer.shape, inner.shape))
+        narrower = min(outer, inner, key=lambda like: like.real.element_size())
+        is_complex, real = outer.is_complex() or inner.is_complex(), narrower.dtype.to_real()
+        shape = torch.broadcast_shapes(outer.shape, inner.shape)
+        return narrower.new_empty(shape, dtype=real.to_complex() if is_complex else real)
+
+    def example_input(self, y: Tensor) -> Tensor:
+        return self.inner.example_input(self.outer.example_input(y))
 
     def for_items(self, items: Tensor) -> LinearOperator:
         return self.outer.for_items(items) @ self.inner.for_items(items)
@@ -295,6 +323,9 @@ class AlwaysIterative(LinearOperator):
 
     def example_batch(self) -> Tensor:
         return self.operator.example_batch()
+
+    def example_input(self, y: Tensor) -> Tensor:
+        return self.operator.example_input(y)
 
     def for_items(self, items: Tensor) -> LinearOperator:
         return self.operator.for_items(items).iterative(self._tol, self._max_iterations)

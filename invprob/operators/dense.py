@@ -72,7 +72,8 @@ class Dense(LinearOperator):
     def norm(self) -> float:
         # Float32 halves the memory traffic, which is all that this costs.
         dtype = torch.float32 if self._matrix.value.numel() > 2**22 else torch.float64
-        start = random_batch(self, self.out_shape, torch.Generator().manual_seed(0)).to(dtype)
+        rng = torch.Generator().manual_seed(0)
+        start = random_batch(self.example_batch(), self.out_shape, rng).to(dtype)
         with torch.no_grad():
             return math.sqrt(largest_eigenvalue(lambda r: self.forward(self.adjoint(r)), start))
 

@@ -87,6 +87,10 @@ class Iterative(GramSolver):
             self.gram = self._over_known(self.gram)
             self.preconditioner = self.preconditioner and self._over_known(self.preconditioner)
 
+    @property
+    def may_be_singular(self) -> bool:
+        return _may_be_zero(self.eps)
+
     def _over_known(self, linear: Map) -> Map:
         return lambda r: self.noise.keep_known(linear(r))
 
@@ -97,7 +101,7 @@ class Iterative(GramSolver):
             preconditioner=self.preconditioner,
             tol=self.tol,
             max_iterations=self.max_iterations,
-            maybe_singular=_may_be_zero(self.eps),
+            maybe_singular=self.may_be_singular,
             x0=start,
         )
         # Already zero elsewhere; this keeps the gradient's own solve to the known samples too.

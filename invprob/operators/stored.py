@@ -11,7 +11,7 @@ from invprob.operators.gram import GramSolver
 from invprob.operators.spectrum import SingularBasis
 from invprob.support.constants import HoldsFloat64
 from invprob.support.precision import without_autocast
-from invprob.support.tensors import Scalar, version
+from invprob.support.tensors import Map, Scalar, version
 
 
 class StoredOperator(LinearOperator, HoldsFloat64):
@@ -74,6 +74,9 @@ class StoredOperator(LinearOperator, HoldsFloat64):
 
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
         return self.implementation().gram_solver(eps, like, noise)
+
+    def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map | None:
+        return self.implementation().preconditioner(eps, like, noise)
 
     @without_autocast
     def norm(self) -> float:

@@ -1,0 +1,131 @@
+"""Coil sensitivities from the fully sampled centre of k-space."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from invprob.operators.coils import as_coils
+from invprob.support.checks import sides
+from invprob.support.errors import InputError
+from invprob.support.precision import without_autocast
+from invprob.support.tensors import Array
+
+# The paper's sides of the calibration region and of its patches. A smaller region has smaller ones.
+_CALIBRATION, _PATCH, _LEAST_CALIBRATION = 24, 6, 6
+# Singular values below this share of the largest are noise.
+_THRESHOLD = 0.02
+# A sensitivity's spectrum is about this many samples wide, and widens each patch by as much. That
+# bounds the rank, where noise lifts every singular value above the threshold.
+_SPECTRUM_WIDTH = 3
+# The largest eigenvalue is 1 within the object. The maps are zero where it is below this.
+_INSIDE = 0.9
+_POWER_STEPS = 8
+_VALUES_AT_ONCE = 2**17
+
+
+@torch.no_grad()
+@without_autocast
+def coil_maps(kspace: Array) -> Tensor:
+    """Estimate the coils' sensitivities from a scan's own k-space, by ESPIRiT.
+
+    Patches of the fully sampled centre span a subspace. At each pixel, the projection onto it is a
+    matrix over the coils, whose eigenvector of eigenvalue 1 holds their sensitivities.
+
+    Args:
+        kspace: Complex samples (coils, H, W), with the origin at (H // 2, W // 2), and zeros where
+            nothing was sampled. At least the central 6×6 must be sampled; up to 24×24 is used.
+
+    Returns:
+        Maps (coils, H, W) for `MultiCoil`, on the device of `kspace`. Their squares sum to 1 over
+        the coils, and to 0 well outside the object. They take up the image's smooth phase.
+
+    References:
+        Uecker et al., "ESPIRiT: An Eigenvalue Approach to Autocalibrating Parallel MRI", Magnetic
+        Resonance in Medicine 71, 2014.
+    """
+    data = as_coils(kspace, "kspace")
+    if data.ndim != 3:
+        raise InputError(f"kspace is {sides(data.shape)}; give one slice, as (coils, H, W)")
+    block = _calibration(data).cpu().to(torch.complex128)
+    block = block / block.abs().max()
+    kernels = _projection_kernels(block)
+    coils, height, width = data.shape
+    down, across = (
+        _waves(n, side) for n, side in zip(kernels.shape[2:], data.shape[1:], strict=True)
+    )
+    half, down = (kernels @ across.T).to(data), down.to(data)
+    maps = _blurred_images(block, height, width).to(data)
+    rows = max(1, _VALUES_AT_ONCE // (coils**2 * width))
+    for part, waves in zip(maps.split(rows, 1), down.split(rows), strict=True):
+        part.copy_(_leading_eigenvectors(waves @ half, part))
+    return maps
+
+
+def _calibration(data: Tensor) -> Tensor:
+    """The largest fully sampled block about the centre, grown by one side at a time."""
+    sampled, shape = (data != 0).any(0).cpu(), data.shape[1:]
+    spans, has_grown = [[side // 2, side // 2 + 1] for side in shape], True
+    while has_grown:
+        has_grown = False
+        for axis, end in ((0, 0), (1, 0), (0, 1), (1, 1)):
+            wider = [span.copy() for span in spans]
+            wider[axis][end] += 2 * end - 1
+            start, stop = wider[axis]
+            fits = start >= 0 and stop <= shape[axis] and stop - start <= _CALIBRATION
+            if fits and sampled[slice(*wider[0]), slice(*wider[1])].all():
+                spans, has_grown = wider, True
+    block = data[:, slice(*spans[0]), slice(*spans[1])]
+    order = "give it as (coils, H, W), and centre it with fftshift"
+    if min(block.shape[1:]) < _LEAST_CALIBRATION:
+        raise InputError(
+            f"only {sides(block.shape[1:])} samples at the centre of kspace are all measured, and "
+            f"coil maps need {_LEAST_CALIBRATION}×{_LEAST_CALIBRATION}; {order}"
+        )
+    if block.abs().max() < data.abs().max() / 2:
+        raise InputError(f"the largest samples of kspace lie far from its centre; {order}")
+    return block
+
+
+def _projection_kernels(block: Tensor) -> Tensor:
+    """The projection onto the patches' subspace, averaged over patches: (coils, coils, lags)."""
+    coils = len(block)
+    h, w = (min(_PATCH, side // 3 + 1) for side in block.shape[1:])
+    patches = (
+        block.unfold(1, h, 1).unfold(2, w, 1).permute(0, 3, 4, 1, 2).reshape(coils * h * w, -1)
+    )
+    vectors, values, _ = torch.linalg.svd(patches, full_matrices=False)
+    rank = int((values > _THRESHOLD * values[0]).sum())
+    basis = vectors[:, : min(rank, (h + _SPECTRUM_WIDTH) * (w + _SPECTRUM_WIDTH))]
+    projection = (basis @ basis.mH).view(coils, h, w, coils, h, w).permute(4, 5, 0, 3, 1, 2)
+    kernels = block.new_zeros(coils, coils, 2 * h - 1, 2 * w - 1)
+    for i in range(h):
+        for j in range(w):
+            kernels[..., h - 1 - i : 2 * h - 1 - i, w - 1 - j : 2 * w - 1 - j] += projection[i, j]
+    return kernels / (h * w)
+
+
+def _waves(count: int, side: int) -> Tensor:
+    """The centred inverse Fourier transform from `count` frequencies to `side` pixels."""
+    pixels, frequencies = (torch.arange(n, dtype=torch.float64) - n // 2 for n in (side, count))
+    return torch.exp(2j * math.pi / side * pixels.outer(frequencies))
+
+
+def _blurred_images(block: Tensor, height: int, width: int) -> Tensor:
+    """Each coil's image of the block, through a triangular window, which causes no ringing."""
+    row, column = divmod(int(block.abs().square().sum(0).argmax()), block.shape[2])
+    factors = []
+    for count, side, peak in zip(block.shape[1:], (height, width), (row, column), strict=True):
+        distance = (torch.arange(count) - peak).abs()
+        window = (1 - distance / (min(peak, count - 1 - peak) + 1)).clamp_min(0)
+        factors.append(_waves(2 * count + 1, side)[:, count - peak : 2 * count - peak] * window)
+    return factors[0] @ block @ factors[1].T
+
+
+def _leading_eigenvectors(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """By the power method, which keeps the phase of the start. Zero outside the object."""
+    for _ in range(_POWER_STEPS + 1):
+        vectors = (matrices * vectors).sum(1)
+        size = (vectors.real.square() + vectors.imag.square()).sum(0).sqrt()
+        vectors = vectors * (1 / size.clamp_min(torch.finfo(size.dtype).tiny))
+    return vectors * (size > _INSIDE)
