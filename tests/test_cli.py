@@ -150,10 +150,13 @@ def test_advise(cli):
 
 
 def test_demo(cli):
-    lines = {line.split()[0]: line.split() for line in cli("demo -o here").out.splitlines() if line}
-    blurred, ls, bp = (lines[name] for name in ("blurred", "least", "back-projection"))
-    assert min(float(ls[-4]), float(bp[-4])) > float(blurred[-1]) + 4
-    assert int(bp[-2]) < int(ls[-2])
+    printed = cli("demo -o here").out
+    ours, usual = re.search(r"takes (\d+) steps there, and the usual way (\d+)", printed).groups()
+    assert int(ours) < int(usual)
+    assert re.search(
+        r"invprob deblur here/shaken.png -o here/sharp.png\n.*\n.*invprob app", printed
+    )
+    assert ip.read("here/stack.tif").spacing == pytest.approx({"Z": 0.25, "Y": 0.1, "X": 0.1})
     assert Path("here/demo.png").exists()
     before, after = (ip.read(f"here/{name}.png").data for name in ("shaken", "deblurred"))
     assert psnr(after, skimage.data.astronaut()) > psnr(before, skimage.data.astronaut()) + 3

@@ -9,6 +9,10 @@ from invprob.support.errors import InputError
 from invprob.support.shell import install_line
 
 
+def has_page() -> bool:
+    return bool(find_spec("flask") and find_spec("waitress"))
+
+
 @helping.command("app", "", "--port 8080 --no-browser")
 @click.option(
     "--port",
@@ -22,7 +26,7 @@ def command(port: int, no_browser: bool) -> None:
 
     The page is open to this computer alone, and sends nothing out. It runs until you press Ctrl+C.
     """
-    if not (find_spec("flask") and find_spec("waitress")):
+    if not has_page():
         raise InputError(f"the page needs Flask and Waitress; {install_line('invprob[app]')}")
     from invprob.app.server import serve
     from invprob.cli import execute

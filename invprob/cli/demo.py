@@ -1,17 +1,14 @@
 """invprob demo"""
 
-import shlex
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from invprob.cli import helping, options
-from invprob.cli.terminal import print_table, progress_bar
-
-if TYPE_CHECKING:
-    from invprob.experiments.demo import Run
+from invprob.cli.app import has_page
+from invprob.cli.terminal import progress_bar
+from invprob.support.shell import install_line, program, quoted
 
 
 @helping.command("demo", "-o demo-output")
@@ -20,46 +17,49 @@ if TYPE_CHECKING:
 def command(output: Path, overwrite: bool) -> None:
     """Deblur a shaken photograph, to see what invprob does.
 
-    It writes shaken.png, deblurred.png and the figure demo.png. The figure also compares the two
-    fidelities, least squares and back-projection, on a known blur.
+    It writes shaken.png, deblurred.png and the figure demo.png. It also writes a simulated
+    microscope's stack and a simulated CT scan, on which to try the other commands.
     """
-    figure, before, after = (output / f"{name}.png" for name in ("demo", "shaken", "deblurred"))
-    for path in (figure, before, after):
+    names = "demo.png", "shaken.png", "deblurred.png", "stack.tif", "scan.tif"
+    figure, before, after, stack, scan = paths = [output / name for name in names]
+    for path in paths:
         options.check_new(path, overwrite)
-    from invprob.experiments import demo
-    from invprob.io.images import write
+    from invprob.experiments import demo, samples
+    from invprob.io.images import write, write_pictures
     from invprob.restoration.api import deblur
     from invprob.support.figures import save_figure
 
     shaken, start = demo.shaken_photograph(), time.perf_counter()
     write(before, shaken)
-    click.echo(f"{before}: a photograph with a simulated shake")
+    click.echo(f"{before}: a photograph, as a shaking camera would have taken it")
     with progress_bar("deblurring") as update:
         result = deblur(shaken, progress=update)
     write(after, result.x)
     seconds = time.perf_counter() - start
-    click.echo(f"{after}: deblurred with no kernel given, prior {result.prior}, {seconds:.1f} s")
-    with progress_bar("comparing") as update:
+    click.echo(f"{after}: the shake found from that picture alone, and undone, in {seconds:.0f} s")
+    with progress_bar("drawing") as update:
         blurred, runs = demo.compare_fidelities(update)
-    click.echo("\nThe two fidelities, on a known blur:")
-    print_table(_table(blurred, runs))
     save_figure(demo.draw(shaken, result, blurred, runs), figure)
+    usual, ours = (run.arrival for run in runs)
     click.echo(
-        f"\nfigure: {figure}\n\n"
-        "Next, do the same yourself, and then with a photograph of your own:\n"
-        f"  invprob deblur {shlex.quote(str(before))} -o sharp.png\n"
-        "Or use a page in your browser:\n"
-        "  invprob app"
+        f"{figure}: open this to see both, close up. Below them is another test, with a known "
+        f"blur:\n  invprob's way of sharpening takes {ours} steps there, and the usual way {usual}"
     )
+    write_pictures(stack, [samples.stack()])
+    write(scan, samples.sinogram())
+    click.echo(f"{stack}, {scan}: a microscope's stack and a CT scan, both simulated, to try")
+    click.echo(_next_steps(before))
 
 
-def _table(blurred: "Run", runs: "list[Run]") -> list[tuple[str, ...]]:
-    rows: list[tuple[str, ...]] = [
-        ("", "PSNR (dB)", "seconds", "iterations to within 0.2 dB", "seconds to there"),
-        (blurred.name, f"{blurred.curve[-1]:.2f}", "", "", ""),
-    ]
-    for run in runs:
-        early = run.seconds * run.arrival / len(run.curve)
-        numbers = f"{run.curve[-1]:.2f}", f"{run.seconds:.2f}", str(run.arrival), f"{early:.2f}"
-        rows.append((run.name, *numbers))
-    return rows
+def _next_steps(photograph: Path) -> str:
+    line = f"{program()} deblur {quoted(str(photograph))} -o "
+    line += quoted(str(photograph.with_name("sharp.png")))
+    page = [] if has_page() else [install_line("invprob[app]")]
+    return "\n  ".join(
+        [
+            "\nNext, do the same yourself, and then with a photograph of your own:",
+            f"{line}\nOr use a page in your browser:",
+            *page,
+            f"{program()} app",
+        ]
+    )

@@ -1,6 +1,5 @@
 """The demo's two parts, on photographs that scikit-image ships, and their figure."""
 
-import time
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -61,7 +60,6 @@ class Run:
     name: str
     early: Tensor
     curve: list[float]
-    seconds: float = 0.0
 
     @property
     def arrival(self) -> int:
@@ -81,11 +79,9 @@ def compare_fidelities(progress: Progress) -> tuple[Run, list[Run]]:
             curve.append(float(psnr(x, truth)))
             progress(before + k, 2 * _ITERATIONS)
 
-        # This call also compiles the CPU kernels, which is not the solver's time.
         early = fista(fidelity, TV(), beta / 255**2, y, _EARLY).x
-        start = time.perf_counter()
         fista(fidelity, TV(), beta / 255**2, y, _ITERATIONS, callback=watch)
-        return Run(name, early, curve, time.perf_counter() - start)
+        return Run(name, early, curve)
 
     runs = [
         restore("least squares", LeastSquares(A, y), _BETA_LS, 0),
@@ -103,7 +99,7 @@ def draw(shaken: Pixels, deblurred: Restoration, blurred: Run, runs: list[Run]) 
 
 
 def _draw_deblurring(figure: SubFigure, shaken: Pixels, deblurred: Restoration) -> None:
-    figure.suptitle("A simulated shake, undone with no kernel given", weight="bold")
+    figure.suptitle("A simulated shake, found from the picture alone and undone", weight="bold")
     layout = [["shaken", "deblurred", "shaken, close", "true"]]
     layout += [["shaken", "deblurred", "deblurred, close", "found"]]
     places = figure.subplot_mosaic(layout, width_ratios=(2, 2, 1, 0.7))  # type: ignore[arg-type]
@@ -120,23 +116,25 @@ def _draw_deblurring(figure: SubFigure, shaken: Pixels, deblurred: Restoration) 
     side = max(_SHAKE_SIDE, *found.shape)
     for name, kernel in {"true": shake(), "found": found}.items():
         padded = np.pad(kernel, [((side - length) // 2,) for length in kernel.shape])
-        show(places[name], f"{name} kernel", padded / padded.max())
+        show(places[name], f"{name} shake", padded / padded.max())
     for axes in places.values():
         axes.set_axis_off()
 
 
 def _draw_fidelities(figure: SubFigure, blurred: Run, runs: list[Run]) -> None:
-    title = "A known blur: back-projection needs fewer iterations of FISTA than least squares"
+    title = (
+        "A known blur: back-projection, which invprob uses, needs fewer steps than least squares"
+    )
     figure.suptitle(title, weight="bold")
     *panels, plot = np.ravel(figure.subplots(1, 4, width_ratios=(1, 1, 1, 1.2)))
     titles = [f"blurred: {blurred.curve[0]:.1f} dB"]
-    titles += [f"{run.name}, {_EARLY} iterations: {run.curve[_EARLY - 1]:.1f} dB" for run in runs]
+    titles += [f"{run.name}, {_EARLY} steps: {run.curve[_EARLY - 1]:.1f} dB" for run in runs]
     for axes, title, run in zip(panels, titles, (blurred, *runs), strict=True):
         show(axes, title, run.early[0, 0].numpy()[_CAMERA])
         axes.set_axis_off()
     for run in runs:
         plot.plot(blurred.curve + run.curve, label=run.name)
     plot.axvline(_EARLY, color="grey", linestyle=":")
-    plot.set(xlabel="iteration, with total variation as the prior", ylabel="PSNR (dB)")
+    plot.set(xlabel="steps", ylabel="closeness to the original (PSNR, dB)")
     plot.grid(alpha=0.3)
     plot.legend()
