@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from typing import Any, TypeAlias
 
+from invprob.app.wording import for_the_page
 from invprob.support.errors import InputError
 
 Execute: TypeAlias = Callable[[Sequence[str], Callable[[int, int], None]], int]
@@ -22,6 +23,7 @@ def run_command(
         for line in warned.getvalue().splitlines()
     ]
     if status:
-        raise InputError(lines[-1])
+        raise InputError(for_the_page(lines[-1]))
     facts: dict[str, Any] = json.loads(printed.getvalue())
-    return facts | {"notes": [line.removeprefix(f"{facts['input']}: ") for line in lines]}
+    notes = [for_the_page(line.removeprefix(f"{facts['input']}: ")) for line in lines]
+    return facts | {"notes": notes}

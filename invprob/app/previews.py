@@ -15,7 +15,6 @@ _PIXELS = 864 * 576
 _LEAST_PIXELS_A_PLANE = 144 * 96
 # The library recognises JPEG's blocks, so a crop must not shift them.
 _BLOCK = 16
-_LOSSY = (formats.JPEG, formats.AVIF, formats.HEIC, formats.GIF)
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def write_crop(cropped: Picture, original_name: str) -> str:
     original = Path(original_name)
     suffix = formats.written_suffix(original)
     name = formats.without_suffix(original) + (
-        ".png" if formats.WRITTEN[suffix] in _LOSSY else suffix
+        ".png" if formats.WRITTEN[suffix] in formats.LOSSY else suffix
     )
     # Nobody keeps a crop, so the metadata that it loses are no loss.
     with warnings.catch_warnings(action="ignore"):

@@ -10,10 +10,14 @@ from pydantic import ValidationError
 from werkzeug.exceptions import HTTPException
 
 from invprob.app import work
+from invprob.app.archives import zipped
 from invprob.app.commands import Execute
 from invprob.app.orders import Command, Order
 from invprob.app.uploads import Upload, plain_name
+from invprob.app.views import plane_of
 from invprob.app.worker import Job, Worker
+from invprob.io.formats import FITS, HEIC, RAW
+from invprob.support.shell import program
 
 _UPLOAD_MEGABYTES = 500
 _LARGEST_ORDER = 10**7
@@ -51,7 +55,9 @@ def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
 
     @app.get("/")
     def page() -> str:
-        return render_template("index.html", megabytes=_UPLOAD_MEGABYTES)
+        optional = [kind.name for kind in (HEIC, RAW, FITS) if kind.is_installed]
+        facts = {"megabytes": _UPLOAD_MEGABYTES, "formats": optional, "program": program()}
+        return render_template("index.html", **facts)
 
     @app.post("/pictures")
     def open_picture() -> dict[str, str]:
@@ -73,12 +79,17 @@ def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
     @app.post("/pictures/<key>")
     def restore(key: str) -> dict[str, str]:
         upload, order = upload_for(key), Order.model_validate_json(request.form["order"])
+        source, original = upload.source, None
+        if order.after:
+            earlier = job_for(key, order.after)
+            source = _file_of(earlier, "step")
+            original = upload.source if source != _file_of(earlier, "result") else None
         folder, psf_name = upload.new_folder(), None
         if (psf := request.files.get("psf")) is not None:
-            psf_name = plain_name(psf.filename, unlike=upload.source.name)
+            psf_name = plain_name(psf.filename, unlike=source.name)
             psf.save(folder / psf_name)
-        command = Command(order, upload.source.name, psf_name)
-        token = upload.start(partial(work.restore, execute, command, upload.source), folder)
+        command = Command(order, source.name, psf_name, original)
+        token = upload.start(partial(work.restore, execute, command, source), folder)
         return {"job": f"/pictures/{key}/{token}"}
 
     @app.get("/pictures/<key>/<token>")
@@ -92,12 +103,25 @@ def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
 
     @app.get("/pictures/<key>/<token>/<role>")
     def file(key: str, token: str, role: str) -> Response:
-        """Only what the job itself has listed is served, and no path is taken from the request."""
-        job = job_for(key, token)
-        name = job.status.files.get(role) or abort(404)
-        return send_file(job.folder / name, as_attachment=True)
+        """With `?plane=N`, a view of a stack gives that plane."""
+        path = _file_of(job_for(key, token), role)
+        if (plane := request.args.get("plane", type=int)) is None:
+            return send_file(path, as_attachment=True)
+        return send_file(plane_of(path, plane) or abort(404), "image/png")
+
+    @app.get("/results")
+    def results() -> Response:
+        """One zip file, of the result of each `?job=KEY/TOKEN`."""
+        jobs = [job_for(*job.partition("/")[::2]) for job in request.args.getlist("job")]
+        archive = zipped([_file_of(job, "result") for job in jobs], root)
+        return send_file(archive, as_attachment=True, download_name="restored.zip")
 
     return app
+
+
+def _file_of(job: Job, role: str) -> Path:
+    """Only what the job itself has listed is served, and no path is taken from the request."""
+    return job.folder / (job.status.files.get(role) or abort(404))
 
 
 def _refuse_other_sites() -> None:

@@ -47,8 +47,12 @@ def plain_name(given: str | None, unlike: str = "") -> str:
         return "picture"
     stem = without_suffix(path)
     suffix = path.name.removeprefix(stem)
-    name = _shortened(stem, _LONGEST_STEM) + _shortened(suffix, _LONGEST_SUFFIX)
+    name = shortened_stem(stem) + _shortened(suffix, _LONGEST_SUFFIX)
     return f"psf-{name}" if name.casefold() == unlike.casefold() else name
+
+
+def shortened_stem(stem: str) -> str:
+    return _shortened(stem, _LONGEST_STEM)
 
 
 def _shortened(text: str, most_bytes: int) -> str:

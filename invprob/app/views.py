@@ -1,12 +1,22 @@
-"""Pictures of any kind as PNG files that a browser can show."""
+"""Pictures of any kind, and kernels, as PNG files that a browser can show."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from invprob.io.colour import declares_linear_light, to_srgb
+from invprob.io.colour import declares_linear_light
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Picture, depth_axis, full_scale, rescaled
 from invprob.io.stretch import Stretch
+from invprob.sensor.light import SRGB, STORED
+
+_AXES = {"Z": "slice", "C": "channel", "T": "frame", "E": "wavelength"}
+# The grey of the lines between the kernels of a field.
+_GRID = 0.25
 
 
 def is_bottom_up(picture: Picture) -> bool:
@@ -14,55 +24,121 @@ def is_bottom_up(picture: Picture) -> bool:
     return picture.header is not None
 
 
-def caption(picture: Picture) -> str:
-    """How the view differs from the file."""
-    depth, pages = depth_axis(picture), len(picture.planes())
-    slices = 1 if depth is None else picture.data.shape[depth]
-    said = {
-        f"Shown as the brightest value through {slices} slices.": slices > 1,
-        "Only the first channel or frame is shown; all are restored.": pages > slices,
-        "Contrast is stretched for viewing only.": not _is_photograph(picture),
+def described(picture: Picture) -> dict[str, Any]:
+    """What the page must know to show a picture, and the task that suits it best."""
+    depth, (height, width) = depth_axis(picture), picture.sides
+    has_depth = depth is not None and picture.data.shape[depth] > 1
+    axes = [
+        (_AXES.get(letter, "slice" if index == depth else "page"), length)
+        for index, (letter, length) in enumerate(
+            zip(picture.axes, picture.stack_shape, strict=False)
+        )
+    ]
+    is_counts = not _is_photograph(picture) and (picture.colours != 3 or is_bottom_up(picture))
+    return {
+        "width": width,
+        "height": height,
+        "caption": "" if _is_photograph(picture) else "Contrast is stretched for viewing only.",
+        "axes": [axis for axis in axes if axis[1] > 1],
+        "hasDepth": has_depth,
+        "task": "deconvolve" if has_depth or is_counts else "deblur",
     }
-    return " ".join(sentence for sentence, applies in said.items() if applies)
 
 
 def save_view(picture: Picture, name: str, original: Picture, same_scale: bool = True) -> None:
-    """Show `picture` as `original` is shown. A deconvolved peak needs a scale of its own."""
-    values, profile = _plane(picture), picture.metadata.get(Metadata.PROFILE)
+    """Show `picture` as `original` is shown. A deconvolved peak needs a scale of its own.
+
+    The view is the brightest value through the depth of the first stack. If there are more planes,
+    all are kept beside it for `plane_of`.
+    """
+    depth, shape = depth_axis(picture), picture.stack_shape
+    planes = None
+    for place in np.ndindex(*(1 if axis == depth else n for axis, n in enumerate(shape))):
+        stack = tuple(slice(None) if axis == depth else at for axis, at in enumerate(place))
+        scaled = _scaling(picture, original, stack, same_scale)
+        if not any(place):
+            overview = _samples(picture, scaled(_projection(picture, stack)), place)
+            is_as_stored = _is_photograph(original) and not _is_linear(picture)
+            profile = picture.metadata.get(Metadata.PROFILE) if is_as_stored else None
+            Image.fromarray(overview).save(name, compress_level=1, icc_profile=profile)
+            if len(picture.planes()) == 1:
+                return
+            file = Path(name).with_suffix(".npy")
+            planes = np.lib.format.open_memmap(file, "w+", np.uint8, (*shape, *overview.shape))
+        assert planes is not None
+        for level in range(1 if depth is None else shape[depth]):
+            at = tuple(level if axis == depth else n for axis, n in enumerate(place))
+            planes[at] = _samples(picture, scaled(_values(picture, at)), at)
+
+
+def plane_of(view: Path, index: int) -> io.BytesIO | None:
+    """One plane of what `save_view` kept, counted through all axes; None if there is no such."""
+    if view.suffix != ".png" or not view.with_suffix(".npy").is_file():
+        return None
+    with Image.open(view) as overview:
+        shape = overview.height, overview.width, len(overview.getbands())
+    planes = np.load(view.with_suffix(".npy"), mmap_mode="r").reshape(-1, *shape)
+    if not 0 <= index < len(planes):
+        return None
+    plane = planes[index, ..., 0] if shape[2] == 1 else planes[index]
+    Image.fromarray(np.array(plane)).save(file := io.BytesIO(), "PNG", compress_level=1)
+    file.seek(0)
+    return file
+
+
+def save_kernels(kernels: Array, name: str) -> None:
+    """Kernels (rows, columns, h, w) in their grid, each bright enough to show its faint parts."""
+    shown = np.sqrt(kernels.clip(0) / kernels.max((2, 3), keepdims=True))
+    shown = np.pad(shown, ((0, 0), (0, 0), (0, 1), (0, 1)), constant_values=_GRID)
+    mosaic = np.block([list(row) for row in shown])[:-1, :-1]
+    Image.fromarray(rescaled(mosaic, 1, np.uint8)).save(name)
+
+
+def _scaling(
+    picture: Picture, original: Picture, stack: tuple[Any, ...], same_scale: bool
+) -> Callable[[Array], Array]:
+    """From the values of `picture` to [0, 1]."""
     if not _is_photograph(original):
-        values, profile = Stretch.suiting(_plane(original) if same_scale else values)(values), None
-    else:
-        values /= (picture if picture.data.dtype.kind == "u" else original).white
-        if picture.levels.is_from_sensor or declares_linear_light(picture):
-            values, profile = to_srgb(values), None
-    if picture.levels.is_white_at_zero:
-        values = 1 - values
-    samples = rescaled(values, 1, np.uint8)
+        return Stretch.suiting(_projection(original if same_scale else picture, stack))
+    white = (picture if picture.data.dtype.kind == "u" else original).white
+    light = SRGB if _is_linear(picture) else STORED
+    return lambda values: light.to_stored(values / white)
+
+
+def _samples(picture: Picture, values: Array, at: tuple[int, ...]) -> Array:
+    samples = rescaled(1 - values if picture.levels.is_white_at_zero else values, 1, np.uint8)
     if picture.alpha is not None:
-        alpha = picture.alpha.reshape(-1, *picture.sides)[0]
-        opaque = picture.levels.white or full_scale(alpha.dtype)
-        samples = np.dstack([samples, rescaled(alpha, opaque, np.uint8)])
-    image = Image.fromarray(samples[::-1] if is_bottom_up(picture) else samples)
-    image.save(name, compress_level=1, icc_profile=profile)
+        opaque = picture.levels.white or full_scale(picture.alpha.dtype)
+        samples = np.dstack([samples, rescaled(picture.alpha[at], opaque, np.uint8)])
+    return samples[::-1] if is_bottom_up(picture) else samples
+
+
+def _is_linear(picture: Picture) -> bool:
+    return picture.levels.is_from_sensor or declares_linear_light(picture)
 
 
 def _is_photograph(picture: Picture) -> bool:
     """Whether its values are meant for the eye, as those of a measurement are not."""
     if picture.data.dtype.kind != "u" or is_bottom_up(picture):
         return False
+    if picture.data.itemsize == 1:
+        return True
     # Twelve bits that are stored in sixteen would look black.
-    is_visible = picture.levels.is_from_sensor or picture.data.max() > picture.white / 8
-    return picture.data.itemsize == 1 or bool(picture.colours == 3 and is_visible)
+    return picture.colours == 3 and bool(
+        _is_linear(picture) or picture.data.max() > picture.white / 8
+    )
 
 
-def _plane(picture: Picture) -> Array:
-    """One (H, W) or (H, W, 3) of floats, with NaN where a value is missing."""
-    depth, pages = depth_axis(picture), range(len(picture.stack_shape))
-    first = tuple(slice(None) if axis == depth else 0 for axis in pages)
-    values = picture.data[first]
+def _projection(picture: Picture, stack: tuple[Any, ...]) -> Array:
+    values = _values(picture, stack)
+    return values if depth_axis(picture) is None else np.fmax.reduce(values)
+
+
+def _values(picture: Picture, at: tuple[Any, ...]) -> Array:
+    """Floats in grey or RGB, with NaN where a value is missing."""
+    values = picture.data[at]
     if picture.levels.blank is not None:
         values = np.where(values == picture.levels.blank, np.nan, values)
-    values = values if depth is None else np.fmax.reduce(values)
     if picture.axes.endswith("S") and picture.colours != 3:
         values = values[..., 0]
     return np.array(values, np.float32)

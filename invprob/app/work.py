@@ -14,22 +14,25 @@ from invprob.app.brush import mask_of
 from invprob.app.commands import Execute, run_command
 from invprob.app.orders import Command
 from invprob.app.previews import Crop
-from invprob.app.views import caption, is_bottom_up, save_view
+from invprob.app.steps import export
+from invprob.app.trails import kernel_at
+from invprob.app.views import described, is_bottom_up, save_kernels, save_view
 from invprob.app.worker import Report, Status
+from invprob.io.kernels import write_kernel
 from invprob.io.picture import Picture
 from invprob.support.errors import InputError
+from invprob.support.time_left import TimeLeft
 
 # Views lie apart from the files that carry the user's names.
 _BEFORE, _AFTER = "../before.png", "../after.png"
+_KERNELS = "../kernels.png"
 
 
 def open_picture(name: str, report: Report) -> Status:
     report(Status("running", "Opening the picture"))
     picture = ip.read(name)
     save_view(picture, _BEFORE, picture)
-    height, width = picture.sides
-    facts = {"name": name, "width": width, "height": height, "caption": caption(picture)}
-    return Status("done", facts=facts, files={"before": _BEFORE})
+    return Status("done", facts={"name": name} | described(picture), files={"before": _BEFORE})
 
 
 def open_example(name: str, report: Report) -> Status:
@@ -41,7 +44,12 @@ def open_example(name: str, report: Report) -> Status:
 
 def restore(execute: Execute, command: Command, source: Path, report: Report) -> Status:
     """Run the command on a copy of `source`; or on a crop, if a preview is wanted and worth it."""
-    restoring = _Restoring(execute, command, source, ip.read(source), report)
+    picture = ip.read(source)
+    if is_bottom_up(picture):
+        command = replace(command, order=command.order.upside_down(picture.sides[0]))
+    if click := command.order.trail:
+        write_kernel(Path(command.trail), kernel_at(picture, click.x, click.y, click.slack))
+    restoring = _Restoring(execute, command, source, picture, report)
     # A crop may fail where the picture would not, as when all its pixels are missing.
     with suppress(InputError):
         if preview := restoring.preview():
@@ -59,33 +67,33 @@ class _Restoring:
 
     def whole(self) -> Status:
         command = self.command
-        if command.order.task == "deblur":
-            self.report(Status("running", "Finding the blur"))
         shutil.copyfile(self.source, command.picture)
         facts, files = self._run(command, [], None)
-        files["result"] = command.result
-        if command.order.task == "inpaint":
-            files["mask"] = command.mask
+        if command.step != command.result:
+            notes = export(
+                Path(command.step), command.original or self.source, Path(command.result)
+            )
+            facts["notes"] += notes
+        files |= {"result": command.result, "step": command.step}
+        files |= {"mask": command.mask} if command.order.task == "inpaint" else {}
+        files |= {"trail": command.trail} if command.order.trail else {}
         return Status("done", facts=facts, files=files)
 
     def preview(self) -> Status | None:
         order, picture, height = self.command.order, self.picture, self.picture.sides[0]
-        if order.preview_at is None:
+        if order.preview_at is None or order.region:
             return None
-        x, y = order.preview_at
-        crop = previews.crop_around(
-            picture, x, height - y if is_bottom_up(picture) else y, order.scale
-        )
+        crop = previews.crop_around(picture, *order.preview_at, order.scale)
         if crop is None:
             return None
         flags = []
-        if order.task == "deblur":
+        if self._seeks_blur:
             self.report(Status("running", "Finding the blur"))
             # With no blur to undo, the whole picture is quick, and the command says why.
             if not (flags := previews.kernel_flags(self.source)):
                 return None
         name = previews.write_crop(crop.of(picture), self.command.picture)
-        facts, files = self._run(Command(order, name, self.command.psf_file), flags, crop)
+        facts, files = self._run(replace(self.command, picture=name, original=None), flags, crop)
         save_view(crop.of(picture), _BEFORE, picture)
         shown = (
             replace(crop, top=height - crop.top - crop.height) if is_bottom_up(picture) else crop
@@ -94,32 +102,45 @@ class _Restoring:
             "done", facts=facts | {"crop": asdict(shown)}, files=files | {"before": _BEFORE}
         )
 
+    @property
+    def _seeks_blur(self) -> bool:
+        order = self.command.order
+        return order.task == "deblur" and not (order.kernel or order.trail)
+
     def _run(
         self, command: Command, flags: list[str], crop: Crop | None
     ) -> tuple[dict[str, Any], dict[str, str]]:
         """What the page shows of the result: its facts, and its files by their roles."""
-        task, picture = command.order.task, self.picture
+        task, picture, time_left = command.order.task, self.picture, TimeLeft()
         if task == "inpaint":
             mask = mask_of(command.order.strokes, picture.sides)
-            mask = mask[::-1] if is_bottom_up(picture) else mask
             ip.write(command.mask, mask[crop.window] if crop else mask)
 
         def progress(done: int, total: int) -> None:
-            self.report(
-                Status("running", "Restoring a part" if crop else "Restoring", done / total)
-            )
+            message = "Restoring a part" if crop else "Restoring"
+            self.report(Status("running", message, done / total, time_left=time_left(done, total)))
 
-        told = run_command(self.execute, [*command.arguments, *flags], progress)
+        self.report(Status("running", "Finding the blur" if self._seeks_blur else "Measuring"))
+        told = run_command(self.execute, [*command.arguments(command.step), *flags], progress)
         Path(command.picture).unlink()
         self.report(Status("running", "Preparing the view", 1))
-        result = ip.read(command.result)
+        result = ip.read(command.step)
         save_view(result, _AFTER, picture, same_scale=task != "deconvolve")
         has_kernel = task == "deblur" and bool(np.any(told["iterations"]))
-        facts = {
-            "command": str(self.command),
-            "notes": told["notes"],
-            "height": result.sides[0],
-            "width": result.sides[1],
+        # What only the step's own file lacks, the download takes from the original.
+        is_kept = command.step == command.result
+        facts = described(result) | {
+            "name": self.command.result,
+            "command": self.command.line(self.command.result),
+            "commandAsStep": self.command.line(self.command.step),
+            "notes": [
+                note for note in told["notes"] if is_kept or not note.startswith(command.step)
+            ],
             "isChanged": has_kernel or task != "deblur",
         }
-        return facts, {"after": _AFTER} | ({"kernel": command.kernel} if has_kernel else {})
+        if not has_kernel:
+            return facts, {"after": _AFTER}
+        kernels = ip.read(command.kernel).data[None, None]
+        save_kernels(kernels[::-1, :, ::-1] if is_bottom_up(picture) else kernels, _KERNELS)
+        files = {"after": _AFTER, "kernel": command.kernel, "kernels": _KERNELS}
+        return facts | {"kernels": kernels.shape}, files

@@ -37,6 +37,7 @@ class Status:
     share: float | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
+    time_left: str = ""
 
     @property
     def is_final(self) -> bool:

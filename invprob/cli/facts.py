@@ -8,10 +8,10 @@ import numpy as np
 
 from invprob.cli.jobs import Job
 from invprob.cli.tasks import Task
-from invprob.io.colour import to_srgb
 from invprob.io.images import read
 from invprob.io.picture import Array, Picture
 from invprob.restoration.arrays import white_level
+from invprob.sensor.light import SRGB
 from invprob.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def comparison(
 
     def shown(values: Array) -> Array:
         values = 1 - values if before.levels.is_white_at_zero else values
-        return np.nan_to_num(to_srgb(values) if before.levels.is_from_sensor else values)
+        return np.nan_to_num(SRGB.to_stored(values) if before.levels.is_from_sensor else values)
 
     panels = {"input": before.planes()[0] / peak, "restored": after.planes()[0] / peak}
     panels |= {} if truth is None else {"reference": truth[0]}

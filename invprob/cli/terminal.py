@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 import click
 
+from invprob.support.time_left import TimeLeft
+
 BAD_INPUT = 2
 
 
@@ -25,7 +27,7 @@ def show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 @contextmanager
-def progress_bar(label: str, unit: str = "it") -> Iterator[Callable[[int, int], None]]:
+def progress_bar(label: str, unit: str = "") -> Iterator[Callable[[int, int], None]]:
     """Yields update(done, total). In a log file, it writes only now and then."""
     if (context := click.get_current_context(silent=True)) and context.obj:
         # The page draws a bar of its own.
@@ -35,10 +37,14 @@ def progress_bar(label: str, unit: str = "it") -> Iterator[Callable[[int, int], 
 
     is_terminal, is_first = sys.stderr.isatty(), os.environ.get("RANK", "0") == "0"
     pause = {"delay": 0.0, "mininterval": 0.1} if is_terminal else {"delay": 2.0, "mininterval": 10}
-    with tqdm(desc=label, unit=unit, leave=False, disable=not is_first, **pause) as bar:
+    pace = " {n_fmt} of {total_fmt}, {rate_fmt}" if unit else ""
+    shown, time_left = "{desc}: {percentage:3.0f}%|{bar}|" + pace + "{postfix}", TimeLeft()
+    settings = {"unit": unit, "leave": False, "disable": not is_first, **pause}
+    with tqdm(desc=label, bar_format="{desc}: working", **settings) as bar:
 
         def update(done: int, total: int) -> None:
-            bar.total = total
+            bar.total, bar.bar_format = total, shown
+            bar.set_postfix_str(time_left(done, total), refresh=False)
             bar.update(done - bar.n)
 
         yield update

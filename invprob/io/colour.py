@@ -12,6 +12,7 @@ from PIL.ExifTags import IFD, Base
 from invprob.io.directories import from_block
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Picture, full_scale
+from invprob.sensor.light import SRGB
 
 INKS = "CMYK inks (they became RGB)"
 # In the numbering of ITU-T H.273, which PNG, AVIF and HEIC share.
@@ -60,13 +61,6 @@ def colour_codes(primaries: int, curve: int) -> dict[Metadata, Any]:
     return {} if is_assumed else {Metadata.COLOUR_CODES: (primaries, curve)}
 
 
-def to_srgb(linear: Array) -> Array:
-    """Encode light on [0, 1] for a screen."""
-    light = linear.clip(0, 1)
-    curved: Array = 1.055 * light ** (1 / 2.4) - 0.055
-    return np.where(light <= 0.0031308, 12.92 * light, curved)
-
-
 def light_of(picture: Picture) -> str | float:
     """The file's evidence about its light, as `deblur` takes it."""
     gamma = _declared_gamma(picture)
@@ -93,7 +87,7 @@ def _declared_gamma(picture: Picture) -> float | None:
     profile = picture.metadata.get(Metadata.PROFILE, b"")
     grey = Image.new("L", (1, 1), _GREY).convert("L" if profile[16:20] == b"GRAY" else "RGB")
     if shown := _in_srgb(grey, profile):
-        light = ((np.asarray(shown).mean() / 255 + 0.055) / 1.055) ** 2.4
+        light = SRGB.to_linear(np.asarray(shown).mean() / 255)
         return math.log(light, _GREY / 255) if light < 1 else None
     if picture.metadata.get(Metadata.COLOUR_CODES, (1, 13))[1] == _LINEAR_CURVE:
         return 1.0

@@ -6,9 +6,10 @@ from pathlib import PurePath
 
 import numpy as np
 
-from invprob.io import colour, formats
+from invprob.io import formats
 from invprob.io.formats import Format, Metadata
 from invprob.io.picture import Levels, Picture, full_scale, rescaled
+from invprob.sensor.light import SRGB
 from invprob.support.errors import InputError
 
 
@@ -76,7 +77,7 @@ def _converted(picture: Picture, white: float, dtype: str) -> Picture:
         alpha = rescaled(alpha, picture.levels.white or full_scale(alpha.dtype), dtype)
     if picture.levels.is_from_sensor and dtype == "uint8":
         # Eight bits of linear light would show bands in the shadows.
-        data, white = colour.to_srgb(data / np.float32(white)), 1.0
+        data, white = SRGB.to_stored(data / np.float32(white)), 1.0
         metadata.pop(Metadata.PROFILE, None)
     data = rescaled(data, white, dtype)
     return replace(picture, data=data, alpha=alpha, metadata=metadata, levels=Levels())

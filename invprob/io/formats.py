@@ -147,6 +147,8 @@ WRITTEN = {
     for kind in (PNG, JPEG, TIFF, BMP, WEBP, GIF, AVIF, HEIC, PNM, PFM, NPY, FITS)
     for suffix in kind.suffixes
 }
+# Those in which a picture loses something each time it is written.
+LOSSY = (JPEG, AVIF, HEIC, GIF)
 RAW_SUFFIXES = (
     *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".fff", ".iiq", ".kdc"),
     *(".mef", ".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl"),

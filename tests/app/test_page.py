@@ -1,119 +1,24 @@
-"""The page, served by `invprob app` itself and driven in headless Chromium."""
+"""Each task on the page, large pictures, and what the server refuses."""
 
-import http.client
 import io
 import json
-import os
-import shlex
-import shutil
-import subprocess
-import sys
-from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import urlsplit
 
 import numpy as np
 import psutil
 import pytest
 import skimage.data
 import tifffile
-import torch
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import invprob as ip
-from invprob.app import previews, work
-from invprob.app.orders import Command, Order
 from invprob.app.uploads import plain_name
-from invprob.cli import execute
+from tests.app.support import check_download_is_what_the_command_writes, download, drag, shown
 from tests.support import convolve, degraded, photo, psnr, python
 
-# Long enough for a busy machine to compile the CPU kernels. Nothing waits this long if all is well.
-PATIENCE = 300_000
 MAKE = 271
-
-
-class Server(NamedTuple):
-    process: subprocess.Popen
-    address: str
-    temporary: Path
-
-    def ask(self, method, path, form=None, **headers):
-        headers["Content-Type"] = "application/x-www-form-urlencoded"
-        with closing(http.client.HTTPConnection(urlsplit(self.address).netloc)) as connection:
-            connection.request(method, path, urlencode(form or {}), headers)
-            response = connection.getresponse()
-            return response.status, response.read()
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    temporary = tmp_path_factory.mktemp("server")
-    settings = {"TMPDIR": str(temporary), "OMP_NUM_THREADS": str(torch.get_num_threads())}
-    with subprocess.Popen(
-        [sys.executable, "-m", "invprob", "app", "--no-browser"],
-        cwd=temporary,
-        env=os.environ | settings,
-        stdout=subprocess.PIPE,
-        text=True,
-    ) as process:
-        try:
-            yield Server(process, process.stdout.readline().split()[-1], temporary)
-        finally:
-            process.terminate()
-    assert not list(temporary.glob("invprob-*/*")), "pictures were left behind"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    if not (program := next(filter(None, found), None)):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH")
-    expect.set_options(timeout=PATIENCE)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu"])
-
-
-@pytest.fixture
-def page(browser, server):
-    """It must ask nothing of any other address, nor be stopped from trying."""
-    page, asked, errors = browser.new_page(), [], []
-    page.set_default_timeout(PATIENCE)
-    page.on("request", lambda request: asked.append(request.url))
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("console", lambda line: "Security Policy" in line.text and errors.append(line.text))
-    page.goto(server.address)
-    yield page
-    page.context.close()
-    assert not errors
-    assert all(url.startswith(server.address) for url in asked), asked
-
-
-def download(page, link="#download"):
-    expect(page.locator(link).or_(page.locator("#error:visible")).first).to_be_visible()
-    assert page.text_content("#error") == ""
-    with page.expect_download() as started:
-        page.click(link)
-    return started.value.suggested_filename, started.value.path().read_bytes()
-
-
-def check_download_is_what_the_command_writes(page, cli):
-    _, content = download(page)
-    program, *arguments = shlex.split(page.text_content("#command"))
-    assert program == "invprob"
-    cli("", *arguments, "--overwrite")
-    written = Path(arguments[arguments.index("-o") + 1])
-    assert written.read_bytes() == content
-    return ip.read(written).data
-
-
-def shown(page, selector):
-    return np.array(Image.open(io.BytesIO(page.request.get(source_of(page, selector)).body())))
-
-
-def source_of(page, selector):
-    return page.locator(selector).evaluate("async image => (await image.decode(), image.src)")
 
 
 def test_a_photograph_is_deblurred_with_nothing_to_set(page, cli):
@@ -129,13 +34,14 @@ def test_a_photograph_is_deblurred_with_nothing_to_set(page, cli):
     assert page.text_content("#name") == name
     assert not page.locator("b").count()
     assert np.array_equal(shown(page, "#before"), ip.read(name).data)
-    assert np.array_equal(shown(page, "#after"), sharp)
+    before_compression = shown(page, "#after")
+    assert psnr(before_compression, sharp) > 35
     kernel = shown(page, "#kernel img")
     assert kernel.max(0).sum() > 2 * kernel.max(1).sum(), "the streak lies level"
 
     page.get_by_label("100%").check()
     assert page.locator("#after").bounding_box()["width"] == 128
-    for key, expected in (("End", ip.read(name).data), ("Home", sharp)):
+    for key, expected in (("End", ip.read(name).data), ("Home", before_compression)):
         page.press("#divider", key)
         on_screen = page.screenshot(clip=page.locator("#after").bounding_box())
         assert np.array_equal(Image.open(io.BytesIO(on_screen)).convert("RGB"), expected)
@@ -203,21 +109,6 @@ def test_a_large_picture_is_previewed_on_a_crop(page, cli):
     assert Image.open(io.BytesIO(download(page)[1])).size == (1024, 1024)
 
 
-@pytest.fixture
-def preview(tmp_path, monkeypatch):
-    """Does the worker's job here, with crops so small that a small picture counts as large."""
-    monkeypatch.setattr(previews, "_PIXELS", 96 * 64)
-    monkeypatch.setattr(previews, "_LEAST_PIXELS_A_PLANE", 1)
-
-    def run(name, pixels, **order):
-        ip.write(source := tmp_path / "upload" / "files" / name, pixels)
-        (folder := tmp_path / "job" / "files").mkdir(parents=True)
-        monkeypatch.chdir(folder)
-        return work.restore(execute, Command(Order(**order), name), source, lambda status: None)
-
-    return run
-
-
 def test_a_preview_has_the_blur_of_the_whole_picture(preview):
     truth = photo(128)
     blurred = degraded(truth, ip.kernels.motion(7, 0), sigma=1)
@@ -254,17 +145,8 @@ def test_the_brush_fills_in_what_it_covers(page, cli):
     page.set_input_files("#picture", "scan.png")
     expect(page.locator("#headline")).to_contain_text("Paint")
     page.fill("#brush-size", "25")
-    box = page.locator("#before").bounding_box()
-
-    def move_to(column, row):
-        step = box["width"] / 64
-        page.mouse.move(box["x"] + (column + 0.5) * step, box["y"] + (row + 0.5) * step)
-
     for row in (20, 50):
-        move_to(10, row)
-        page.mouse.down()
-        move_to(49, row)
-        page.mouse.up()
+        drag(page, (10, row), (49, row))
     page.get_by_role("button", name="Undo").click()
     page.get_by_role("button", name="Fill in").click()
 
@@ -284,6 +166,7 @@ def test_counts_are_deconvolved_with_a_psf_from_a_file_or_by_name(page, cli):
     tifffile.imwrite("psf.tif", psf)
     page.get_by_label("Deconvolve").check()
     page.set_input_files("#picture", "stars.png")
+    page.select_option("#psf-kind", "file")
     expect(page.locator("#start")).to_be_disabled()
     page.set_input_files("#psf-file", "psf.tif")
     page.click("#start")

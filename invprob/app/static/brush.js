@@ -8,27 +8,33 @@ export class Brush {
     [this.#layer, this.#sizeInput, this.#onChange] = [layer, sizeInput, onChange];
   }
 
-  startOn({ width, height }) {
+  /** Show these strokes on a picture of this size. */
+  startOn({ width, height }, strokes = []) {
     // Whole coordinates are the centres of pixels.
     this.#layer.setAttribute("viewBox", `-0.5 -0.5 ${width} ${height}`);
-    this.strokes = [];
-    this.#layer.replaceChildren();
+    this.strokes = strokes;
+    this.#layer.replaceChildren(...strokes.map((stroke) => this.#path(stroke)));
+  }
+
+  #path({ radius, points }) {
+    const path = document.createElementNS(this.#layer.namespaceURI, "path");
+    path.setAttribute("stroke-width", 2 * radius);
+    if (points.length) path.setAttribute("d", `M${points[0]}L${points.join(" ")}`);
+    return path;
   }
 
   /** `scale` is the viewer's, so that the brush has one size on the screen at any zoom. */
   begin(scale) {
     const radius = Math.max(this.#sizeInput.value / scale, 1);
-    const path = document.createElementNS(this.#layer.namespaceURI, "path");
-    path.setAttribute("stroke-width", 2 * radius);
-    this.#layer.append(path);
     this.strokes.push({ radius, points: [] });
+    this.#layer.append(this.#path(this.strokes.at(-1)));
   }
 
   extend(point) {
-    const { points } = this.strokes.at(-1);
-    points.push(point);
-    this.#layer.lastChild.setAttribute("d", `M${points[0]}L${points.join(" ")}`);
-    if (points.length === 1) this.#onChange();
+    const stroke = this.strokes.at(-1);
+    stroke.points.push(point);
+    this.#layer.lastChild.replaceWith(this.#path(stroke));
+    if (stroke.points.length === 1) this.#onChange();
   }
 
   undo() {

@@ -1,6 +1,6 @@
 // Showing the page's state. Whatever comes from a file is set as text, never as markup.
 
-import { $, $$, chosenOrder, chosenStrength, chosenTask } from "./settings.js";
+import { $, $$, chosenBlur, chosenStrength, chosenTask } from "./settings.js";
 
 const WORDS = {
   deblur: { action: "Deblur", done: "Deblurred" },
@@ -9,17 +9,29 @@ const WORDS = {
   inpaint: { action: "Fill in", done: "Filled in", needs: "Paint on the picture first" },
   deconvolve: { action: "Deconvolve", done: "Deconvolved", needs: "Choose a PSF first" },
 };
+const MARKS = {
+  region: { button: "Draw the box", hint: "Drag a box round the part that matters" },
+  trail: { button: "Pick the trail", hint: "Click on the trail of a small light" },
+  motion: { button: "Trace a streak", hint: "Drag along one streak, from end to end" },
+  disk: { button: "Measure a disc", hint: "Drag across the disc of one blurred light" },
+};
+
+const wordsOf = (result) => WORDS[result.request.order.task];
 
 function setShown(selector, isShown) {
   $(selector).hidden = !isShown;
 }
 
-function withText(tag, text) {
-  return Object.assign(document.createElement(tag), { textContent: text });
+function setSource(selector, address) {
+  if ($(selector).getAttribute("src") !== address) $(selector).src = address;
 }
 
-export function render(state, viewer, brush) {
-  renderControls(state, brush);
+function withText(tag, text, properties) {
+  return Object.assign(document.createElement(tag), { textContent: text }, properties);
+}
+
+export function render(state, viewer) {
+  renderControls(state);
   setShown("#error", state.error);
   if (state.error !== $("#error").textContent) $("#error").scrollIntoView({ block: "nearest" });
   $("#error").textContent = state.error;
@@ -27,52 +39,83 @@ export function render(state, viewer, brush) {
   setShown("#workspace", state.picture || state.work);
   setShown("#another", state.picture);
   $("#view").classList.toggle("empty", !state.picture);
-  if (state.picture) renderView(state, viewer, brush);
-  renderOutcome(state, chosenOrder(brush.strokes));
-  renderDetails(state.result);
+  if (state.picture) renderView(state, viewer);
+  renderOutcome(state);
+  renderNextSteps(state);
+  renderQueue(state);
+  renderKernels(state.result);
+  renderCommands(state);
 }
 
-export function renderProgress(message, share) {
+export function renderProgress(message, share, timeLeft) {
   const percent = share === null ? "" : ` ${Math.floor(100 * share)}%`;
-  $("#headline").textContent = `${message}…${percent}`;
+  $("#headline").textContent = `${message}…${percent}${timeLeft ? `, ${timeLeft}` : ""}`;
   if (share === null) $("#progress").removeAttribute("value");
   else $("#progress").value = share;
 }
 
-function renderControls(state, brush) {
+export function commandLines({ steps, result }) {
+  const lines = result ? [...steps.map((step) => step.commandAsStep), result.command] : [];
+  return lines.map((line) => document.body.dataset.program + line.slice("invprob".length));
+}
+
+function renderControls({ brush, isMarking }) {
   for (const part of $$("[data-task]")) part.hidden = part.dataset.task !== chosenTask();
   for (const part of $$("[data-psf]")) part.hidden = part.dataset.psf !== $("#psf-kind").value;
+  for (const part of $$("[data-blur]")) part.hidden = part.dataset.blur !== chosenBlur();
+  for (const slider of $$(".slider")) slider.firstElementChild.value = slider.lastElementChild.value;
   const strength = chosenStrength() === 1 ? "automatic" : `×${chosenStrength()}`;
   $("#strength-value").value = $("#strength").ariaValueText = strength;
-  $("#paint").ariaPressed = state.isPainting;
+  $("#paint").ariaPressed = $("#mark").ariaPressed = isMarking;
+  setShown("#mark", MARKS[chosenBlur()]);
+  $("#mark").textContent = MARKS[chosenBlur()]?.button ?? "";
   $("#undo").disabled = $("#clear").disabled = !brush.strokes.length;
 }
 
-function renderView({ picture, result, isPainting }, viewer, brush) {
+function renderView({ picture, result, isMarking, brush, marks, stages }, viewer) {
   const { width, height } = result ?? picture;
   const isInpainting = chosenTask() === "inpaint";
   viewer.show({
     before: result?.files.before ?? picture.files.before,
     after: result?.isChanged && result.files.after,
+    plane: renderPlanes(picture),
     width,
     height,
     isEnlarged: result && chosenTask() === "upscale",
   });
-  viewer.brush = isInpainting && isPainting ? brush : null;
+  viewer.tool = isMarking ? (isInpainting ? brush : marks) : null;
   $("#strokes").toggleAttribute("hidden", !isInpainting);
-  $("#name").textContent = picture.name;
+  $("#marks").toggleAttribute("hidden", !isMarking && !result?.request.order.region);
+  marks.draw();
+  $("#name").textContent = stages[0].picture.name;
   $("#size").textContent = `${result?.crop ? "a part, " : ""}${width} × ${height}`;
   $("#caption").textContent = picture.caption;
 }
 
-function renderOutcome({ picture, result, work, isCurrent }, order) {
+/** Returns the plane to show, or null for the overview that comes first where there is depth. */
+function renderPlanes({ axes, hasDepth }) {
+  const count = axes.reduce((product, [, length]) => product * length, 1);
+  setShown("#planes", count > 1);
+  $("#plane").max = count - !hasDepth;
+  const plane = $("#plane").value - hasDepth;
+  let rest = Math.max(plane, 0);
+  const places = axes.toReversed().map(([name, length]) => {
+    const place = rest % length;
+    rest = (rest - place) / length;
+    return plane < 0 && name === "slice" ? `brightest of ${length} slices` : `${name} ${place + 1} of ${length}`;
+  });
+  $("#plane-name").value = $("#plane").ariaValueText = places.reverse().join(", ");
+  return plane < 0 || count === 1 ? null : plane;
+}
+
+function renderOutcome({ picture, result, request, work, current, isMarking }) {
   const words = WORDS[chosenTask()];
-  const current = isCurrent && !work ? result : null;
+  const hint = isMarking && MARKS[chosenBlur()]?.hint;
   setShown("#working", work);
-  setShown("#start", !work && !current?.files.result);
-  $("#start").disabled = !order;
+  setShown("#start", !work && !hint && !current?.files.result);
+  $("#start").disabled = !request;
   $("#start").textContent = current?.crop ? "Restore the whole picture" : words.action;
-  setShown("#download", current?.files.result && current.isChanged);
+  setShown("#download", !work && current?.files.result && current.isChanged);
   $("#download").href = current?.files.result ?? "";
   $("#notes").replaceChildren(...(result?.notes ?? []).map((note) => withText("li", note)));
   setShown("#preview", result?.crop);
@@ -80,26 +123,84 @@ function renderOutcome({ picture, result, work, isCurrent }, order) {
   if (work) return;
   const outcome = current?.crop ? "Preview of a part" : words.done;
   const finished = current?.isChanged ? outcome : "Left as it was";
-  $("#headline").textContent = current ? finished : order ? "Ready" : words.needs;
+  const needs = words.needs ?? "Mark the picture first";
+  $("#headline").textContent = hint || (current ? finished : request ? "Ready" : needs);
 }
 
 function renderLocator(picture, crop) {
-  const thumbnail = $("#locator img");
-  if (thumbnail.getAttribute("src") !== picture.files.before) thumbnail.src = picture.files.before;
+  setSource("#locator img", picture.files.before);
   const sides = { left: "width", width: "width", top: "height", height: "height" };
   for (const [name, side] of Object.entries(sides)) {
     $("#locator span").style[name] = `${(100 * crop[name]) / picture[side]}%`;
   }
 }
 
-function renderDetails(result) {
-  const { kernel, mask } = result?.files ?? {};
-  setShown("#kernel", kernel);
-  if (kernel && $("#kernel img").getAttribute("src") !== kernel) $("#kernel img").src = kernel;
-  setShown("#mask", mask);
-  $("#mask").href = mask ?? "";
-  setShown("#terminal", result);
+function renderNextSteps({ current, work, steps, otherResult }) {
+  const finished = work ? null : current;
+  const isFound = ["found", "region"].includes(chosenBlur());
+  setShown("#remedies", finished && isFound);
+  $("#remedies .quiet").textContent = finished?.isChanged ? "Not sharp enough? Try another way:" : "You can still try:";
+  setShown("#anyway", !finished?.isChanged && !$("#force").checked);
+  setShown("#remedies [data-remedy=region]", chosenBlur() !== "region");
+  setShown("#then", finished?.isChanged && finished.files.step);
+  setShown("#instead", otherResult);
+  if (otherResult) $("#instead").textContent = `Begin from the ${wordsOf(otherResult).done.toLowerCase()} picture instead`;
+  setShown("#history", steps.length);
+  $("#steps").textContent = ["Original", ...steps.map((step) => wordsOf(step).done)].join(" → ");
+}
+
+function renderQueue({ queue, file, requests, work }) {
+  setShown("#queue", queue);
+  if (!queue) return;
+  const finished = requests ? queue.finished(requests) : [];
+  const [count, restored] = [queue.entries.length, finished.filter((entry) => entry.result).length];
+  const items = queue.entries.map((entry, index) => {
+    const name = withText("button", entry.file.name, { className: "link", ariaCurrent: entry.file === file });
+    Object.assign(name, { disabled: work?.kind === "queue" }).dataset.index = index;
+    const { result, error } = finished.includes(entry) ? entry : {};
+    const outcome = error ?? (result && [result.isChanged ? "Done." : "Left as it was.", ...result.notes].join(" "));
+    const item = document.createElement("li");
+    item.append(name, withText("span", outcome ?? "", { className: "quiet" }));
+    return item;
+  });
+  $("#queue-files").replaceChildren(...items);
+  $("#queue-headline").textContent = `${count} files`;
+  setShown("#queue-start", finished.length < count);
+  $("#queue-start").disabled = !requests || Boolean(work);
+  $("#queue-start").textContent = `Do the same to all ${count}`;
+  setShown("#queue-download", finished.length === count && restored);
+  $("#queue-download").textContent = `Download ${restored < count ? `${restored} of` : "all"} ${count} as a zip file`;
+  if (restored) $("#queue-download").href = queue.download(requests);
+}
+
+function renderKernels(result) {
+  setShown("#kernel", result?.kernels);
+  if (!result?.kernels) return;
+  const [rows, columns, height, width] = result.kernels;
+  const { kernel, trail } = result.request.order;
+  const isField = rows * columns > 1;
+  setSource("#kernel img", result.files.kernels);
+  $("#kernel").classList.toggle("field", isField);
+  $("#kernel .heading").textContent = kernel || trail ? "The blur you gave" : "The blur it found";
+  const what = isField
+    ? "The blur varies. Each square shows how a point of light was smeared in that part of the picture."
+    : "Each point of light was smeared into this shape, the kernel.";
+  $("#kernel .quiet").textContent = `${what} It spans ${width} × ${height} pixels.`;
+}
+
+function renderCommands(state) {
+  setShown("#terminal", state.result);
   // Each flag stays on one line with its value.
-  const parts = result?.command.split(/(?<= )(?=-)/) ?? [];
-  $("#command").replaceChildren(...parts.map((part) => withText("span", part)));
+  const lines = commandLines(state).map((line) => {
+    const block = document.createElement("div");
+    block.append(...line.split(/(?<= )(?=-)/).map((part) => withText("span", part)));
+    return block;
+  });
+  $("#command").replaceChildren(...lines);
+  const links = [...state.steps, state.result].flatMap((step) =>
+    ["mask", "trail"].filter((role) => step?.files[role]).map((role) =>
+      withText("a", `Download the ${role} that it needs`, { href: step.files[role], download: "", id: step === state.result ? role : "" }),
+    ),
+  );
+  $("#needed").replaceChildren(...links);
 }

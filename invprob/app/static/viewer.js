@@ -6,7 +6,7 @@ const ARROW_STEP = 60;
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 export class Viewer {
-  #frame; #before; #after; #divider;
+  #frame; #before; #after; #divider; #shown;
   #size = { width: 1, height: 1 };
   // The point of the picture in the middle of the frame, as shares of its sides.
   #centre = { x: 0.5, y: 0.5 };
@@ -14,7 +14,7 @@ export class Viewer {
   #lastCentres = new Map();
   // Screen pixels for each of the picture's; 0 fits the picture to the frame.
   #zoom = 0;
-  #brush = null;
+  #tool = null;
   #onDrag = null;
 
   constructor(frame) {
@@ -24,7 +24,10 @@ export class Viewer {
     this.#divider.addEventListener("input", () => this.#lay());
     frame.addEventListener("pointerdown", (event) => this.#press(event));
     frame.addEventListener("pointermove", (event) => this.#onDrag?.(event));
-    frame.addEventListener("lostpointercapture", () => (this.#onDrag = null));
+    frame.addEventListener("lostpointercapture", () => {
+      if (this.#onDrag) this.#tool?.end?.();
+      this.#onDrag = null;
+    });
     frame.addEventListener("wheel", (event) => this.#scroll(event, event.deltaX, event.deltaY));
     frame.addEventListener("keydown", (event) => {
       const way = event.target === frame && ARROWS[event.key];
@@ -33,15 +36,18 @@ export class Viewer {
     new ResizeObserver(() => this.#lay()).observe(frame);
   }
 
-  /** `before` and `after` are addresses. With no `after`, one picture is shown alone. */
-  show({ before, after, width, height, isEnlarged = false }) {
-    if (this.#before.getAttribute("src") !== before) {
-      this.#lastCentres.set(this.#before.getAttribute("src"), this.#centre);
+  /** `before` and `after` are addresses, and `plane` picks one of a stack's. `after` may be absent. */
+  show({ before, after, plane, width, height, isEnlarged = false }) {
+    if (this.#shown !== before) {
+      this.#lastCentres.set(this.#shown, this.#centre);
       this.#centre = this.#lastCentres.get(before) ?? { x: 0.5, y: 0.5 };
-      this.#before.src = before;
+      this.#shown = before;
     }
-    if (!after) this.#after.removeAttribute("src");
-    else if (this.#after.getAttribute("src") !== after) this.#after.src = after;
+    for (const [image, address] of [[this.#before, before], [this.#after, after]]) {
+      const source = plane === null ? address : `${address}?plane=${plane}`;
+      if (!address) image.removeAttribute("src");
+      else if (image.getAttribute("src") !== source) image.src = source;
+    }
     this.#size = { width, height };
     this.#frame.classList.toggle("comparing", Boolean(after));
     this.#frame.classList.toggle("enlarged", isEnlarged);
@@ -54,10 +60,15 @@ export class Viewer {
     this.#lay();
   }
 
-  /** While there is a brush, dragging paints with it. */
-  set brush(brush) {
-    this.#brush = brush;
-    this.#frame.classList.toggle("painting", Boolean(brush));
+  set centre({ x, y }) {
+    this.#centre = { x, y };
+    this.#lay();
+  }
+
+  /** While there is a tool, dragging calls its `begin`, `extend` and `end`. */
+  set tool(tool) {
+    this.#tool = tool;
+    this.#frame.classList.toggle("painting", Boolean(tool));
   }
 
   get #scale() {
@@ -91,9 +102,9 @@ export class Viewer {
   #press(event) {
     if (event.button !== 0 || !event.isPrimary) return;
     this.#frame.setPointerCapture(event.pointerId);
-    if (this.#brush) {
-      this.#brush.begin(this.#scale);
-      this.#onDrag = (at) => this.#brush?.extend(this.#pointOnPicture(at));
+    if (this.#tool) {
+      this.#tool.begin(this.#scale);
+      this.#onDrag = (at) => this.#tool?.extend(this.#pointOnPicture(at));
     } else if (this.#isMovable && !event.target.matches(".line")) {
       let last = event;
       this.#onDrag = (at) => {
