@@ -42,7 +42,7 @@ def command(output: Path, overwrite: bool) -> None:
     save_figure(demo.draw(shaken, result, blurred, runs), figure)
     usual, ours = (run.arrival for run in runs)
     click.echo(
-        f"{figure}: open this to see both, close up. Below them is another test, with a known "
+        f"{figure}: open this to see both, close up. Below is a test with a known "
         f"blur:\n  invprob's way of sharpening takes {ours} steps there, and the usual way {usual}"
     )
     write_pictures(stack, [samples.stack()])

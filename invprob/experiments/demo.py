@@ -122,9 +122,7 @@ def _draw_deblurring(figure: SubFigure, shaken: Pixels, deblurred: Restoration) 
 
 
 def _draw_fidelities(figure: SubFigure, blurred: Run, runs: list[Run]) -> None:
-    title = (
-        "A known blur: back-projection, which invprob uses, needs fewer steps than least squares"
-    )
+    title = "A known blur: invprob's back-projection needs fewer steps than least squares"
     figure.suptitle(title, weight="bold")
     *panels, plot = np.ravel(figure.subplots(1, 4, width_ratios=(1, 1, 1, 1.2)))
     titles = [f"blurred: {blurred.curve[0]:.1f} dB"]
