@@ -19,15 +19,14 @@ from torch import Tensor
 
 import invprob as ip
 from benchmarks.common import blurred_crop, images, levin, noisy, psnr, reduced
-from invprob.restoration.noise.model import Noise
-from invprob.restoration.observation import Observation
-from invprob.restoration.plans import contrast_of, plan_by_rule, sample_of
-from invprob.restoration.requests import PRIORS
+from invprob.restoration.methods import method_for
+from invprob.restoration.observation import Observation, contrast_of, sample_of
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.deblurring import Deblurring
 from invprob.restoration.tasks.general import General
 from invprob.restoration.tasks.inpainting import Inpainting
 from invprob.restoration.tasks.upscaling import Upscaling
+from invprob.sensor.model import Noise
 
 _PRIORS = {"tv": "tv", "quadratic": "tikhonov", "denoiser": "bm3d-fast"}
 
@@ -41,8 +40,8 @@ class Case:
     truth: Tensor
 
     def score(self, prior: str, fidelity: str = "bp") -> float:
-        plan = plan_by_rule(
-            self.task.rules, PRIORS[prior](), fidelity, self.noise, self.contrast, self.task.gain
+        plan = method_for(prior).by_rule(
+            self.task.rules, fidelity, Noise(self.noise), self.contrast, self.task.gain
         )
         return psnr(self.setup.picture(plan.solve(self.setup)), self.truth)
 
@@ -50,7 +49,9 @@ class Case:
 def _case(task: Task, y: Tensor, truth: Tensor, sigma: float, known: Tensor | None = None) -> Case:
     seen = task.prepare(Observation(noisy(y, sigma), known))
     contrast = contrast_of(sample_of(task.sketch(seen.y)))
-    return Case(task, task.setup(seen, Noise(sigma / 255)), contrast, sigma / 255, truth)
+    return Case(
+        task, task.setup(seen.with_sensor(noise=Noise(sigma / 255))), contrast, sigma / 255, truth
+    )
 
 
 def cases(name: str) -> Iterator[Case]:

@@ -23,6 +23,7 @@ from benchmarks.common import (
     seconds,
     table,
 )
+from invprob.sensor.simulate import through_jpeg
 
 # From a picture and its number: a restoration that needs only `prior=`, and its truth.
 _Case: TypeAlias = Callable[[Tensor, int], tuple[Callable[..., ip.Restoration], Tensor]]
@@ -40,6 +41,20 @@ def denoising_rows() -> Iterator[list[object]]:
             pairs = [(noisy(x, sigma, seed), x) for seed, x in enumerate(pictures)]
             scores = [fmean(psnr(f(z, sigma / 255), x) for z, x in pairs) for f in priors]
             yield [name, sigma, *scores]
+
+
+def unknown_noise_rows() -> Iterator[list[object]]:
+    """`denoise` with nothing set."""
+    spoilers: dict[str, Callable[[Tensor, int], Tensor]] = {
+        "as they are": lambda x, _: x,
+        "JPEG at quality 20": lambda x, _: through_jpeg(x, 20),
+        "white noise, σ = 5": lambda x, seed: noisy(x, 5, seed),
+        "white noise, σ = 25": lambda x, seed: noisy(x, 25, seed),
+    }
+    for name, spoil in spoilers.items():
+        pairs = [(spoil(x, seed), x) for seed, x in enumerate(cbsd68())]
+        scores = [psnr(ip.denoise(z).x, x) for z, x in pairs]
+        yield [name, fmean(psnr(z, x) for z, x in pairs), fmean(scores), min(scores)]
 
 
 def blurred(sigma: float, x: Tensor, number: int) -> tuple[Callable[..., ip.Restoration], Tensor]:
@@ -92,6 +107,7 @@ def speed_rows() -> Iterator[list[object]]:
 
 def main() -> None:
     table("Denoising, mean PSNR", ("images", "σ", "BM3D", "learned", "denoise"), denoising_rows())
+    table("CBSD68, nothing set", ("", "input", "denoise", "least"), unknown_noise_rows())
     table("One call, seconds a megapixel", ("image", "BM3D", "learned"), speed_rows())
     header = ("task", "BM3D, dB", "seconds", "learned, dB", "seconds")
     # Every ninth picture, one for each kernel: BM3D would take an hour over them all.

@@ -18,7 +18,7 @@ CONTENTS = {
         "docs/files",
         f"{GALLERY}/index",
     ],
-    "Understand and tune": ["docs/cost", "docs/automatic", "docs/fidelities"],
+    "Understand and tune": ["docs/cost", "docs/automatic", "docs/sensor", "docs/fidelities"],
     "Build and train": ["docs/extending", "docs/learned", "docs/gan", "docs/gpu", "docs/api"],
     "Measure": ["docs/studies", "docs/reproduction", "docs/benchmarks"],
     "The project": [

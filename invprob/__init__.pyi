@@ -18,7 +18,6 @@ from .operators.field import KernelField
 from .operators.matrices import CompressedSensing, Matrix
 from .operators.radon import Radon
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
-from .photons.api import deconvolve
 from .poisson import Poisson
 from .priors.adapters import FixedNoise, PadToMultiple
 from .priors.bm3d import BM3D
@@ -27,6 +26,7 @@ from .priors.tikhonov import Tikhonov
 from .priors.tv import TV
 from .restoration.api import deblur, denoise, estimate_kernel, inpaint, restore, upscale
 from .restoration.batches import Restoration
+from .restoration.deconvolution import deconvolve
 from .restoration.noise import estimate_noise
 from .solvers.admm import admm
 from .solvers.idbp import idbp

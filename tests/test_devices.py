@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import invprob as ip
 from invprob.restoration import tiles
+from invprob.restoration.tasks import base
 from invprob.restoration.tasks.deblurring import Deblurring
 from invprob.support import devices, memory
 from invprob.support.precision import without_autocast
@@ -235,8 +236,8 @@ def test_tiles_suit_the_memory_of_the_device(monkeypatch):
     )
     sides = []
     for free in (2**35, 2**30, 0):
-        monkeypatch.setattr(tiles, "available_bytes", lambda device, free=free: free)
-        sides.append(tiles.choose_tiling(task, y, None).rows[0].stop)
+        monkeypatch.setattr(base, "available_bytes", lambda device, free=free: free)
+        sides.append(tiles.choose_tiling(task, y, None).spans[0][0].stop)
     assert 2048 >= sides[0] > 1024 > sides[1] > 512 > sides[2] > 40
 
 

@@ -12,7 +12,7 @@ LAYERS = [
     {"sensor"},
     {"blind"},
     {"restoration", "io"},
-    {"training", "photons"},
+    {"training"},
     {"gan"},
     {"interop"},
     {"experiments"},

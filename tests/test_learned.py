@@ -14,6 +14,9 @@ from invprob.priors.learned import in_turns, tiles
 from invprob.priors.learned.network import Use
 from invprob.priors.learned.turns import turned
 from invprob.priors.learned.winograd import Convolution, Residual
+from invprob.sensor.estimate import mend_photograph
+from invprob.sensor.model import Noise
+from invprob.sensor.simulate import through_jpeg
 from invprob.support.threads import torch_threads
 from tests.support import close, fake_gpu, noisy, photo, randn, tensor
 
@@ -146,6 +149,20 @@ def test_a_stored_file_with_two_networks_uses_each_for_its_job():
     close(step - z, torch.from_numpy(np.load(STORED / "stepped.npy")) - z, 1e-4)
 
 
+def test_weights_with_no_copy_for_cameras_take_grain_for_white_noise():
+    z, prior = through_jpeg(tensor(photo(48)).float(), 20), ip.Learned(STORED / "two.safetensors")
+    mend_photograph(z, None)
+    found = ip.denoise(z, prior=prior)
+    close(found.x - z, ip.denoise(z, found.noise, prior).x - z, 1e-3)
+
+
+def test_a_stored_file_with_a_copy_for_cameras_uses_it():
+    z, stored = torch.from_numpy(np.load(STORED / "noisy.npy")), STORED.with_name("denoiser-v2")
+    prior, grain = ip.Learned(stored / "denoiser.safetensors"), Noise(1.0, chroma=2, jpeg_step=0.5)
+    found = in_turns(prior, z.device, Use.DENOISING, grain=grain.maps)(z, 0.1)
+    close(found - z, torch.from_numpy(np.load(stored / "without-grain.npy")) - z, 1e-4)
+
+
 def test_denoise_averages_four_turns_of_a_small_picture(prior):
     z = noisy(tensor(photo(48)).float(), 25)
     upright, swapped = (
@@ -160,7 +177,7 @@ def test_denoise_averages_four_turns_of_a_small_picture(prior):
 def test_other_files_are_refused_by_name(tmp_path):
     (tmp_path / "text").write_text("not weights")
     save_file({"a": torch.ones(1)}, tmp_path / "other")
-    save_file({}, tmp_path / "newer", {"format": "invprob-denoiser", "version": "2"})
+    save_file({}, tmp_path / "newer", {"format": "invprob-denoiser", "version": "3"})
     causes = {
         tmp_path / "absent": "no such file",
         tmp_path / "text": "damaged",

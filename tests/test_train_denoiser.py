@@ -86,13 +86,18 @@ def test_the_command_goes_on_from_weights_and_guards_its_folder(cli, pictures):
 
 
 @pytest.mark.usefixtures("_no_figure")
-@pytest.mark.parametrize("unrolled", [0, 1])
-def test_a_run_changes_one_network_and_keeps_the_other(pictures, tmp_path, unrolled):
-    recipe = TINY | {"steps": 1, "unrolled": unrolled}
+@pytest.mark.parametrize(
+    ("setting", "copy"), [({}, ""), ({"unrolled": 1}, "restoring"), ({"camera": True}, "camera")]
+)
+def test_a_run_changes_one_network_and_keeps_the_others(pictures, tmp_path, setting, copy):
+    recipe = TINY | {"steps": 1} | setting
     result = ip.train_denoiser(pictures, tmp_path / "run", recipe, start="packaged", device="cpu")
     before, after = load_file(packaged_weights()), load_file(result.weights)
     changed = [name for name in before if not torch.equal(before[name], after[name])]
-    assert {name.startswith("restoring.") for name in changed} == {bool(unrolled)}
+    copies = {
+        name.split(".")[0] if name.startswith(("restoring", "camera")) else "" for name in changed
+    }
+    assert copies == {copy}
 
 
 def test_two_ranks_share_a_run(cli, pictures):

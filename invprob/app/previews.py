@@ -68,7 +68,7 @@ def write_crop(cropped: Picture, original_name: str) -> str:
 def kernel_flags(source: Path) -> list[str]:
     """Flags that give a crop the blur of its whole picture; none if no blur is found there."""
     from invprob.blind import find_kernel
-    from invprob.restoration.arrays import take
+    from invprob.restoration.intake import take
 
     taken = take(read(source).planes()[0])
     found = find_kernel(taken.y, None if taken.known is None else taken.known[0].all(0))

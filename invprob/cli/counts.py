@@ -15,9 +15,12 @@ from invprob.io.fitting import holds_floats
 from invprob.io.folders import list_images
 from invprob.io.kernels import kernel_file
 from invprob.io.masks import read_detector_mask
-from invprob.io.picture import Picture, depth_axis
+from invprob.io.picture import Array, Picture, depth_axis
 from invprob.io.psfs import Sampling, load_psfs
-from invprob.photons.api import Deconvolution, deconvolve
+from invprob.restoration.deconvolution import Deconvolution, deconvolve
+from invprob.restoration.intake import take_counts
+from invprob.sensor.calibration import refutes_gain
+from invprob.sensor.survey import Survey
 from invprob.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -49,6 +52,12 @@ def deconvolve_files(
                 "stack; give the PSF's plane of focus"
             )
         header = {n: v for n, v in from_header(piece.picture).items() if settings[n] is None}
+        if "gain" in header and _is_stale(piece.values, psf.ndim, header["gain"]):
+            notes.append(
+                f"the header's gain of {header['gain']:g} does not fit the noise, as after the "
+                "values are rescaled, so the detector was measured; --gain overrules that"
+            )
+            header = {}
         if header:
             told = ", ".join(f"{name.replace('_', ' ')} {v:g}" for name, v in header.items())
             notes.append(f"the header gives {told}")
@@ -68,6 +77,12 @@ def deconvolve_files(
         draw=partial(_draw, spacing=spacing),
     )
     return restore_files(task, **flags)
+
+
+def _is_stale(values: Array, axes: int, gain: float) -> bool:
+    first = values[(0,) * (values.ndim - axes)]
+    y, known = take_counts(np.ma.getdata(first), ~np.ma.getmaskarray(first), 0)
+    return refutes_gain(Survey(y[0, 0], None if known is None else known[0, 0]), gain)
 
 
 def _float_suffix(inputs: tuple[Path, ...], output: Path, suffix: str | None) -> str | None:

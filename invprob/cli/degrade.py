@@ -54,8 +54,8 @@ def command(
     from invprob.io.kernels import kernel_file, load_kernel
     from invprob.io.picture import Grid
     from invprob.io.resampling import at_file_precision, resampled
-    from invprob.restoration.arrays import white_level
     from invprob.restoration.degrading import degrade
+    from invprob.restoration.intake import white_level
     from invprob.support.errors import naming
 
     options.check_new(output, overwrite)

@@ -9,7 +9,7 @@ from invprob.cli import helping, options
 @options.files
 @options.restoring(has_fidelity=False)
 def command(**flags: Any) -> int:
-    """Remove grain and noise.
+    """Remove grain, noise and JPEG's blocks.
 
     INPUTS are pictures, or folders of them. The amount of noise is measured in each.
     """

@@ -10,7 +10,7 @@ from invprob.cli.jobs import Job
 from invprob.cli.tasks import Task
 from invprob.io.images import read
 from invprob.io.picture import Array, Picture
-from invprob.restoration.arrays import white_level
+from invprob.restoration.intake import white_level
 from invprob.sensor.light import SRGB
 from invprob.support.errors import InputError
 

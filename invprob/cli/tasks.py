@@ -11,7 +11,7 @@ import numpy as np
 from invprob.io.checks import check_memory
 from invprob.io.picture import Array, Grid, Picture, depth_axis
 from invprob.io.resampling import at_file_precision, nearest, resampled
-from invprob.restoration.arrays import white_level
+from invprob.restoration.intake import white_level
 from invprob.restoration.progress import Progress, share
 from invprob.support.errors import InputError
 from invprob.support.memory import MAX_PIXELS

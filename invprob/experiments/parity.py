@@ -15,10 +15,10 @@ from invprob.gan.checkpoints import load_generator
 from invprob.operators import kernels
 from invprob.operators.convolution import Blur, Downsample
 from invprob.operators.field import KernelField
-from invprob.photons.api import deconvolve
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
 from invprob.restoration.api import deblur, estimate_kernel
+from invprob.restoration.deconvolution import deconvolve
 from invprob.solvers.latent import recover_latent
 from invprob.solvers.proximal import fista
 from invprob.support.accelerated import failures

@@ -11,8 +11,8 @@ from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
 from invprob.operators.measured import as_blurs
 from invprob.priors.base import Prior
-from invprob.restoration.arrays import Taken, Units, take
 from invprob.restoration.batches import Options, Restoration, Settings, find_kernels, restore_batch
+from invprob.restoration.intake import Taken, Units, take
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.tasks.blind import BlindDeblurring
 from invprob.restoration.tasks.convolved import kernel_for
@@ -206,9 +206,12 @@ def denoise(
 ) -> Restoration:
     """Remove noise: x = prior(y, σ), for the noise's deviation σ.
 
+    By default the noise is measured. It may be white, photon noise, a camera's or film's grain, or
+    the blocks and ringing of JPEG. Hot pixels are mended too.
+
     Args:
         image: As for `deblur`.
-        noise: σ, as a share of white. By default it is read from the flattest areas.
+        noise: σ, as a share of white, if the noise is known to be white.
         prior: Any of those that `deblur` takes.
         strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
 

@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from invprob.priors.base import Prior
-from invprob.restoration.arrays import Taken
+from invprob.restoration.intake import Taken
+from invprob.restoration.methods import method_for
 from invprob.restoration.observation import Observation
 from invprob.restoration.pipeline import identify, restore_one
 from invprob.restoration.progress import Progress, share
-from invprob.restoration.requests import Request, for_each_item, named_prior
+from invprob.restoration.requests import Request, for_each_item
 from invprob.restoration.tasks.base import Task
+from invprob.sensor.model import Sensor
 from invprob.support.devices import choose_device
 from invprob.support.errors import InputError
 from invprob.support.memory import MAX_PIXELS
@@ -85,23 +87,23 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
     task.check_batch(y)
     given = {"noise": settings.noise, "beta": settings.beta, "eps": options.get("eps")}
     columns = [for_each_item(value, len(y), name) for name, value in given.items()]
-    prior, fixed = named_prior(settings.prior), (options.get("iterations"), options.get("tile"))
+    method, fixed = method_for(settings.prior), (options.get("iterations"), options.get("tile"))
     strength = options.get("strength", 1.0)
     requests = [
-        Request(prior, settings.fidelity, noise, beta, eps, *fixed, settings.light, strength)
+        Request(settings.fidelity, noise, beta, eps, *fixed, settings.light, strength)
         for noise, beta, eps in zip(*columns, strict=True)
     ]
-    items, progress = _observations(taken, options.get("device")), options.get("progress")
+    items, progress = observations(taken, options.get("device")), options.get("progress")
     outcomes = [
-        restore_one(task.for_item(index), item, request, share(progress, index, len(y)))
+        restore_one(task.for_item(index), method, item, request, share(progress, index, len(y)))
         for index, (item, request) in enumerate(zip(items, requests, strict=True))
     ]
     x = outcomes[0].x if len(y) == 1 else torch.cat([outcome.x for outcome in outcomes])
-    used = [[getattr(outcome, name) for outcome in outcomes] for name in given]
+    used = zip(*((o.sensor.noise.largest, o.beta, o.eps) for o in outcomes), strict=True)
     noises, betas, loadings = (
         v[0] if len(y) == 1 else torch.tensor(v, dtype=y.real.dtype) for v in used
     )
-    lights = [outcome.light.name for outcome in outcomes]
+    lights = [outcome.sensor.light.name for outcome in outcomes]
     iterations = max(outcome.iterations for outcome in outcomes)
     restored = units.give_back(x.to(y.device))
     return Restoration(
@@ -118,18 +120,18 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
 
 
 def find_kernels(task: Task, taken: Taken) -> Tensor:
-    kernels = _stacked([identify(task, item) for item in _observations(taken, None)])
+    kernels = _stacked([identify(task, item) for item in observations(taken, None)])
     assert kernels is not None
     return kernels
 
 
-def _observations(taken: Taken, device: str | torch.device | None) -> list[Observation]:
+def observations(taken: Taken, device: str | torch.device | None) -> list[Observation]:
     y = taken.y if device is None else taken.y.to(choose_device(device))
     masks: Sequence[Tensor | None] = [None] * len(y)
     if taken.known is not None:
         masks = taken.known.to(y.device).expand(len(y), -1, -1, -1).split(1)
     pairs = zip(y.split(1), masks, strict=True)
-    return [Observation(item, known, taken.units.rounding) for item, known in pairs]
+    return [Observation(item, known, Sensor(taken.units.rounding)) for item, known in pairs]
 
 
 def _stacked(tasks: list[Task]) -> Tensor | None:

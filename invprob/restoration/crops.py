@@ -1,27 +1,31 @@
 """Choosing the parts of a picture on which to try things out."""
 
+from typing import TYPE_CHECKING
+
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from invprob.restoration.tasks.base import Task
-from invprob.restoration.windows import WHOLE, Window
+from invprob.support.windows import WHOLE, Window
+
+if TYPE_CHECKING:
+    from invprob.restoration.tasks.base import Task
 
 # The sides, in the result's pixels, of a crop that stands alone and of one of three.
 _ALONE, _ONE_OF_THREE = 200, 120
 
 
-def typical_crops(task: Task, y: Tensor) -> list[Window]:
+def typical_crops(task: "Task", y: Tensor) -> list[Window]:
     """Equal squares that together have about the picture's share of plain and busy areas."""
     if y[0, 0].numel() * task.scale**2 < 8 * _ALONE**2:
         return _ranked_crops(task, y, _ALONE, [0.5])
     return _ranked_crops(task, y, _ONE_OF_THREE, [1 / 6, 3 / 6, 5 / 6])
 
 
-def busiest_crop(task: Task, y: Tensor, side: int = _ALONE) -> Window:
+def busiest_crop(task: "Task", y: Tensor, side: int = _ALONE) -> Window:
     return _ranked_crops(task, y, side, [1.0])[0]
 
 
-def _ranked_crops(task: Task, y: Tensor, side: int, ranks: list[float]) -> list[Window]:
+def _ranked_crops(task: "Task", y: Tensor, side: int, ranks: list[float]) -> list[Window]:
     """The squares at these `ranks`, from 0 for the least detail to 1 for the most."""
     if task.reach is None:
         return [WHOLE]

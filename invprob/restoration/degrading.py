@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from invprob.operators.convolution import Downsample
-from invprob.restoration.arrays import take
+from invprob.restoration.intake import take
 from invprob.restoration.tasks.upscaling import sampling_offset
 
 

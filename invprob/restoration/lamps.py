@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
 from invprob.operators.base import LinearOperator
-from invprob.restoration.windows import Window
 from invprob.sensor.light import Light
+from invprob.support.windows import Window
 
 # A night scene's median is below the first level, and its lamps are what lies above the second.
 _NIGHT, _LAMP = 0.25, 0.75

@@ -18,9 +18,7 @@ def known_pixels(
     values: NDArray[Any], hidden: NDArray[np.bool_] | None, mask: Array | None
 ) -> NDArray[np.bool_] | None:
     """True where `values` (B, C, H, W) is finite, not `hidden`, and kept by `mask`; None if all."""
-    known = None if hidden is None else ~hidden
-    if values.dtype.kind == "f" and not np.isfinite([values.min(), values.max()]).all():
-        known = np.isfinite(values) if known is None else known & np.isfinite(values)
+    known = finite_and_kept(values, None if hidden is None else ~hidden)
     if mask is not None:
         kept = _as_plane_of(mask, values.shape[2:])
         _check_orientation(values, known, kept)
@@ -28,6 +26,14 @@ def known_pixels(
     if known is not None and not known.any((2, 3)).all():
         raise InputError("the image, or one of its channels, is all NaN, infinite or masked")
     return None if known is None or known.all() else np.ascontiguousarray(known)
+
+
+def finite_and_kept(
+    values: NDArray[Any], kept: NDArray[np.bool_] | None
+) -> NDArray[np.bool_] | None:
+    if values.dtype.kind != "f" or np.isfinite([values.min(), values.max()]).all():
+        return kept
+    return np.asarray(np.isfinite(values) if kept is None else kept & np.isfinite(values))
 
 
 def _as_plane_of(mask: Array, shape: tuple[int, ...]) -> NDArray[np.bool_]:

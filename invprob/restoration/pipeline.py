@@ -1,30 +1,30 @@
-"""One restoration, as a straight line: observation, kernel, light, noise, plan, tiles."""
+"""One restoration, as a straight line: sensor, blur, light and noise, plan, tiles."""
 
 import dataclasses
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from invprob.restoration.filling import with_gaps_filled
-from invprob.restoration.noise.model import Noise
-from invprob.restoration.observation import Observation
-from invprob.restoration.plans import contrast_of, plan_for, sample_of
-from invprob.restoration.progress import Counter, Progress
+from invprob.restoration.methods.base import Method, Plan
+from invprob.restoration.observation import Observation, sample_of
+from invprob.restoration.progress import Counter, Progress, share
 from invprob.restoration.requests import Request
-from invprob.restoration.search import cost_of_srgb, refine
-from invprob.restoration.solution import Solution
-from invprob.restoration.tasks.base import GRAIN, Task
-from invprob.restoration.tiles import choose_tiling
-from invprob.restoration.windows import WHOLE
-from invprob.sensor.light import LEANINGS, SRGB, STORED, Light, named_light
+from invprob.restoration.tasks.base import Task
+from invprob.restoration.tiles import Tiling, assemble, choose_tiling, halved
+from invprob.restoration.tone import cost_of_srgb
+from invprob.restoration.workers import run_jobs
+from invprob.sensor.light import LEANINGS, SRGB, named_light
+from invprob.sensor.model import Sensor
+from invprob.support.memory import is_out_of_memory, recycle_large_blocks
 from invprob.support.precision import without_autocast
 from invprob.support.threads import allowed_threads, torch_threads
+from invprob.support.windows import Window
 
-# Noise below this share of the contrast is no noise.
-_NEGLIGIBLE = 1e-4
-# A given β is questioned if it is this many times above or below the rule's.
-_FAR_OFF = 100
+_LATTICES = [(slice(i, None, 2), slice(j, None, 2)) for i, j in itertools.product((0, 1), (1, 0))]
+_AS_MOSAIC = "this is a Bayer mosaic, so each of its four lattices was restored on its own"
+_AS_GREY = "this looks like a Bayer mosaic, whose colours will be mixed up; demosaic it first"
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,7 @@ class Outcome:
     x: Tensor
     task: Task
     notes: tuple[str, ...]
-    light: Light = STORED
-    noise: float = 0.0
+    sensor: Sensor = field(default_factory=Sensor)
     beta: float = 0.0
     eps: float = 0.0
     iterations: int = 0
@@ -44,17 +43,20 @@ class Outcome:
 @torch.no_grad()
 @without_autocast
 def restore_one(
-    task: Task, given: Observation, request: Request, progress: Progress | None
+    task: Task, method: Method, given: Observation, request: Request, progress: Progress | None
 ) -> Outcome:
     """Restore a batch of one. `given.y` may be overwritten."""
+    recycle_large_blocks()
     with torch_threads(1 if task.is_built_in else allowed_threads()):
         if task.treats_channels_alike and _is_grey_as_colour(given):
             # Its channels have the same noise, which colour priors would keep.
-            outcome = restore_one(task, _as_grey(given), request, progress)
+            outcome = restore_one(task, method, _as_grey(given), request, progress)
             return dataclasses.replace(outcome, x=outcome.x.repeat(1, given.y.shape[1], 1, 1))
         frame = task.frame(given)
-        outcome = _restore(task, given.within(frame), request, progress)
-        if outcome.x.shape == given.y.shape or frame == WHOLE:
+        seen = task.with_sensor(given.within(frame))
+        restore = _restore_mosaic if seen.sensor.has_mosaic else _restore
+        outcome = restore(task, method, seen, request, progress)
+        if seen.y.shape == given.y.shape:
             return outcome
         given.y[(..., *frame)] = outcome.x
         return dataclasses.replace(outcome, x=given.y)
@@ -66,47 +68,77 @@ def identify(task: Task, given: Observation) -> Task:
     """The first steps of `restore_one` alone, up to the kernel."""
     with torch_threads(1):
         seen = _as_grey(given) if _is_grey_as_colour(given) else given
-        return task.identified(seen.within(task.frame(seen)))
+        return task.identified(task.with_sensor(seen.within(task.frame(seen))))
 
 
-def _restore(task: Task, seen: Observation, request: Request, progress: Progress | None) -> Outcome:
+def _restore_mosaic(
+    task: Task, method: Method, seen: Observation, request: Request, progress: Progress | None
+) -> Outcome:
+    if (halved_task := task.for_lattice()) is None:
+        outcome = _restore(task, method, seen, request, progress)
+        return dataclasses.replace(outcome, notes=(*outcome.notes, _AS_GREY))
+    outcomes = []
+    for index, lattice in enumerate(_LATTICES):
+        part = seen.within(lattice)
+        part = dataclasses.replace(part, y=part.y.contiguous())
+        outcomes.append(_restore(halved_task, method, part, request, share(progress, index, 4)))
+        seen.y[(..., *lattice)] = outcomes[-1].x
+    notes = dict.fromkeys([_AS_MOSAIC, *(note for each in outcomes for note in each.notes)])
+    return dataclasses.replace(outcomes[0], x=seen.y, task=task, notes=tuple(notes))
+
+
+def _restore(
+    task: Task, method: Method, seen: Observation, request: Request, progress: Progress | None
+) -> Outcome:
     task = task.identified(seen)
     if task.is_idle:
-        return Outcome(with_gaps_filled(seen).y, task, task.notes)
+        return Outcome(task.untouched(seen), task, task.notes)
     seen = task.prepare(seen)
-    tiling, values = choose_tiling(task, seen.y, request.tile), sample_of(task.sketch(seen.y))
-    contrast = contrast_of(values)
-    seen, noise = _light_and_noise(task, seen, request, contrast)
-    # Where A leaves gaps, slight noise cannot be told from the picture's own grain.
-    grain = 0.0 if task.projection_eps is None else GRAIN * contrast * task.gain
-    if request.noise is None:
-        level = max(noise.level if noise.level > grain else 0.0, seen.rounding)
-        noise = dataclasses.replace(noise, level=level)
-    plan = plan_for(task, values, seen.light, request.prior, request.fidelity, noise)
-    notes = (*task.notes, *_doubts_about(request.beta, float(plan.beta)))
-    plan = plan.overruled(request.beta, request.eps, request.iterations)
-    # The search sees only what A measures, so it cannot judge noiseless gaps.
-    is_noisy = noise.level > max(grain, _NEGLIGIBLE * contrast)
-    searches = is_noisy and request.beta is None and not plan.is_tuned
-    counter = Counter(progress, searches + len(tiling.windows), plan.iterations)
-    if searches:
-        plan = refine(plan, task, seen, noise, contrast)
+    seen = dataclasses.replace(seen, sample=sample_of(task.sketch(seen.y)))
+    tiling = choose_tiling(task, seen.y, request.tile)
+    seen = _with_light_and_noise(task, seen, request)
+    plan = method.plan(task, seen, request)
+    counter = Counter(progress, (plan.trials > 0) + len(tiling.windows))
+    if plan.trials:
+        plan = method.search(plan, task, seen, counter.ticker(plan.trials))
         counter.finish_run()
-    plan = plan.scaled(request.strength)
-    is_noiseless = noise.level <= max(seen.rounding, _NEGLIGIBLE * contrast)
-    solution = Solution(task, seen, noise, plan, is_noiseless)
-    x = solution.assembled(tiling, counter, may_halve=request.tile is None)
-    used = noise.level, float(plan.beta), plan.eps, plan.iterations
-    return Outcome(x, task, notes, seen.light, *used)
+    plan = method.finished(plan, request)
+    x = _in_tiles(task, plan, seen, tiling, counter, may_halve=request.tile is None)
+    used = float(plan.beta), plan.eps, plan.iterations
+    return Outcome(x, task, (*task.notes, *plan.notes), seen.sensor, *used)
 
 
-def _doubts_about(beta: float | None, by_rule: float) -> list[str]:
-    if beta is None or 1 / _FAR_OFF < beta / by_rule < _FAR_OFF:
-        return []
-    doubt = f"beta {beta:g} is far from the {by_rule:.1g} that suits this picture"
-    if 1 / _FAR_OFF < (meant := beta / 255**2) / by_rule < _FAR_OFF:
-        doubt += f"; it is for values from 0 to 1, so did you mean {beta:g}/255² = {meant:.2g}?"
-    return [doubt]
+def _with_light_and_noise(task: Task, seen: Observation, request: Request) -> Observation:
+    seen = task.with_noise(seen.with_sensor(light=named_light(request.light)), request.noise)
+    is_open = request.light in LEANINGS and not task.is_linear and seen.is_noisier_than(0.0)
+    if not is_open or cost_of_srgb(task, seen) > LEANINGS[request.light]:
+        return seen
+    return task.with_noise(seen.with_sensor(light=SRGB), request.noise)
+
+
+def _in_tiles(
+    task: Task, plan: Plan, seen: Observation, tiling: Tiling, counter: Counter, may_halve: bool
+) -> Tensor:
+    """With `may_halve`, running out of memory leads to smaller tiles."""
+    projects = task.projection_eps is not None and not seen.is_noisier_than(seen.sensor.rounding)
+    tick = counter.ticker(plan.iterations)
+
+    def restore(window: Window) -> Tensor:
+        setup = task.setup(seen, window)
+        x = plan.solve(setup, tick)
+        # Noiseless samples are better than any denoised version of them.
+        return setup.picture(setup.projected(x, task.projection_eps or 0.0) if projects else x)
+
+    while True:
+        try:
+            parts = run_jobs(restore, tiling.windows, task, plan.method, seen.y)
+            return assemble(tiling, task, counter.counting(parts)).contiguous()
+        except (MemoryError, RuntimeError) as error:
+            may_retry = may_halve and is_out_of_memory(error)
+            if not may_retry or (smaller := halved(tiling, task, seen.y)) is None:
+                raise
+        tiling = smaller
+        counter.restart(len(tiling.windows))
 
 
 def _is_grey_as_colour(seen: Observation) -> bool:
@@ -118,17 +150,3 @@ def _is_grey_as_colour(seen: Observation) -> bool:
 def _as_grey(seen: Observation) -> Observation:
     known = None if seen.known is None else seen.known[:, :1]
     return dataclasses.replace(seen, y=seen.y[:, :1], known=known)
-
-
-def _light_and_noise(
-    task: Task, seen: Observation, request: Request, contrast: float
-) -> tuple[Observation, Noise]:
-    seen = dataclasses.replace(seen, light=named_light(request.light))
-    noise = task.estimate_noise(seen, request.noise)
-    is_open = request.light in LEANINGS and noise.level > _NEGLIGIBLE * contrast
-    if task.is_linear or not is_open:
-        return seen, noise
-    if cost_of_srgb(task, seen, noise) > LEANINGS[request.light]:
-        return seen, noise
-    seen = dataclasses.replace(seen, light=SRGB)
-    return seen, task.estimate_noise(seen, request.noise)

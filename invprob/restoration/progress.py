@@ -6,6 +6,8 @@ from typing import TypeAlias, TypeVar
 
 Progress: TypeAlias = Callable[[int, int], None]
 _Part = TypeVar("_Part")
+# The steps in which one run is reported.
+_STEPS = 100
 
 
 def share(progress: Progress | None, index: int, count: int) -> Progress | None:
@@ -16,23 +18,27 @@ def share(progress: Progress | None, index: int, count: int) -> Progress | None:
 
 
 class Counter:
-    """Counts `runs` runs of `length` iterations, and reports from the caller's thread alone."""
+    """Counts `runs` runs of a solver, and reports from the caller's thread alone."""
 
-    def __init__(self, progress: Progress | None, runs: int, length: int) -> None:
-        self._progress, self._runs, self._length = progress, runs, length
-        self._finished = self._ticks = 0
-        self._thread = threading.get_ident()
+    def __init__(self, progress: Progress | None, runs: int) -> None:
+        self._progress, self._thread = progress, threading.get_ident()
+        self.restart(runs)
 
     def restart(self, runs: int) -> None:
-        self._runs, self._finished, self._ticks = runs, 0, 0
+        self._runs, self._finished, self._done = runs, 0, 0.0
 
-    def tick(self) -> None:
-        if threading.get_ident() == self._thread:
-            self._ticks = min(self._ticks + 1, self._length)
-            self._report()
+    def ticker(self, length: int) -> Callable[[], None]:
+        """What to call after each iteration of a run that has about `length` of them."""
+
+        def tick() -> None:
+            if threading.get_ident() == self._thread:
+                self._done = min(self._done + 1 / length, 1)
+                self._report()
+
+        return tick
 
     def finish_run(self) -> None:
-        self._finished, self._ticks = self._finished + 1, 0
+        self._finished, self._done = self._finished + 1, 0.0
         self._report()
 
     def counting(self, results: Iterable[_Part]) -> Iterator[_Part]:
@@ -42,4 +48,4 @@ class Counter:
 
     def _report(self) -> None:
         if self._progress:
-            self._progress(self._finished * self._length + self._ticks, self._runs * self._length)
+            self._progress(round(_STEPS * (self._finished + self._done)), _STEPS * self._runs)

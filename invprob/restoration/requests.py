@@ -1,28 +1,14 @@
 """What a caller fixed, checked and split into one request for each picture of a batch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 from torch import Tensor
 
-from invprob.priors.base import Prior
-from invprob.priors.bm3d import BM3D
-from invprob.priors.learned import Learned
-from invprob.priors.tikhonov import Tikhonov
-from invprob.restoration.plans import quick_tv
 from invprob.sensor.light import named_light
 from invprob.support.checks import check_choice, check_count, check_positive
 from invprob.support.errors import InputError
 from invprob.support.per_item import PerItem, non_negative
 
-PRIORS: dict[str, Callable[[], Prior]] = {
-    "tv": quick_tv,
-    "bm3d": BM3D,
-    "bm3d-fast": lambda: BM3D("fast", rematch_every=2),
-    "tikhonov": lambda: Tikhonov("differences", loading=0.0),
-    "learned": cache(Learned),
-}
 _MOST_ITERATIONS = 100_000
 
 
@@ -30,8 +16,7 @@ _MOST_ITERATIONS = 100_000
 class Request:
     """None is chosen from the data."""
 
-    prior: Prior
-    fidelity: str
+    fidelity: str = "bp"
     noise: float | None = None
     beta: float | None = None
     eps: float | None = None
@@ -58,13 +43,6 @@ class Request:
                 check_count(getattr(self, name), name, least)
         if (self.iterations or 0) > _MOST_ITERATIONS:
             raise InputError(f"iterations is limited to {_MOST_ITERATIONS:,}; a few dozen suffice")
-
-
-def named_prior(prior: str | Prior) -> Prior:
-    if not isinstance(prior, str):
-        return prior
-    check_choice(prior, "prior", tuple(PRIORS))
-    return PRIORS[prior]()
 
 
 def for_each_item(value: PerItem | None, count: int, name: str) -> list[float | None]:

@@ -5,12 +5,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from invprob.priors.base import Prior
-from invprob.priors.bm3d import BM3D
-from invprob.priors.learned import Learned
-from invprob.priors.tikhonov import Tikhonov
-from invprob.priors.tv import TV
-from invprob.restoration.plans import is_convex
+from invprob.restoration.methods.base import Method
 from invprob.restoration.tasks.base import Task
 from invprob.support.threads import allowed_threads, in_parallel, torch_threads
 
@@ -19,22 +14,16 @@ _Result = TypeVar("_Result")
 
 
 def run_jobs(
-    work: Callable[[_Job], _Result], jobs: Sequence[_Job], task: Task, prior: Prior, like: Tensor
+    work: Callable[[_Job], _Result], jobs: Sequence[_Job], task: Task, method: Method, y: Tensor
 ) -> Iterator[_Result]:
     """`map`, with whole jobs for each thread where that is safe.
 
     A caller's own operator or prior may not expect threads, and a GPU gains nothing from them.
     """
-    is_safe = like.is_cpu and task.is_built_in and _is_built_in(prior)
-    # A convex prior's steps are too short to share out, even if there is only one job.
-    if is_safe and (len(jobs) >= allowed_threads() or is_convex(prior)):
-        yield from in_parallel(work, jobs, allowed_threads())
+    workers = min(allowed_threads(), task.most_at_once(y))
+    is_safe = y.is_cpu and task.is_built_in and method.is_thread_safe
+    if is_safe and (1 < workers <= len(jobs) or method.has_short_steps(y)):
+        yield from in_parallel(work, jobs, workers)
         return
     with torch_threads(allowed_threads()):
         yield from map(work, jobs)
-
-
-def _is_built_in(prior: Prior) -> bool:
-    if type(prior) is Tikhonov:
-        return prior.operator is None
-    return type(prior) in (TV, Learned) or (type(prior) is BM3D and prior.backend == "native")

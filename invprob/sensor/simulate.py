@@ -13,8 +13,9 @@ from typing import Self
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import conv2d, pad
+from torch.nn.functional import pad
 
 from invprob.sensor.light import SRGB
 from invprob.support.chance import log_uniform, uniform
@@ -72,9 +73,9 @@ class Camera:
             balance=(1.9 * math.exp(-warmth), 1.75 * math.exp(warmth)),
             colour_mixing=uniform(rng, 0.4, 1.25),
             contrast=uniform(rng) * (uniform(rng) < 0.7),
-            chroma_width=log_uniform(rng, 0.5, 4) * (uniform(rng) < 0.85),
+            chroma_width=log_uniform(rng, 0.5, 5) * (uniform(rng) < 0.85),
             luma_width=log_uniform(rng, 0.5, 1.6),
-            luma_smoothing=uniform(rng, 0.2, 1) * (uniform(rng) < 0.65),
+            luma_smoothing=uniform(rng, 0.4, 1) * (uniform(rng) < 0.75),
             sharpening=uniform(rng, 0.2, 1.3) * (uniform(rng) < 0.6),
             sharpening_width=log_uniform(rng, 0.7, 1.8),
             quality=round(100 - log_uniform(rng, 1, 22)) if uniform(rng) < 0.7 else None,
@@ -105,13 +106,19 @@ class Camera:
         luma = luma_of(values)
         chroma = smoothed(values - luma, self.chroma_width)
         if self.luma_smoothing:
-            detail = luma - smoothed(luma, self.luma_width)
-            # Detail counts as weak up to about twice the noise of mid-grey.
-            weak = 1 / (1 + smoothed(detail.square(), 0.8) * self.electrons / 1.2)
-            luma = luma - self.luma_smoothing * weak * detail
+            luma = self._with_less_noise(luma)
         if self.sharpening:
             luma = luma + self.sharpening * (luma - smoothed(luma, self.sharpening_width))
         return (luma + chroma).clamp(0, 1)
+
+    def _with_less_noise(self, luma: Tensor) -> Tensor:
+        """Weak detail is shrunk in two bands, and less in the coarser one."""
+        fine, coarse = (smoothed(luma, factor * self.luma_width) for factor in (1, 2.5))
+        for detail, share, weak in ((luma - fine, 1, 1.5), (fine - coarse, 0.6, 0.15)):
+            # At mid-grey the noise's variance is about 0.25 / electrons.
+            strength = smoothed(detail.square(), 0.8) * (self.electrons / weak)
+            luma = luma - share * self.luma_smoothing * detail / (1 + strength)
+        return luma
 
     def stored(self, picture: Tensor) -> Tensor:
         if self.contrast is None:
@@ -172,7 +179,9 @@ def demosaiced(raw: Tensor) -> Tensor:
         roughness.append(((b - d).abs() + (2 * c - a - e).abs()).square() + 1e-12)
     between = estimates[0].lerp(estimates[1], roughness[0] / (roughness[0] + roughness[1]))
     green = between.lerp(mosaic, sites[1])
-    return green + _separable((mosaic - green) * sites, torch.tensor([0.5, 1, 0.5]))
+    wide = pad((mosaic - green) * sites, (1, 1, 1, 1), "reflect")
+    wide = wide[..., 1:-1] + (wide[..., 2:] + wide[..., :-2]) / 2
+    return green + wide[..., 1:-1, :] + (wide[..., 2:, :] + wide[..., :-2, :]) / 2
 
 
 def through_jpeg(picture: Tensor, quality: int, halves_chroma: bool = True) -> Tensor:
@@ -203,17 +212,9 @@ def luma_of(picture: Tensor) -> Tensor:
 
 def smoothed(picture: Tensor, width: float) -> Tensor:
     """Under a Gaussian of this deviation, with mirrored borders."""
-    reach = min(math.ceil(2.5 * width), min(picture.shape[2:]) - 1)
-    if not reach:
-        return picture
-    taps = (-torch.arange(-reach, reach + 1).square() / (2 * width**2)).exp()
-    return _separable(picture, taps / taps.sum())
-
-
-def _separable(picture: Tensor, taps: Tensor) -> Tensor:
-    channels, weights = picture.shape[1], taps.to(picture).expand(picture.shape[1], 1, 1, -1)
-    wide = pad(picture, (len(taps) // 2,) * 4, "reflect")
-    return conv2d(conv2d(wide, weights, groups=channels), weights.mT, groups=channels)
+    return torch.from_numpy(
+        ndimage.gaussian_filter(picture.numpy(), width, mode="mirror", truncate=2.5, axes=(2, 3))
+    )
 
 
 def _mixed(picture: Tensor, matrix: Tensor) -> Tensor:

@@ -11,11 +11,12 @@ from torch import Tensor
 from invprob.support.errors import InputError
 from invprob.support.files import atomic_file
 
-_VERSION = 1
+# The newest version of each format, where that is not the first.
+_VERSIONS = {"invprob-denoiser": 2}
 
 
 def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
-    header = {"format": kind, "version": str(_VERSION), "notes": json.dumps(notes)}
+    header = {"format": kind, "version": str(_VERSIONS.get(kind, 1)), "notes": json.dumps(notes)}
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     with atomic_file(path) as file:
         file.write(save(plain, header))
@@ -31,6 +32,6 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, An
     written_as = header.get("format", "")
     if written_as.startswith("invprob") and written_as != kind:
         raise InputError(f"{path}: is an {written_as} file; an {kind} file is needed")
-    if written_as == kind and int(header["version"]) > _VERSION:
+    if written_as == kind and int(header["version"]) > _VERSIONS.get(kind, 1):
         raise InputError(f"{path}: has format version {header['version']}; upgrade invprob")
     return tensors, json.loads(header.get("notes", "{}"))

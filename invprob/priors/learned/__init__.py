@@ -15,6 +15,7 @@ from invprob.priors.learned.tiles import in_tiles
 from invprob.priors.learned.turns import turned
 from invprob.support.memory import recycle_large_blocks
 from invprob.support.per_item import PerItem
+from invprob.support.tensors import Map
 from invprob.support.threads import fork_safe
 
 
@@ -40,7 +41,7 @@ class Learned(nn.Module):
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         super().__init__()
         networks = load_networks(packaged_weights() if path is None else Path(path))
-        self._denoising, self._restoring = networks
+        self._denoising, self._restoring, self._camera = networks
         self.requires_grad_(False).eval()
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
@@ -53,14 +54,22 @@ class Learned(nn.Module):
         return lambda z, sigma: _denoised(network_on(z.device), z, sigma, Use.DENOISING)
 
 
-def in_turns(prior: Learned, device: torch.device, use: Use, averaged: int = 1) -> Prior:
+def in_turns(
+    prior: Learned, device: torch.device, use: Use, averaged: int = 1, grain: Map | None = None
+) -> Prior:
     """The prior for one restoration. Each pass of the network sees the picture turned another way,
-    and each call gives the mean of `averaged` passes."""
+    and each call gives the mean of `averaged` passes.
+
+    `grain` gives the levels of a camera's noise over a picture, as shares of σ. Weights that were
+    not trained on cameras take that noise for white.
+    """
     chosen = prior._denoising if use == Use.DENOISING else prior._restoring  # noqa: SLF001
+    camera = prior._camera  # noqa: SLF001
+    chosen, grain = (chosen, None) if grain is None or camera is None else (camera, grain)
     network, turns = _on_device(chosen, device), itertools.count()
 
     def call(z: Tensor, sigma: PerItem) -> Tensor:
-        once = functools.partial(_denoised, network, sigma=sigma, use=use)
+        once = functools.partial(_denoised, network, sigma=sigma, use=use, grain=grain)
         first, *others = (turned(once, z, next(turns)) for _ in range(averaged))
         return sum(others, first) / averaged if others else first
 
@@ -68,7 +77,9 @@ def in_turns(prior: Learned, device: torch.device, use: Use, averaged: int = 1) 
 
 
 @fork_safe
-def _denoised(network: Network, z: Tensor, sigma: PerItem, use: Use) -> Tensor:
+def _denoised(
+    network: Network, z: Tensor, sigma: PerItem, use: Use, grain: Map | None = None
+) -> Tensor:
     z, levels = checked(z, sigma)
     if z.numel() == 0:
         return z.clone()
@@ -76,9 +87,11 @@ def _denoised(network: Network, z: Tensor, sigma: PerItem, use: Use) -> Tensor:
     if z.shape[1] == 3:
         # Grey that is stored as RGB has the same noise in each channel, not noise of its own.
         spread = torch.maximum(*(_largest(z[:, k] - z[:, 1]) for k in (0, 2)))
-        return in_tiles(network, z, levels, spread <= levels / 100, use)
+        return in_tiles(network, z, levels, spread <= levels / 100, use, grain)
     planes, each = z.flatten(0, 1).unsqueeze(1), levels.repeat_interleave(z.shape[1], 0)
-    return in_tiles(network, planes, each, torch.ones_like(each, dtype=torch.bool), use).view_as(z)
+    return in_tiles(
+        network, planes, each, torch.ones_like(each, dtype=torch.bool), use, grain
+    ).view_as(z)
 
 
 def _on_device(network: Network, device: torch.device) -> Network:

@@ -12,17 +12,18 @@ from invprob.support.files import packaged
 from invprob.support.weights import read_tensors, write_tensors
 
 _FORMAT = "invprob-denoiser"
-_RESTORING = "restoring."
 
 
 class Networks(NamedTuple):
-    """One network removes noise. A copy that was trained further takes a restoration's steps.
+    """One network removes white noise. Copies that were trained further take a restoration's steps,
+    and remove a camera's grain. Shared weights would do each job worse.
 
-    Shared weights would do both jobs worse. Where there is no copy, the two are one object.
+    Without its copy, `restoring` is `denoising`. Version 1 of the format has no `camera`.
     """
 
     denoising: Network
     restoring: Network
+    camera: Network | None = None
 
 
 def packaged_weights() -> Path:
@@ -31,10 +32,11 @@ def packaged_weights() -> Path:
 
 def save_networks(path: Path, networks: Networks, notes: dict[str, Any]) -> None:
     """Half precision halves the file, and changes a result by far less than 0.01 dB."""
-    denoising, restoring = networks
+    denoising = networks.denoising
     weights = denoising.state_dict()
-    if restoring is not denoising:
-        weights.update(restoring.state_dict(prefix=_RESTORING))
+    for role, network in networks._asdict().items():
+        if network is not None and network is not denoising:
+            weights.update(network.state_dict(prefix=f"{role}."))
     shape = {"widths": denoising.widths, "blocks": denoising.blocks}
     write_tensors(path, _FORMAT, {name: w.half() for name, w in weights.items()}, notes | shape)
 
@@ -44,11 +46,16 @@ def load_networks(path: Path) -> Networks:
     if not path.is_file():
         raise InputError(f"{path}: no such file of weights")
     weights, notes = read_tensors(path, _FORMAT)
-    names = [name for name in weights if name.startswith(_RESTORING)]
-    of_the_copy = {name.removeprefix(_RESTORING): weights.pop(name) for name in names}
+
+    def copy_for(role: str) -> Network | None:
+        names = [name for name in weights if name.startswith(f"{role}.")]
+        own = {name.removeprefix(f"{role}."): weights.pop(name) for name in names}
+        return _network(own, notes) if own else None
+
     try:
+        restoring, camera = copy_for("restoring"), copy_for("camera")
         denoising = _network(weights, notes)
-        return Networks(denoising, _network(of_the_copy, notes) if names else denoising)
+        return Networks(denoising, restoring or denoising, camera)
     except (KeyError, RuntimeError, TypeError, ValueError):
         raise InputError(
             f"{path}: does not hold a denoiser; give a file from `invprob train-denoiser`"

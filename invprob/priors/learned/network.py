@@ -56,18 +56,30 @@ class Network(nn.Module):
 
         `sigma` and `is_grey` are (B, 1, 1, 1), and `uses` has one value or one for each item.
         """
-        detail = _fold(_mixed((z - _local_mean(z)).permute(0, 2, 3, 1), OPPONENT.like(z).T))
         parts = list(zip(sigma.chunk(len(uses)), uses, strict=True))
         told = [
             torch.cat([part * (use >= k) for part, use in parts])
             for k in (Use.STEP, Use.INEXACT_STEP)
         ]
-        levels = torch.cat([sigma * is_grey, sigma * ~is_grey, *told], 3)
-        levels = levels.expand(*detail.shape[:3], -1)
+        levels = torch.cat([sigma * is_grey, sigma * ~is_grey, *told], 1)
+        return self._less_noise(z, levels, _LARGEST_CHANGE * sigma, is_grey)
+
+    def without_grain(self, z: Tensor, levels: Tensor, is_grey: Tensor) -> Tensor:
+        """What the copy that was trained on cameras does in place of `forward`.
+
+        `levels` is (B, 3, H/2, W/2): the noise in luma and in chroma, and JPEG's quantiser step.
+        """
+        luma, chroma, step = levels.split(1, 1)
+        told = torch.cat([luma * is_grey, luma * ~is_grey, chroma * ~is_grey, step], 1)
+        limit = _LARGEST_CHANGE * levels.amax((1, 2, 3), keepdim=True)
+        return self._less_noise(z, told, limit, is_grey)
+
+    def _less_noise(self, z: Tensor, levels: Tensor, limit: Tensor, is_grey: Tensor) -> Tensor:
+        detail = _fold(_mixed((z - _local_mean(z)).permute(0, 2, 3, 1), OPPONENT.like(z).T))
+        levels = levels.permute(0, 2, 3, 1).expand(*detail.shape[:3], -1)
         found = self._u_net(torch.cat([detail, levels], 3).to(self.head.weight.dtype)).to(z.dtype)
         noise = _mixed(_unfold(found[..., :12]), OPPONENT.like(z)).permute(0, 3, 1, 2)
         noise = torch.where(is_grey, noise.mean(1, keepdim=True), noise)
-        limit = _LARGEST_CHANGE * sigma
         return z - limit * (noise / limit.clamp_min(torch.finfo(z.dtype).tiny)).tanh()
 
     def runs_on_kernels(self) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from invprob.priors.adapters import mirror_to
 from invprob.priors.base import kernel_serves
 from invprob.priors.learned.network import Network, Use
+from invprob.support.tensors import Map
 from invprob.support.threads import allowed_threads, in_parallel, torch_threads
 
 # The most pixels in one pass of the network. A layer's output then stays under 32 MB, which the
@@ -23,7 +24,9 @@ _MARGIN = 32
 _Span: TypeAlias = tuple[slice, slice]
 
 
-def in_tiles(network: Network, z: Tensor, sigma: Tensor, is_grey: Tensor, use: Use) -> Tensor:
+def in_tiles(
+    network: Network, z: Tensor, sigma: Tensor, is_grey: Tensor, use: Use, grain: Map | None = None
+) -> Tensor:
     """Apply the network to a few small images at a time, or to a large one piece by piece."""
     count, channels, height, width = z.shape
     together = max(_TILE**2 // (height * width), 1)
@@ -35,7 +38,11 @@ def in_tiles(network: Network, z: Tensor, sigma: Tensor, is_grey: Tensor, use: U
         items, (rows, kept_rows), (columns, kept_columns) = job
         tile = z[items, :, rows, columns]
         tile = mirror_to(tile, *(side + -side % network.multiple for side in tile.shape[2:]))
-        estimate: Tensor = network(tile.expand(-1, 3, -1, -1), sigma[items], is_grey[items], [use])
+        tile = tile.expand(-1, 3, -1, -1)
+        if grain is None:
+            estimate: Tensor = network(tile, sigma[items], is_grey[items], [use])
+        else:
+            estimate = network.without_grain(tile, sigma[items] * grain(tile), is_grey[items])
         return estimate[:, :channels, kept_rows, kept_columns]
 
     # Threads take a tile each, or share the kernels of a single one. torch's would only spin.

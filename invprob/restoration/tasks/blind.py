@@ -1,13 +1,14 @@
 """Undoing a blur whose kernel must first be found."""
 
 from invprob.blind import find_kernel
-from invprob.restoration.exclusions import inside_bars
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Task
-from invprob.restoration.tasks.deblurring import COUNTS_NOTE, Deblurring, noise_of_counts
-from invprob.restoration.windows import Window
+from invprob.restoration.tasks.deblurring import COUNTS_NOTE, Deblurring
+from invprob.sensor.borders import inside_bars
+from invprob.sensor.estimate import dark_field_noise
 from invprob.support.checks import check_count
+from invprob.support.windows import Window
 
 
 class BlindDeblurring(Task):
@@ -21,7 +22,7 @@ class BlindDeblurring(Task):
         return inside_bars(seen.y)
 
     def identified(self, seen: Observation) -> Task:
-        if not self._force and noise_of_counts(seen) is not None:
+        if not self._force and dark_field_noise(seen.y, seen.sensor) is not None:
             task = Deblurring([[1.0]], self._boundary)
             task.is_idle, task.notes = True, (COUNTS_NOTE,)
             return task

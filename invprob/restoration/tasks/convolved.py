@@ -12,13 +12,13 @@ from invprob.operators.boundaries import BOUNDARIES
 from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.transforms import fast_length
-from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.windows import WHOLE, Window, taper
+from invprob.sensor.model import Noise
 from invprob.support.checks import as_real, check_choice
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array, Map
+from invprob.support.windows import WHOLE, Window, taper
 
 # Mirrored, repeated and zero borders need more steps than unknown ones, but not a full solve.
 _STEPS_FOR_ASSUMED_BORDERS = 12
@@ -77,14 +77,14 @@ class Convolved(Task):
     def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
         return WHITE
 
-    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
         part, s = seen.within(window), self.scale
         boundary = self.boundary if part.y.shape == seen.y.shape else "valid"
-        A, covariance = self._model(part.y, boundary, noise)
+        A, covariance = self._model(part.y, boundary, seen.sensor.noise)
         top, left = ((k - 1) // 2 - self._offset if boundary == "valid" else 0 for k in self._taps)
         frame = (slice(top, top + s * part.y.shape[2]), slice(left, left + s * part.y.shape[3]))
         margin = math.ceil(max(self._taps) / 2 / s) + 1
-        wide = pad(part.light.to_linear(part.y), (margin,) * 4, "replicate")
+        wide = pad(part.sensor.light.to_linear(part.y), (margin,) * 4, "replicate")
         wide = interpolate(wide, scale_factor=s, mode="bicubic") if s > 1 else wide
         first = s * margin + (s - 1) // 2 - self._offset
         x0 = wide.narrow(2, first - top, A.in_shape[0]).narrow(3, first - left, A.in_shape[1])
@@ -98,16 +98,16 @@ class Convolved(Task):
         for_each_channel = self._kernel.ndim > 2 and self._kernel.shape[-3] > 1
         return Setup(A, part, x0.contiguous(), frame, covariance, steps, for_each_channel)
 
-    def metric(self, setup: Setup, noise: Noise, eps: float) -> Map:
-        y = setup.seen.y
+    def metric(self, setup: Setup, eps: float) -> Map:
+        y, noise = setup.seen.y, setup.seen.sensor.noise
         if any(map(int.__gt__, self._taps, (self.scale * side for side in y.shape[2:]))):
-            return super().metric(setup, noise, eps)
+            return super().metric(setup, eps)
         # The circular inverse is far cheaper than the true one, once the frame is faded out.
         (circular, covariance), fade = self._model(y, "circular", noise), taper(y, 0.25)
         solver = circular.gram_solver(eps, y, covariance)
         return lambda r: fade * solver.solve(fade * r)
 
-    def quick_side(self, side: int) -> int:
+    def quick_side(self, side: int, axis: int = 0) -> int:
         beyond = math.ceil(max(self._taps) / self.scale) - 1
         return fast_length(side + beyond) - beyond
 
@@ -118,3 +118,11 @@ def kernel_for(y: Tensor, kernel: Array) -> Tensor:
     if weights.ndim == 1 and 1 in y.shape[2:]:
         return weights[None] if y.shape[2] == 1 else weights[:, None]
     return weights
+
+
+def on_lattice(kernel: Tensor) -> Tensor:
+    """The same blur between the pixels of every second row and column."""
+    rows, columns = (side // 2 for side in kernel.shape[-2:])
+    # With an odd number of taps, the centre stays the centre.
+    odd = pad(kernel, (0, 1 - kernel.shape[-1] % 2, 0, 1 - kernel.shape[-2] % 2))
+    return odd[..., rows % 2 :: 2, columns % 2 :: 2]

@@ -11,24 +11,26 @@ from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import fast_length
 from invprob.restoration import rules
 from invprob.restoration.crops import busiest_crop
-from invprob.restoration.exclusions import clipped, inside_bars, mend_stuck
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.lamps import find_lamps
-from invprob.restoration.noise.blurred import after_blur
-from invprob.restoration.noise.counted import photon_noise
-from invprob.restoration.noise.jpeg import has_blocks
-from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.tasks.convolved import Convolved
-from invprob.restoration.windows import WHOLE, Window
+from invprob.restoration.tasks.convolved import Convolved, on_lattice
+from invprob.sensor.blurred import after_blur
+from invprob.sensor.borders import inside_bars
+from invprob.sensor.defects import clipped
+from invprob.sensor.estimate import dark_field_noise, mend_photograph
+from invprob.sensor.model import Noise
 from invprob.support.checks import sides
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array
+from invprob.support.windows import WHOLE, Window
 
 # An estimated kernel's error gathers at the strongest edges, such as a night scene's lit windows,
 # and the picture's mean spectrum understates it there.
 _LEAST_NOISE, _LEAST_NOISE_AT_NIGHT = 0.45 / 255, 1.8 / 255
+# Leaving out a smaller share of clipped values does not repay the slower solver.
+_LEAST_CLIPPED = 2e-4
 # The side of the piece on which a given kernel is checked.
 _TRIED_SIDE = 360
 COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
@@ -49,9 +51,13 @@ class Deblurring(Convolved):
         fits = all(map(int.__le__, self._taps, seen.within(inside).y.shape[2:]))
         return inside if fits else WHOLE
 
+    def for_lattice(self) -> Task | None:
+        halved = on_lattice(self._kernel)
+        return Deblurring(halved, self.boundary, self._kernel_error) if halved.sum() > 0 else None
+
     def identified(self, seen: Observation) -> Task:
         assert self.kernel_used is not None
-        if (level := noise_of_counts(seen)) is None:
+        if (level := dark_field_noise(seen.y, seen.sensor)) is None:
             task = copy.copy(self)
             task.notes = (*self.notes, *self._doubts(seen))
             return task
@@ -72,21 +78,23 @@ class Deblurring(Convolved):
                 f"({sides(seen.y.shape[2:])}); give a smaller kernel"
             )
         seen = with_gaps_filled(seen)
-        seen = seen.leaving_out(mend_stuck(seen.y, self._kernel))
-        seen = dataclasses.replace(seen, was_jpeg=has_blocks(seen.y))
-        highlights = clipped(seen.y, seen.was_jpeg)
+        seen = seen.leaving_out(mend_photograph(seen.y, self._kernel))
+        highlights = clipped(seen.y, seen.sensor)
         if lamps := find_lamps(seen.y, self._taps, is_estimated=self._kernel_error > 0):
             scene = with_gaps_filled(seen.leaving_out(lamps.fitted | lamps.kept))
-            seen = dataclasses.replace(scene, lamps=lamps)
-        elif highlights is None:
-            return seen
-        return dataclasses.replace(seen.leaving_out(highlights), ceiling=1.0)
+            seen = dataclasses.replace(scene, lamps=lamps).with_sensor(ceiling=1.0)
+        elif highlights is None or highlights.count_nonzero() < _LEAST_CLIPPED * seen.y.numel():
+            return seen.with_sensor(ceiling=None)
+        return seen.leaving_out(highlights)
 
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
-        found = after_blur(seen, self._kernel, self._kernel_error)
+        found = after_blur(seen.y, seen.known, seen.sensor, self._kernel, self._kernel_error)
         if level is None and self._kernel_error:
             level = max(found.level, _LEAST_NOISE_AT_NIGHT if seen.lamps else _LEAST_NOISE)
         return found if level is None else dataclasses.replace(found, level=level)
+
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
+        return _Clipped(**vars(super().setup(seen, window)))
 
     def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
         # A spectrum, even a flat one, spares a separable kernel its SVDs, which cost more here.
@@ -95,10 +103,14 @@ class Deblurring(Convolved):
         return Covariance(spectrum=None if noise.is_white else noise.spectrum(A.out_shape))
 
 
-def noise_of_counts(seen: Observation) -> float | None:
-    """None unless the picture is photon counts on a dark field. Those have no clipped lights."""
-    level = photon_noise(seen.y, seen.rounding)
-    return level if level is not None and clipped(seen.y, False) is None else None
+class _Clipped(Setup):
+    """The lamps are put back, and nothing is brighter than the sensor could record."""
+
+    def picture(self, x: Tensor) -> Tensor:
+        sensor, lamps = self.seen.sensor, self.seen.lamps
+        stored = super().picture(lamps.added_to(x, self.A, sensor.light) if lamps else x)
+        stored = lamps.kept_in(stored) if lamps else stored
+        return stored if sensor.ceiling is None else stored.clamp_max(sensor.ceiling)
 
 
 class _DeblurringCounts(Deblurring):
@@ -113,8 +125,8 @@ class _DeblurringCounts(Deblurring):
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
         return Noise(self._level if level is None else level)
 
-    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
-        return _NotNegative(**vars(super().setup(seen, noise, window)))
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
+        return _NotNegative(**vars(super().setup(seen, window)))
 
 
 class _NotNegative(Setup):

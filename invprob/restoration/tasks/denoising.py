@@ -1,12 +1,18 @@
 """Removing noise from a picture that is otherwise as it should be."""
 
 import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
 
 from invprob.restoration import rules
-from invprob.restoration.noise.flat import visible_noise
 from invprob.restoration.observation import Observation
-from invprob.restoration.tasks.base import Task
+from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.inpainting import Inpainting
+from invprob.sensor.estimate import mend_photograph, sharp_noise
+from invprob.sensor.model import Counts, Noise
+from invprob.support.windows import WHOLE, Window
 
 # Four turns gain under 0.1 dB for four times the work, which only a small picture can afford.
 _SMALL = 2**20
@@ -25,5 +31,33 @@ class Denoising(Inpainting):
             task.rules = dataclasses.replace(rules.DENOISE, plain_turns=4)
         return task
 
-    def _noise_level(self, seen: Observation) -> float:
-        return visible_noise(seen.y, seen.known)
+    def with_noise(self, seen: Observation, level: float | None) -> Observation:
+        """A level that the caller gives is that of white noise, with nothing else to mend."""
+        if level is None:
+            mend_photograph(seen.y, None)
+        return super().with_noise(seen, level)
+
+    def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
+        return sharp_noise(seen.y, seen.known) if level is None else Noise(level)
+
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
+        setup, noise = super().setup(seen, window), seen.sensor.noise
+        if not noise.counts:
+            return setup
+
+        def stabilised(values: Tensor) -> Tensor:
+            planes = map(Counts.stabilised, noise.counts, values.unbind(1))
+            return noise.level * torch.stack(list(planes), 1)
+
+        changed = dataclasses.replace(setup, x0=stabilised(setup.x0))
+        return _Stabilised(**vars(changed.with_data(stabilised(setup.seen.y))))
+
+
+@dataclass(frozen=True)
+class _Stabilised(Setup):
+    """Photon noise, made the same at every brightness."""
+
+    def picture(self, x: Tensor) -> Tensor:
+        noise = self.seen.sensor.noise
+        planes = map(Counts.unstabilised, noise.counts, (x / noise.level).unbind(1))
+        return torch.stack(list(planes), 1)

@@ -15,11 +15,11 @@ from invprob.operators.sampling import Inpainting
 from invprob.restoration import rules
 from invprob.restoration.filling import fill_coarsely, smooth_gaps
 from invprob.restoration.noise import estimate_noise
-from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.windows import WHOLE, Window
+from invprob.sensor.model import Noise
 from invprob.support.errors import InputError
+from invprob.support.windows import WHOLE, Window
 
 # What the adjoint test found in each operator that has been through it.
 _faults: WeakKeyDictionary[LinearOperator, str] = WeakKeyDictionary()
@@ -49,6 +49,10 @@ class General(Task):
         A = self.A.for_items(torch.tensor([index]))
         return self if len(self.A.example_batch()) == 1 else General(A)
 
+    def with_sensor(self, seen: Observation) -> Observation:
+        """y need not be a picture."""
+        return seen
+
     def sketch(self, y: Tensor) -> Tensor:
         """A†y, with the operator's response to a constant in place of its null space."""
         if isinstance(self.A, Inpainting) and not y.is_complex():
@@ -60,10 +64,10 @@ class General(Task):
         flat = ((response.conj() * y).sum(axes) / energy)[..., None, None] * ones
         return flat + self.A.pinv(y - self.A(flat), 0.01 * self.A.norm() ** 2)
 
-    def _noise_level(self, seen: Observation) -> float:
-        return estimate_noise(seen.y, self.A)[0].item()
+    def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
+        return Noise(estimate_noise(seen.y, self.A)[0].item() if level is None else level)
 
-    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
         return Setup(self.A, seen, self.sketch(seen.y))
 
 

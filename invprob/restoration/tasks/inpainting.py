@@ -3,12 +3,10 @@
 from invprob.operators.covariance import WHITE
 from invprob.operators.sampling import Identity
 from invprob.restoration import rules
-from invprob.restoration.filling import smooth_gaps, with_gaps_filled
-from invprob.restoration.noise.flat import flat_areas
-from invprob.restoration.noise.model import Noise
+from invprob.restoration.filling import smooth_gaps
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.windows import WHOLE, Window
+from invprob.support.windows import WHOLE, Window
 
 
 class Inpainting(Task):
@@ -16,13 +14,10 @@ class Inpainting(Task):
 
     rules, reach = rules.INPAINT, 8
 
-    def prepare(self, seen: Observation) -> Observation:
-        return with_gaps_filled(seen)
+    def for_lattice(self) -> Task:
+        return self
 
-    def _noise_level(self, seen: Observation) -> float:
-        return flat_areas(seen.y, seen.known)
-
-    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
         part = seen.within(window)
         A = Identity(part.y.shape[2:])
         if part.known is None:

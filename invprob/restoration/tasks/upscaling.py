@@ -11,14 +11,12 @@ from invprob.operators.kernels import cubic
 from invprob.operators.separable import Separable
 from invprob.restoration import rules
 from invprob.restoration.filling import with_gaps_filled
-from invprob.restoration.noise import after_reduction
-from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved
-from invprob.restoration.windows import WHOLE, Window
 from invprob.support.checks import check_choice
 from invprob.support.tensors import Array
+from invprob.support.windows import WHOLE, Window
 
 ALIGNMENTS = ("centre", "corner")
 _PROJECTION_EPS = 2e-3
@@ -43,12 +41,6 @@ class Upscaling(Convolved):
     def __init__(self, kernel: Array, scale: int, boundary: str, align: str = "centre") -> None:
         super().__init__(kernel, scale, boundary, sampling_offset(scale, align))
         self.projection_eps = _PROJECTION_EPS / scale**2
-
-    def prepare(self, seen: Observation) -> Observation:
-        return with_gaps_filled(seen)
-
-    def _noise_level(self, seen: Observation) -> float:
-        return after_reduction(seen.y)
 
 
 @dataclass(frozen=True)
@@ -75,14 +67,11 @@ class Resampling(Task):
         # Two small SVDs solve this operator, and they cannot leave pixels out.
         return dataclasses.replace(with_gaps_filled(seen), known=None)
 
-    def _noise_level(self, seen: Observation) -> float:
-        return after_reduction(seen.y)
-
     def result_span(self, span: slice, length: int) -> slice:
         ratio = round(self.scale * length) / length
         return slice(round(ratio * span.start), round(ratio * span.stop))
 
-    def setup(self, seen: Observation, noise: Noise, window: Window = WHOLE) -> Setup:
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
         part = seen.within(window)
         down, across = map(self._axis, window, seen.y.shape[2:])
         x0 = down.enlarge.to(part.y) @ part.y @ across.enlarge.T.to(part.y)

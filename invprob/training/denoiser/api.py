@@ -15,6 +15,7 @@ from invprob.support.checks import check_count
 from invprob.support.devices import choose_device, rank, training_group, world_size
 from invprob.support.errors import InputError
 from invprob.support.memory import recycle_large_blocks
+from invprob.training.denoiser.cameras import MARGIN
 from invprob.training.denoiser.pictures import fingerprint, load_pictures
 from invprob.training.denoiser.recipe import DenoiserRecipe
 from invprob.training.denoiser.trainer import DenoiserTrainer
@@ -48,8 +49,9 @@ def train_denoiser(
     75/255. A recipe with `unrolled` above 0 instead trains the copy of the network that `deblur`,
     `upscale` and `inpaint` use. It adds the error after a whole restoration, in which the network
     alternates with back-projections (as USRNet does: Zhang, Van Gool and Timofte,
-    arXiv:2003.10428). Ctrl-C finishes the step, saves and returns. Under `torchrun` the ranks
-    share each batch.
+    arXiv:2003.10428). A recipe with `camera` trains the copy that `denoise` uses for a camera's
+    grain, film and JPEG, on simulations of those. Ctrl-C finishes the step, saves and returns.
+    Under `torchrun` the ranks share each batch.
 
     Args:
         sources: image files, folders and zip files. A few pictures are held out for validation.
@@ -70,9 +72,13 @@ def train_denoiser(
     if start is not None:
         networks = load_networks(packaged_weights() if start == "packaged" else Path(start))
         changes |= {"widths": networks.denoising.widths, "blocks": networks.denoising.blocks}
-        weights = [weight for network in networks for weight in network.state_dict().values()]
+        # The copy for cameras counts only in its own training, so that older runs still resume.
+        used = filter(None, networks if changes.get("camera") else networks[:2])
+        weights = [weight for network in used for weight in network.state_dict().values()]
         origin = f"weights {fingerprint(weights).split()[-1]}"
     settings = _validated(changes)
+    if settings.camera and start is None:
+        raise InputError("a recipe with camera goes on from trained weights; give a start")
     pictures = _training_pictures(sources, settings)
     identity = settings.model_dump(mode="json") | {"data": fingerprint(pictures), "start": origin}
     recycle_large_blocks()
@@ -99,7 +105,7 @@ def _training_pictures(
     sources: Sources | str | os.PathLike[str], recipe: DenoiserRecipe
 ) -> list[torch.Tensor]:
     listed = [sources] if isinstance(sources, str | os.PathLike) else sources
-    side = recipe.patch
+    side = recipe.patch + MARGIN * recipe.camera
     pictures, skipped = load_pictures(listed, side)
     if len(pictures) <= recipe.holdout:
         raise InputError(

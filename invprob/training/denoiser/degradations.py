@@ -11,10 +11,10 @@ from invprob.operators.convolution import Blur, Downsample
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import rules
 from invprob.restoration.filling import fill_coarsely, smooth_gaps
-from invprob.restoration.noise.model import Noise
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup
 from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.sensor.model import Noise
 from invprob.sensor.simulate import through_jpeg
 from invprob.support.chance import below, log_uniform, uniform
 from invprob.training.denoiser.blurs import drawn, misjudged, random_kernel, random_path
@@ -65,10 +65,11 @@ def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
     y = blurred + level * smoothed_noise(x.shape[1:], width, rng).to(x)
 
     is_jpeg = below(rng, 3) == 0
-    seen = Observation(through_jpeg(y, 80 + below(rng, 18)) if is_jpeg else y, was_jpeg=is_jpeg)
+    y = through_jpeg(y, 80 + below(rng, 18)) if is_jpeg else y
+    seen = Observation(y).with_sensor(was_jpeg=is_jpeg)
     task = Deblurring(kernel, "circular", log_uniform(rng, 0.03, 0.35))
     noise = task.estimate_noise(seen, None)
-    return Degraded(x, task.setup(seen, noise), noise, task.rules)
+    return Degraded(x, task.setup(seen.with_sensor(noise=noise)), noise, task.rules)
 
 
 def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:

@@ -22,6 +22,7 @@ class DenoiserRecipe(BaseModel):
     batch_size: int = Field(default=12, ge=1)
     unrolled: int = Field(default=0, ge=0)
     unrolled_weight: float = Field(default=2.0, gt=0)
+    camera: bool = False
     patch: _Side = 64
     holdout: int = Field(default=8, ge=1)
     grey: _Share = 0.35
@@ -39,7 +40,14 @@ class DenoiserRecipe(BaseModel):
     def _levels_agree(self) -> Self:
         if len(self.widths) != len(self.blocks):
             raise ValueError("widths and blocks must have one number each for every level")
+        if self.camera and self.unrolled:
+            raise ValueError("camera and unrolled train different copies; give one of the two")
         return self
+
+    @property
+    def role(self) -> str:
+        """The field of `Networks` that is trained."""
+        return "camera" if self.camera else "restoring" if self.unrolled else "denoising"
 
     def rate(self, step: int) -> float:
         """The learning rate: a warm-up, a constant, then a straight line to the final rate."""

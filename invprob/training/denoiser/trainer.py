@@ -14,13 +14,14 @@ from invprob.priors.learned.files import Networks, save_networks
 from invprob.priors.learned.network import Network, Use
 from invprob.support.devices import rank, world_size
 from invprob.support.threads import torch_threads
+from invprob.training.denoiser.cameras import MARGIN, CameraBatch, camera_batch, camera_loss
 from invprob.training.denoiser.degradations import degraded
 from invprob.training.denoiser.muon import Muon
 from invprob.training.denoiser.noisy import NoisyBatch, denoising_loss, noisy_batch
 from invprob.training.denoiser.pictures import random_patch
 from invprob.training.denoiser.recipe import DenoiserRecipe
 from invprob.training.denoiser.unrolled import restoration_loss, restore, rough_plan
-from invprob.training.denoiser.validation import validate
+from invprob.training.denoiser.validation import validate, validate_camera
 from invprob.training.trainer import Trainer, load_moments, moments
 
 _WEIGHTS, _BATCH = range(2)
@@ -51,7 +52,7 @@ class DenoiserTrainer(Trainer):
                 first = Network(recipe.widths, recipe.blocks)
             first.initialise(self.rng(_WEIGHTS))
         else:
-            first = copy.deepcopy(start.restoring if recipe.unrolled else start.denoising)
+            first = copy.deepcopy(getattr(start, recipe.role) or start.denoising)
         self.network = first.to(device)
         self.average = copy.deepcopy(self.network).requires_grad_(False).eval()
         outer = [self.network.head.weight, self.network.tail.weight]
@@ -87,16 +88,18 @@ class DenoiserTrainer(Trainer):
 
     def publish(self, folder: Path, identity: dict[str, Any]) -> None:
         save_networks(folder / self.product, self._networks(), {"run": identity, "step": self.step})
-        validate(self.average, self.held_out, self.step, folder)
+        (validate_camera if self.recipe.camera else validate)(
+            self.average, self.held_out, self.step, folder
+        )
 
     def _networks(self) -> Networks:
-        """The one that this run trains, and the other as the run found it."""
+        """The one that this run trains, and the others as the run found it."""
         start, trained = self._start, self.average
-        if start is not None and self.recipe.unrolled:
-            return Networks(start.denoising, trained)
-        if start is not None and start.restoring is not start.denoising:
-            return Networks(trained, start.restoring)
-        return Networks(trained, trained)
+        if start is None:
+            return Networks(trained, trained)
+        if self.recipe.role == "denoising" and start.restoring is start.denoising:
+            return Networks(trained, trained, start.camera)
+        return start._replace(**{self.recipe.role: trained})
 
     def _modules(self) -> nn.ModuleDict:
         return nn.ModuleDict({"network": self.network, "average": self.average})
@@ -104,10 +107,15 @@ class DenoiserTrainer(Trainer):
     def _patches(self, count: int, rng: torch.Generator) -> list[Tensor]:
         """This rank's share of `count` patches."""
         recipe, share = self.recipe, range(rank(), count, world_size())
-        return [random_patch(self.pictures, recipe.patch, recipe.grey, rng) for _ in share]
+        side = recipe.patch + MARGIN * recipe.camera
+        return [random_patch(self.pictures, side, recipe.grey, rng) for _ in share]
 
     def _denoising_loss(self, rng: torch.Generator) -> Tensor:
         patches = self._patches(self.recipe.batch_size, rng)
+        if self.recipe.camera:
+            spoilt = CameraBatch(*(part.to(self.device) for part in camera_batch(patches, rng)))
+            with self.autocast():
+                return camera_loss(self.network.without_grain(*spoilt[1:]), spoilt)
         batch = noisy_batch(patches, self.recipe.coloured_noise, rng)
         batch = NoisyBatch(*(part.to(self.device) for part in batch))
         return denoising_loss(self._denoise(batch.noisy, batch.sigma, batch.is_grey), batch)

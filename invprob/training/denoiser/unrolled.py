@@ -1,8 +1,9 @@
 """Whole restorations, run side by side so that the network sees them as one batch."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -11,8 +12,9 @@ from invprob.operators.base import solver_for
 from invprob.priors.adapters import mirror_to
 from invprob.priors.learned.schedules import CALLS
 from invprob.priors.learned.turns import turned
-from invprob.restoration.plans import Plan, plan_by_rule
-from invprob.restoration.requests import named_prior
+from invprob.restoration.methods import method_for
+from invprob.restoration.methods.base import Plan
+from invprob.restoration.methods.learned import Unrolled
 from invprob.support.chance import uniform
 from invprob.training.denoiser.degradations import Degraded
 from invprob.training.denoiser.noisy import as_colour, grey_flags, root_mean_square
@@ -24,10 +26,9 @@ def rough_plan(case: Degraded, rng: torch.Generator) -> Plan:
     """The library's plan in `CALLS` steps, for a slightly wrong noise level and contrast."""
     level = case.noise.level * 2 ** uniform(rng, -0.2, 0.2)
     contrast = 2 ** uniform(rng, -0.3, 0.3)
-    plan = plan_by_rule(
-        case.rules, named_prior("learned"), "bp", level, contrast, 1.0, case.noise.is_white
-    )
-    return plan.overruled(None, None, CALLS)
+    method = method_for("learned")
+    plan = method.by_rule(case.rules, "bp", dataclasses.replace(case.noise, level=level), contrast)
+    return method.overruled(plan, None, None, CALLS)
 
 
 def restore(
@@ -35,9 +36,9 @@ def restore(
 ) -> list[Tensor]:
     """What `Plan.solve` does, with `denoise` as the network."""
     with torch.no_grad():
-        estimates = [plan.first_guess(case.setup) for case, plan in zip(cases, plans, strict=True)]
+        estimates = [plan.start(case.setup) for case, plan in zip(cases, plans, strict=True)]
     is_grey = grey_flags([x[0] for x in estimates]).to(estimates[0].device)
-    uses = [plan.use for plan in plans]
+    uses = [cast(Unrolled, plan.method).use for plan in plans]
     for call in range(CALLS):
         projected, variances = [], []
         for x, case, plan in zip(estimates, cases, plans, strict=True):

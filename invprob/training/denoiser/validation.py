@@ -10,12 +10,19 @@ from torch import Tensor
 from invprob.priors.learned.network import Network
 from invprob.support.files import write_text
 from invprob.support.metrics import psnr
+from invprob.training.denoiser.cameras import camera_batch
 from invprob.training.denoiser.degradations import Degraded, degraded
 from invprob.training.denoiser.noisy import as_colour, grey_flags
 from invprob.training.denoiser.pictures import to_grey, unit_range
 from invprob.training.denoiser.unrolled import restore, rough_plan
 
-_COLUMNS = ("step", "grey", "as stored", "restoration")
+# The columns of the table, each with its label in the figure.
+_COLUMNS = {
+    "grey": "denoising, grey",
+    "as stored": "denoising, as stored",
+    "restoration": "restoration",
+}
+_CAMERA_COLUMNS = {"grey": "cameras, grey", "as stored": "cameras, as stored"}
 _SIGMA, _SIDE = 25 / 255, 256
 
 
@@ -27,8 +34,7 @@ def validate(network: Network, pictures: Sequence[Tensor], step: int, folder: Pa
     from one degradation. The noise and the degradations are the same at every step.
     """
     rng, device = torch.Generator().manual_seed(0), network.head.weight.device
-    side = min(_SIDE, *(min(picture.shape[1:]) for picture in pictures)) // 16 * 16
-    stored = [_centre(picture, side).to(device) for picture in pictures]
+    stored = [patch.to(device) for patch in _centres(pictures)]
     scores = []
     for patches in ([to_grey(patch) for patch in stored], stored):
         noises = [torch.randn(patch.shape, generator=rng) for patch in patches]
@@ -36,11 +42,29 @@ def validate(network: Network, pictures: Sequence[Tensor], step: int, folder: Pa
         noisy = clean + _SIGMA * as_colour(noises).to(device)
         denoised = network(noisy, torch.full_like(is_grey, _SIGMA, dtype=clean.dtype), is_grey)
         scores.append(float(psnr(denoised, clean).mean()))
-    half = max(side // 32 * 16, 32)
+    half = max(stored[0].shape[1] // 32 * 16, 32)
     cases = [degraded(_centre(patch, half), 0.0, rng) for patch in stored]
     scores.append(_restoration_score(network, cases, half, rng))
-    rows = _logged(folder / "validation.csv", step, scores)
-    _draw(rows, {"noisy": noisy[0], "denoised": denoised[0], "clean": clean[0]}, folder)
+    rows = _logged(folder / "validation.csv", _COLUMNS, step, scores)
+    _draw(rows, _COLUMNS, {"noisy": noisy[0], "denoised": denoised[0], "clean": clean[0]}, folder)
+
+
+@torch.no_grad()
+def validate_camera(network: Network, pictures: Sequence[Tensor], step: int, folder: Path) -> None:
+    """As `validate`, with each picture from one simulated camera, film or codec."""
+    rng, stored, scores = torch.Generator().manual_seed(0), _centres(pictures), []
+    for patches in ([to_grey(patch) for patch in stored], stored):
+        clean, *given = (part.to(network.head.weight.device) for part in camera_batch(patches, rng))
+        denoised = network.without_grain(*given)
+        scores.append(float(psnr(denoised, clean).mean()))
+    rows = _logged(folder / "validation.csv", _CAMERA_COLUMNS, step, scores)
+    images = {"noisy": given[0][0], "denoised": denoised[0], "clean": clean[0]}
+    _draw(rows, _CAMERA_COLUMNS, images, folder)
+
+
+def _centres(pictures: Sequence[Tensor]) -> list[Tensor]:
+    side = min(_SIDE, *(min(picture.shape[1:]) for picture in pictures)) // 16 * 16
+    return [_centre(picture, side) for picture in pictures]
 
 
 def _centre(picture: Tensor, side: int) -> Tensor:
@@ -56,16 +80,18 @@ def _restoration_score(
     return float(torch.cat([psnr(x, case.truth) for x, case in pairs]).mean())
 
 
-def _logged(path: Path, step: int, scores: list[float]) -> list[list[str]]:
+def _logged(path: Path, columns: dict[str, str], step: int, scores: list[float]) -> list[list[str]]:
     """The table's rows before this step, and this step's."""
     lines = path.read_text(encoding="utf-8").splitlines()[1:] if path.exists() else []
     rows = [row for row in csv.reader(lines) if int(row[0]) < step]
     rows.append([str(step), *(f"{score:.3f}" for score in scores)])
-    write_text(path, "".join(",".join(row) + "\n" for row in [_COLUMNS, *rows]))
+    write_text(path, "".join(",".join(row) + "\n" for row in [["step", *columns], *rows]))
     return rows
 
 
-def _draw(rows: list[list[str]], images: dict[str, Tensor], folder: Path) -> None:
+def _draw(
+    rows: list[list[str]], labels: dict[str, str], images: dict[str, Tensor], folder: Path
+) -> None:
     from matplotlib.figure import Figure
 
     from invprob.support.figures import save_figure, show
@@ -73,8 +99,7 @@ def _draw(rows: list[list[str]], images: dict[str, Tensor], folder: Path) -> Non
     figure = Figure((9, 6.5), layout="constrained")
     places = figure.subplot_mosaic([["curves"] * len(images), list(images)])
     steps, *columns = ([float(value) for value in column] for column in zip(*rows, strict=True))
-    labels = ("denoising, grey", "denoising, as stored", "restoration")
-    for label, values in zip(labels, columns, strict=True):
+    for label, values in zip(labels.values(), columns, strict=True):
         places["curves"].plot(steps, values, marker=".", label=label)
     places["curves"].set(xlabel="step", ylabel="PSNR on held-out pictures, dB")
     places["curves"].legend()

@@ -1,1 +1,0 @@
-"""Deconvolving photon counts, in one to three dimensions."""

@@ -1,0 +1,98 @@
+"""The learned prior, in the few steps that it was trained for."""
+
+import copy
+from typing import Any
+
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from invprob.priors.base import Prior
+from invprob.priors.learned import Learned, in_turns
+from invprob.priors.learned.network import Use
+from invprob.restoration.methods.base import Plan
+from invprob.restoration.methods.convex import Convex, quick_tv
+from invprob.restoration.methods.denoiser import PlugAndPlay
+from invprob.restoration.observation import Observation
+from invprob.restoration.rules import Rules
+from invprob.restoration.tasks.base import Setup, Task
+from invprob.sensor.light import STORED
+from invprob.sensor.model import Noise
+from invprob.support.tensors import Map
+
+# A camera's noise is known only roughly, and no search corrects this prior's strength.
+_CAUTION = 1.4
+# The light is averaged over cells of this side, and even black has the noise of this much of it.
+_CELL, _DARK = 16, 0.03
+
+
+class Unrolled(PlugAndPlay):
+    """Each plan gets a copy that says how the network is to be called.
+
+    Attributes:
+        use: What the network is told.
+        turns: Over how many turns of the picture each call is averaged.
+        grain: As for `in_turns`, if the noise is to be removed as a camera's grain.
+        brightness: The picture's mean linear light, if the noise is known to grow with the light.
+    """
+
+    prior: Learned
+    # It was trained for the rule's β, which needs no search.
+    candidates = 1
+    use, turns = Use.DENOISING, 1
+    grain: Map | None = None
+    brightness: float | None = None
+
+    def _with(self, **changes: Any) -> "Unrolled":
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def _as_modelled(self, seen: Observation) -> Observation:
+        return seen
+
+    def plan_for(self, task: Task, seen: Observation, values: Tensor, fidelity: str) -> Plan:
+        light = seen.sensor.light
+        brightness = None if light == STORED else float(light.to_linear(values).mean())
+        return super(Unrolled, self._with(brightness=brightness)).plan_for(
+            task, seen, values, fidelity
+        )
+
+    def by_rule(
+        self, rules: Rules, fidelity: str, noise: Noise, contrast: float, gain: float = 1.0
+    ) -> Plan:
+        level = noise.largest / gain * (_CAUTION if noise.profile else 1)
+        steps = rules.learned.steps(level, contrast, rules.learned_calls)
+        head, (sigma, eps), calls = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1], len(steps)
+        use = Use.STEP if noise.is_white else Use.INEXACT_STEP
+        method, first_guess = self._with(use=use), None
+        if rules.plain_turns:
+            grain = (lambda z: noise.maps(z) / noise.largest) if noise.growth else None
+            method = self._with(turns=rules.plain_turns, grain=grain)
+        elif rules.learned.follows_tv:
+            first_guess = (
+                Convex(quick_tv(), True, 1).by_rule(rules, "bp", noise, contrast, gain).solve
+            )
+        return Plan(method, sigma**2, calls, fidelity, eps * gain**2, head, calls, 1.0, first_guess)
+
+    def _prior_for(self, setup: Setup, x0: Tensor) -> Prior:
+        prior = in_turns(self.prior, x0.device, self.use, self.turns, self.grain)
+        if setup.has_kernel_for_each_channel:
+            prior = _plane_by_plane(prior)
+        return prior if self.brightness is None else _gentler_in_shadows(prior, x0, self.brightness)
+
+
+def _gentler_in_shadows(prior: Prior, sketch: Tensor, brightness: float) -> Prior:
+    """In linear light, noise grows as the root of the light, and so should the prior's σ.
+
+    `sketch` is a rough picture. The prior's σ holds where that is as bright as `brightness`.
+    """
+    cells = avg_pool2d(sketch.clamp_min(0), _CELL, ceil_mode=True)
+    cells = avg_pool2d(cells, 3, 1, 1, count_include_pad=False)
+    gain = ((cells + _DARK) / (max(brightness, 0) + _DARK)).sqrt()
+    gain = interpolate(gain, sketch.shape[2:], mode="bilinear")
+    return lambda z, sigma: gain * prior(z / gain, sigma)
+
+
+def _plane_by_plane(prior: Prior) -> Prior:
+    """For one picture. Seen in colour, channels that are blurred unlike would spoil each other."""
+    return lambda z, sigma: prior(z.transpose(0, 1), sigma).transpose(0, 1)

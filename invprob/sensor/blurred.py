@@ -1,0 +1,57 @@
+"""The noise of a blurred photograph: its level, and its spread over frequency."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from invprob.sensor.flat import flat_areas
+from invprob.sensor.jpeg import quantiser_step
+from invprob.sensor.model import Noise, Sensor, profile_radii
+from invprob.sensor.whittle import fit_coloured, fit_white, periodogram
+from invprob.support.windows import SEGMENT, segments
+
+# Coloured noise must explain a frequency this much better than white noise does, on average.
+_LEAST_EVIDENCE = 0.04
+# What smoothed the noise smoothed the picture too, so no frequency's noise is taken to be less than
+# this share of the strongest. JPEG empties the high frequencies, which hides its error there.
+_LEAST_SHARE, _LEAST_SHARE_IN_JPEG = 0.1, 0.7
+
+
+def after_blur(
+    y: Tensor, known: Tensor | None, sensor: Sensor, kernel: Tensor, kernel_error: float = 0.0
+) -> Noise:
+    """The noise, and as more noise, the effect of this relative error in the kernel."""
+    side = max(SEGMENT, 4 * max(kernel.shape[-2:]))
+    stored = segments(y, side)
+    linear = sensor.light.to_linear(stored) / sensor.light.slope(stored[..., ::4, ::4])
+    if (data := periodogram(linear, kernel)) is None:
+        return Noise(flat_areas(y, discount_texture=False))
+    # Clipped and filled pixels have no noise, and dilute that of the others.
+    share = 1.0 if known is None else float(segments(known, side).float().mean())
+    radii, fit = profile_radii().numpy(), fit_white(data)
+    coloured = fit_coloured(data, fit)
+    if sensor.was_jpeg or fit.misfit - coloured.misfit > _LEAST_EVIDENCE:
+        fit, camera = coloured, coloured.white + coloured.grain(radii)
+    else:
+        # Under a slight blur the fit may take texture for noise, which flat areas rule out.
+        finest = flat_areas(y, discount_texture=False)
+        camera = np.full_like(radii, min(fit.white, (1.15 * finest) ** 2 or math.inf))
+    camera /= max(share, 0.1)
+    least = _LEAST_SHARE * camera[0]
+    if sensor.was_jpeg:
+        least = max(_LEAST_SHARE_IN_JPEG * camera[0], (quantiser_step(y) / 3) ** 2)
+    wrong = kernel_error**2 * float(kernel.square().sum((-2, -1)).mean()) * fit.image(radii)
+    total = np.maximum(camera, max(least, sensor.rounding**2)) + wrong
+    if np.ptp(total) == 0:
+        return Noise(math.sqrt(total[0]))
+    noise, signal = np.interp(data.radius, radii, total), data.transfer * fit.image(data.radius)
+    variance = _at_crossing(noise, signal)
+    return Noise(math.sqrt(variance), tuple((total / variance).tolist()))
+
+
+def _at_crossing(noise: NDArray[np.float64], signal: NDArray[np.float64]) -> float:
+    """The noise's power where the blurred picture is as strong: the level that matters."""
+    weights = signal * noise / (signal + noise) ** 2 + 1e-30
+    return math.exp(np.average(np.log(noise), weights=weights))

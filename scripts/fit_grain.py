@@ -1,0 +1,161 @@
+"""Fit the network of invprob/sensor/grain.py on simulated pictures, and write its weights.
+
+python -m scripts.fit_grain PICTURES... [--cases N] [--cache FILE]
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, smooth_l1_loss
+
+from invprob.sensor.grain import FAINTEST, FORMAT, GrainNetwork, Kind, describe, measured_grain
+from invprob.sensor.light import SRGB
+from invprob.sensor.simulate import Detector, jpeg_step, rounded, smoothed
+from invprob.support.chance import below, log_uniform, uniform
+from invprob.support.weights import write_tensors
+from invprob.training.denoiser import cameras
+from invprob.training.denoiser.cameras import Spoilt, through_a_lens
+from invprob.training.denoiser.pictures import load_pictures, random_patch
+
+_SIDE, _BATCH, _STEPS, _HELD_OUT = 192, 48, 9000, 600
+# The label of a picture with no noise, which is of every kind.
+_ANY = -100
+
+
+def _scene(x: Tensor, rng: torch.Generator) -> Tensor:
+    """The picture as it is, or soft, or nearly flat, or a few lights on a dark field."""
+    draw = uniform(rng)
+    if draw < 0.45:
+        return x.clamp(0, 1)
+    if draw < 0.8:
+        return through_a_lens(x, rng) if draw < 0.73 else x.lerp(x.mean(), uniform(rng, 0.8, 1))
+    points = torch.rand(x.shape, generator=rng) < log_uniform(rng, 5e-4, 1e-2)
+    outlines = (x - smoothed(x, 2) - 0.03).clamp_min(0)
+    lights = points * torch.rand(x.shape, generator=rng) ** 2 if draw < 0.92 else outlines
+    lights = smoothed(lights, log_uniform(rng, 0.8, 3))
+    return lights / lights.max().clamp_min(1e-6) + log_uniform(rng, 1e-4, 0.1) * below(rng, 2)
+
+
+def _clean(x: Tensor, rng: torch.Generator) -> Spoilt:
+    x = rounded(_scene(x, rng))
+    return Spoilt(x, x, x)
+
+
+def _white(x: Tensor, rng: torch.Generator) -> Spoilt:
+    x = _scene(x, rng)
+    noisy = x + log_uniform(rng, 1, 70) / 255 * torch.randn(x.shape, generator=rng)
+    return Spoilt(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
+
+
+def _counted(x: Tensor, rng: torch.Generator) -> Spoilt:
+    x = _scene(x, rng).clamp_min(0) ** uniform(rng, 1, 2.5)
+    peak, read_noise = log_uniform(rng, 5, 20_000), log_uniform(rng, 0.1, 4) * below(rng, 2)
+    noisy = Detector(peak, read_noise).record(peak * x, rng)
+    # Some detectors spread a photon slightly along the line that they scan.
+    noisy = noisy + uniform(rng, 0, 0.15) * below(rng, 2) * (noisy - x).roll(1, 3)
+    return Spoilt(x, noisy, rounded(noisy) if peak < 500 and below(rng, 2) else noisy)
+
+
+def _counted_under_a_curve(x: Tensor, rng: torch.Generator) -> Spoilt:
+    """The curve evens the noise out, so that it is nearly white."""
+    x, peak = _scene(x, rng).clamp(0, 1), log_uniform(rng, 300, 20_000)
+    noisy = SRGB.to_stored(Detector(peak).record(peak * SRGB.to_linear(x), rng))
+    return Spoilt(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
+
+
+def _compressed_white(x: Tensor, rng: torch.Generator) -> Spoilt:
+    while (spoilt := cameras.with_white_noise(x, rng)).quality is None:
+        pass
+    return spoilt
+
+
+# Each source with its chance and its label.
+_SOURCES: dict[cameras.Source, tuple[float, int]] = {
+    cameras.photographed: (0.42, Kind.GRAIN),
+    cameras.compressed: (0.12, Kind.GRAIN),
+    cameras.scanned: (0.07, Kind.GRAIN),
+    _compressed_white: (0.02, Kind.GRAIN),
+    _white: (0.16, Kind.WHITE),
+    _counted_under_a_curve: (0.02, Kind.WHITE),
+    _counted: (0.11, Kind.PHOTONS),
+    _clean: (0.08, _ANY),
+}
+
+
+def _case(pictures: list[Tensor], rng: torch.Generator) -> list[Tensor]:
+    source = cameras.random_source({key: chance for key, (chance, _) in _SOURCES.items()}, rng)
+    grey = 0.75 if source is _counted else 0.4 if source in (_white, _clean) else 0.2
+    spoilt = source(random_patch(pictures, _SIDE + 8, grey, rng)[None], rng)
+    top, left = (below(rng, 8) * below(rng, 2) for _ in range(2))
+    truth, noisy, stored = (p[..., top : top + _SIDE, left : left + _SIDE] for p in spoilt[:3])
+    found, noise = describe(stored), measured_grain(noisy - truth, stored)
+    levels = torch.tensor([noise.level, noise.level * noise.chroma, jpeg_step(spoilt.quality)])
+    aims = (levels / max(found.scale, 1e-3) + FAINTEST).log(), torch.tensor(noise.growth).log()
+    return [found.features.half(), found.knots.half(), *aims, torch.tensor(_SOURCES[source][1])]
+
+
+def _errors(network: GrainNetwork, batch: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The loss, and the error of each output."""
+    features, knots, levels, growth, kinds = batch
+    found_levels, found_growth, scores = network(features.float(), knots.float())
+    # Noise that cannot be seen need not be measured.
+    visible = [(t.exp() + 10 * FAINTEST).log() for t in (found_levels, levels)]
+    level_errors = smooth_l1_loss(visible[0], visible[1], reduction="none", beta=0.2).mean(0)
+    growth_error = smooth_l1_loss(found_growth, growth, beta=0.2)
+    loss = level_errors @ torch.tensor([1, 0.5, 0.4]) + growth_error
+    wrong = (scores.argmax(1) != kinds)[kinds != _ANY].float().mean()
+    errors = torch.stack([*level_errors, growth_error, wrong]).detach()
+    return loss + 0.5 * cross_entropy(scores, kinds, ignore_index=_ANY), errors
+
+
+def _fitted(columns: list[Tensor]) -> GrainNetwork:
+    torch.manual_seed(0)
+    network = GrainNetwork()
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
+    rates = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, _STEPS, pct_start=0.05)
+    for step in range(1, _STEPS + 1):
+        features, knots, *aims = (
+            column[chosen]
+            for chosen in [torch.randint(_HELD_OUT, len(columns[0]), (_BATCH,))]
+            for column in columns
+        )
+        # Pictures of every size, down to the fewest blocks that are ever described.
+        blocks = torch.randperm(features.shape[1])[: (4, 16, 64, 96, 144, 144)[step % 6]]
+        loss, _ = _errors(network, [features[:, blocks], knots[:, blocks], *aims])
+        optimiser.zero_grad()
+        torch.autograd.backward(loss)
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        optimiser.step()
+        rates.step()
+        if step % 1000 == 0:
+            _, errors = _errors(network, [column[:_HELD_OUT] for column in columns])
+            names = "luma", "chroma", "step", "growth", "wrong kind"
+            print(step, *(f"{n} {e:.3f}" for n, e in zip(names, errors, strict=True)), flush=True)
+    return network
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pictures", nargs="+")
+    parser.add_argument("--cases", type=int, default=14_000)
+    parser.add_argument("--cache", type=Path, help="keeps the simulated cases")
+    given = parser.parse_args()
+    if given.cache and given.cache.exists():
+        columns = torch.load(given.cache)
+    else:
+        pictures, rng = (
+            load_pictures(given.pictures, _SIDE + 8)[0],
+            torch.Generator().manual_seed(0),
+        )
+        cases = [_case(pictures, rng) for _ in range(given.cases)]
+        columns = [torch.stack(column) for column in zip(*cases, strict=True)]
+        if given.cache:
+            torch.save(columns, given.cache)
+    path = Path(__file__).parents[1] / "checkpoints" / "grain.safetensors"
+    write_tensors(path, FORMAT, _fitted(columns).half().state_dict(), {"cases": len(columns[0])})
+
+
+if __name__ == "__main__":
+    main()
