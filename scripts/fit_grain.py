@@ -6,28 +6,32 @@ python -m scripts.fit_grain PICTURES... [--cases N] [--cache FILE]
 import argparse
 from pathlib import Path
 
+import numpy as np
 import torch
+from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn.functional import cross_entropy, smooth_l1_loss
 
 from invprob.sensor.grain import FAINTEST, FORMAT, GrainNetwork, Kind, describe, measured_grain
 from invprob.sensor.light import SRGB
-from invprob.sensor.simulate import Detector, jpeg_step, rounded, smoothed
+from invprob.sensor.simulate import Detector, jpeg_step, luma_of, rounded, smoothed
 from invprob.support.chance import below, log_uniform, uniform
 from invprob.support.weights import write_tensors
 from invprob.training.denoiser import cameras
 from invprob.training.denoiser.cameras import Spoilt, through_a_lens
 from invprob.training.denoiser.pictures import load_pictures, random_patch
 
-_SIDE, _BATCH, _STEPS, _HELD_OUT = 192, 48, 9000, 600
+_SIDE, _BATCH, _STEPS, _HELD_OUT = 192, 48, 18_000, 600
 # The label of a picture with no noise, which is of every kind.
 _ANY = -100
 
 
 def _scene(x: Tensor, rng: torch.Generator) -> Tensor:
-    """The picture as it is, or soft, or nearly flat, or a few lights on a dark field."""
+    """A drawing; the picture as it is, or soft, or nearly flat; or lights on a dark field."""
     draw = uniform(rng)
-    if draw < 0.45:
+    if draw < 0.07:
+        return _drawing(x.shape, rng)
+    if draw < 0.48:
         return x.clamp(0, 1)
     if draw < 0.8:
         return through_a_lens(x, rng) if draw < 0.73 else x.lerp(x.mean(), uniform(rng, 0.8, 1))
@@ -38,8 +42,31 @@ def _scene(x: Tensor, rng: torch.Generator) -> Tensor:
     return lights / lights.max().clamp_min(1e-6) + log_uniform(rng, 1e-4, 0.1) * below(rng, 2)
 
 
+def _drawing(shape: torch.Size, rng: torch.Generator) -> Tensor:
+    """Shapes, lines and letters in flat colours, as in pixel art or a screenshot."""
+    side = shape[2] * (1 + below(rng, 2))
+
+    def colour() -> tuple[int, ...]:
+        return tuple(below(rng, 256) for _ in range(3))
+
+    image = Image.new("RGB", (side, side), colour() if below(rng, 2) else "white")
+    draw = ImageDraw.Draw(image)
+    for _ in range(round(log_uniform(rng, 5, 300))):
+        left, top, size = below(rng, side), below(rng, side), round(log_uniform(rng, 4, side / 2))
+        box, kind = (left, top, left + size, top + below(rng, 2 * size)), below(rng, 4)
+        if kind == 0:
+            letters = "".join(chr(48 + below(rng, 70)) for _ in range(size))
+            draw.text((left, top), letters, colour(), font_size=9 + below(rng, 12))
+        elif kind == 1:
+            draw.line(box, colour(), 1 + below(rng, 2))
+        else:
+            (draw.ellipse, draw.rectangle)[kind - 2](box, colour(), colour(), below(rng, 3))
+    x = torch.from_numpy(np.array(image.resize(shape[2:]))).permute(2, 0, 1)[None] / 255
+    return x if shape[1] == 3 else luma_of(x)
+
+
 def _clean(x: Tensor, rng: torch.Generator) -> Spoilt:
-    x = rounded(_scene(x, rng))
+    x = rounded(_drawing(x.shape, rng) if uniform(rng) < 0.25 else _scene(x, rng))
     return Spoilt(x, x, x)
 
 
@@ -74,10 +101,10 @@ def _compressed_white(x: Tensor, rng: torch.Generator) -> Spoilt:
 # Each source with its chance and its label.
 _SOURCES: dict[cameras.Source, tuple[float, int]] = {
     cameras.photographed: (0.42, Kind.GRAIN),
-    cameras.compressed: (0.12, Kind.GRAIN),
+    cameras.compressed: (0.1, Kind.GRAIN),
     cameras.scanned: (0.07, Kind.GRAIN),
     _compressed_white: (0.02, Kind.GRAIN),
-    _white: (0.16, Kind.WHITE),
+    _white: (0.18, Kind.WHITE),
     _counted_under_a_curve: (0.02, Kind.WHITE),
     _counted: (0.11, Kind.PHOTONS),
     _clean: (0.08, _ANY),
@@ -102,7 +129,9 @@ def _errors(network: GrainNetwork, batch: list[Tensor]) -> tuple[Tensor, Tensor]
     found_levels, found_growth, scores = network(features.float(), knots.float())
     # Noise that cannot be seen need not be measured.
     visible = [(t.exp() + 10 * FAINTEST).log() for t in (found_levels, levels)]
-    level_errors = smooth_l1_loss(visible[0], visible[1], reduction="none", beta=0.2).mean(0)
+    level_errors = smooth_l1_loss(visible[0], visible[1], reduction="none", beta=0.2)
+    # A level that is too low costs the denoiser more than one that is too high.
+    level_errors = (level_errors * (1 + 0.4 * (visible[1] - visible[0]).sign())).mean(0)
     growth_error = smooth_l1_loss(found_growth, growth, beta=0.2)
     loss = level_errors @ torch.tensor([1, 0.5, 0.4]) + growth_error
     wrong = (scores.argmax(1) != kinds)[kinds != _ANY].float().mean()
@@ -122,7 +151,7 @@ def _fitted(columns: list[Tensor]) -> GrainNetwork:
             for column in columns
         )
         # Pictures of every size, down to the fewest blocks that are ever described.
-        blocks = torch.randperm(features.shape[1])[: (4, 16, 64, 96, 144, 144)[step % 6]]
+        blocks = torch.randperm(features.shape[1])[: (6, 24, 64, 96, 144, 144)[step % 6]]
         loss, _ = _errors(network, [features[:, blocks], knots[:, blocks], *aims])
         optimiser.zero_grad()
         torch.autograd.backward(loss)
@@ -139,7 +168,7 @@ def _fitted(columns: list[Tensor]) -> GrainNetwork:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pictures", nargs="+")
-    parser.add_argument("--cases", type=int, default=14_000)
+    parser.add_argument("--cases", type=int, default=24_000)
     parser.add_argument("--cache", type=Path, help="keeps the simulated cases")
     given = parser.parse_args()
     if given.cache and given.cache.exists():

@@ -13,6 +13,8 @@ from invprob.sensor.model import Noise, Sensor
 from invprob.sensor.survey import Survey
 from invprob.support.windows import segments
 
+# The network's level is seldom wrong by this factor.
+_MOST_DISAGREEMENT = 3
 # In a dark field, the median lies within this share of the range above the darkest values.
 _DARK = 0.15
 # There, the variance in the brightest parts is at least this many times that in the dark ones.
@@ -36,11 +38,17 @@ def sharp_noise(y: Tensor, known: Tensor | None = None) -> Noise:
     """The noise of a picture that is not known to be blurred. Its gaps must be roughly filled."""
     # Filled pixels look like smoothed noise, so with many of them only white noise can be read.
     has_many_gaps = known is not None and int(known.count_nonzero()) < 0.9 * known.numel()
-    kind, grain = (Kind.WHITE, None) if has_many_gaps else estimate_grain(y)
-    if grain is not None and kind == Kind.GRAIN:
-        return grain
-    if kind == Kind.WHITE:
+    if has_many_gaps or (found := estimate_grain(y)) is None:
         return Noise(flat_areas(y, known))
+    kind, grain = found
+    if kind == Kind.GRAIN:
+        return grain
+    noise = Noise(flat_areas(y, known)) if kind == Kind.WHITE else _photon_noise(y, known)
+    # Those readings are the more exact, but take a drawing's edges for noise.
+    return noise if noise.level < _MOST_DISAGREEMENT * grain.level else Noise(grain.level)
+
+
+def _photon_noise(y: Tensor, known: Tensor | None) -> Noise:
     masks = [None] * y.shape[1] if known is None else known.expand_as(y)[0]
     counts = tuple(calibrate(Survey(*pair)) for pair in zip(y[0], masks, strict=True))
     return Noise(max(channel.deviation(channel.mean) for channel in counts), counts=counts)

@@ -83,10 +83,13 @@ def _network() -> GrainNetwork:
     return network.float().requires_grad_(False)
 
 
-def estimate_grain(y: Tensor) -> tuple[Kind, Noise]:
-    """The likeliest kind for a picture (1, C, H, W), and its noise if that is grain."""
+def estimate_grain(y: Tensor) -> tuple[Kind, Noise] | None:
+    """The likeliest kind for a picture (1, C, H, W), and its noise if that is grain.
+
+    None if the picture is too small to tell, or flat.
+    """
     if min(y.shape[2:]) < LEAST_SIDE or not (found := describe(y)).scale > 0:
-        return Kind.WHITE, Noise(0.0)
+        return None
     levels, growth, scores = (t[0] for t in _network()(found.features[None], found.knots[None]))
     luma, chroma, step = (found.scale * levels.exp()).tolist()
     ratio = chroma / luma if y.shape[1] == 3 else 1.0

@@ -74,7 +74,7 @@ class Camera:
             colour_mixing=uniform(rng, 0.4, 1.25),
             contrast=uniform(rng) * (uniform(rng) < 0.7),
             chroma_width=log_uniform(rng, 0.5, 5) * (uniform(rng) < 0.85),
-            luma_width=log_uniform(rng, 0.5, 1.6),
+            luma_width=log_uniform(rng, 0.5, 2),
             luma_smoothing=uniform(rng, 0.4, 1) * (uniform(rng) < 0.75),
             sharpening=uniform(rng, 0.2, 1.3) * (uniform(rng) < 0.6),
             sharpening_width=log_uniform(rng, 0.7, 1.8),

@@ -58,14 +58,15 @@ def photographed(x: Tensor, rng: torch.Generator) -> Spoilt:
     if uniform(rng) < 0.2:
         # Resized, or from a sensor with more pixels than its grain can use.
         truth, noisy = _enlarged(torch.cat([truth, noisy]), uniform(rng, 1, 1.7)).split(1)
-    if camera.quality and uniform(rng) < 0.12:
-        camera = dataclasses.replace(camera, quality=round(uniform(rng, 40, 85)))
+    if camera.contrast is not None and uniform(rng) < 0.3:
+        # Saved again by an editor or a messenger, which hides the finest noise.
+        camera = dataclasses.replace(camera, quality=round(100 - log_uniform(rng, 12, 50)))
     return Spoilt(truth, noisy, camera.stored(noisy), camera.quality)
 
 
 def compressed(x: Tensor, rng: torch.Generator) -> Spoilt:
-    x = through_a_lens(x, rng) if uniform(rng) < 0.2 else x.clamp(0, 1)
-    quality = round(log_uniform(rng, 8, 90))
+    x = through_a_lens(x, rng) if uniform(rng) < 0.1 else x.clamp(0, 1)
+    quality = round(log_uniform(rng, 8, 80))
     return Spoilt(x, x, through_jpeg(x, quality, uniform(rng) < 0.85), quality)
 
 
