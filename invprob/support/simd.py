@@ -8,13 +8,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 _INDEX = ir.IntType(32)
 _FUSE = ("contract",)
+# AVX-512 has 32 registers of 16 lanes. Other processors hold at most 8 such vectors.
+HAS_WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features())  # type: ignore[attr-defined]
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -106,6 +110,45 @@ _define_arithmetic(operator.add, "fadd")
 _define_arithmetic(operator.sub, "fsub")
 _define_arithmetic(operator.mul, "fmul")
 _define_arithmetic(operator.truediv, "fdiv")
+
+
+@_operation
+def multiply_block(
+    _: Any, rows: Any, vectors: Any, left: Any, right: Any, terms: Any, out: Any
+) -> Any:
+    """A block of a matrix product, of a constant number of `rows` and 16-lane `vectors`.
+
+    `left`, `right` and `out` are each (array, start, stride). With i a row and j a vector::
+
+        out[start + j·stride + 16i] = Σₖ left[start + i·stride + k] · right[start + j·stride + 16k]
+
+    All of the block's sums stay in registers, so the processor must have enough of them.
+    """
+    if not isinstance(rows, types.IntegerLiteral) or not isinstance(vectors, types.IntegerLiteral):
+        return None
+    vector, counts = ir.VectorType(ir.FloatType(), 16), (rows.literal_value, vectors.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        def lines(kind: Any, matrix: Any, count: int) -> list[Any]:
+            array, start, stride = cgutils.unpack_tuple(builder, matrix)
+            first = _address(context, builder, kind[0], array, start)
+            return [builder.gep(first, [builder.mul(stride, stride.type(n))]) for n in range(count)]
+
+        a, b = lines(left, args[2], counts[0]), lines(right, args[3], counts[1])
+        sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in b] for _ in a]
+        with cgutils.for_range(builder, args[4]) as loop:
+            at = builder.mul(loop.index, loop.index.type(16))
+            factors = [_read(builder, builder.gep(line, [at]), vector) for line in b]
+            for line, row in zip(a, sums, strict=True):
+                scalar = _splat(builder, builder.load(builder.gep(line, [loop.index])), 16)
+                for factor, total in zip(factors, row, strict=True):
+                    term = builder.fmul(scalar, factor, flags=_FUSE)
+                    builder.store(builder.fadd(builder.load(total), term, flags=_FUSE), total)
+        for j, line in enumerate(lines(out, args[5], counts[1])):
+            for i, row in enumerate(sums):
+                _write(builder, builder.gep(line, [_INDEX(16 * i)]), builder.load(row[j]))
+
+    return types.void(rows, vectors, left, right, types.intp, out), emit
 
 
 @_operation

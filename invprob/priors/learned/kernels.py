@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invprob.support.jit import kernel
-from invprob.support.simd import exceeds, load, store
+from invprob.support.simd import HAS_WIDE_REGISTERS, exceeds, load, multiply_block, store
 
 _Array: TypeAlias = NDArray[np.float32]
 _Shape: TypeAlias = tuple[int, int, int]
@@ -22,6 +22,8 @@ LANES = 16
 PLAIN, RECTIFY, ADD, GATE = range(4)
 # Tiles that are transformed together, so that their products stay in the cache.
 _RUN = 32
+# Tiles that are multiplied together, so that their sums fill the registers.
+_ROWS = 8 if HAS_WIDE_REGISTERS else 4
 # For functions that allocate nothing. Counting references would slow their loops.
 _inner = kernel(_nrt=False)
 
@@ -66,6 +68,14 @@ def _store_all(array: _Array, at: int, step: int, vectors: Any) -> None:
 
 
 @kernel()
+def _scratch(size: int) -> _Array:
+    """Zeros, whose vectors each lie within one line of the cache."""
+    spare = np.zeros(size + LANES, np.float32)
+    start = LANES - np.intp(spare.ctypes.data) // 4 % LANES
+    return spare[start : start + size]
+
+
+@kernel()
 def _corner(tile: int, shape: _Shape) -> tuple[int, int, int]:
     down, across = (shape[1] + 3) // 4, (shape[2] + 3) // 4
     return tile // (down * across), tile // across % down * 4, tile % across * 4
@@ -100,7 +110,7 @@ def _square(
 @kernel()
 def _transform_inputs(x: _Array, shape: _Shape, channels: int, tiles: range, out: _Array) -> None:
     """out (36, tile, channel) = Bᵀ x B."""
-    spare, half = np.empty(36 * channels, np.float32), np.empty(36 * LANES, np.float32)
+    spare, half = _scratch(36 * channels), _scratch(36 * LANES)
     plane = _plane(channels)
     for slot, tile in enumerate(tiles):
         item, top, left = _corner(tile, shape)
@@ -120,7 +130,7 @@ def _transform_gradients(
     dy: _Array, shape: _Shape, channels: int, tiles: range, out: _Array
 ) -> None:
     """out (36, channel // LANES, tile, LANES) = A dy Aᵀ."""
-    spare, half = np.empty(16 * channels, np.float32), np.empty(24 * LANES, np.float32)
+    spare, half = _scratch(16 * channels), _scratch(24 * LANES)
     plane = _plane(channels)
     for slot, tile in enumerate(tiles):
         source, start, row = _square(dy, shape, channels, _corner(tile, shape), 4, spare)
@@ -139,7 +149,7 @@ def _transform_products(
     products: _Array, shape: _Shape, tiles: range, finish: int, other: _Array, out: _Array
 ) -> None:
     """out = Aᵀ m A, for products m (36, channel // LANES, tile, LANES)."""
-    (items, height, width), half = shape, np.empty(24 * LANES, np.float32)
+    (items, height, width), half = shape, _scratch(24 * LANES)
     channels = len(out) // (items * height * width)
     plane = _plane(channels)
     for slot, tile in enumerate(tiles):
@@ -184,11 +194,22 @@ def _four_rows(a: _Array, at: int, row: int, step: int, b: _Array, start: int, t
 def _multiply(v: _Array, u: _Array, inputs: int, outputs: int, tiles: int, m: _Array) -> None:
     """m = v u, for each of the 36."""
     for n in range(36):
-        for c in range(0, outputs, LANES):
-            for slot in range(0, tiles, 4):
-                at, start = n * _plane(inputs) + slot * inputs, (n * outputs + c) * inputs
-                sums = _four_rows(v, at, inputs, 1, u, start, inputs)
-                _store_all(m, n * _plane(outputs) + c * _RUN + slot * LANES, LANES, sums)
+        c = 0
+        while c < outputs:
+            # Three vectors at a time, but never so that one is left over.
+            left = (outputs - c) // LANES
+            vectors = 1 if not HAS_WIDE_REGISTERS else 2 if left == 4 else min(left, 3)
+            weights = u, (n * outputs + c) * inputs, inputs * LANES
+            for slot in range(0, tiles, _ROWS):
+                rows = v, n * _plane(inputs) + slot * inputs, inputs
+                sums = m, n * _plane(outputs) + c * _RUN + slot * LANES, _RUN * LANES
+                if vectors == 3:
+                    multiply_block(_ROWS, 3, rows, weights, inputs, sums)
+                elif vectors == 2:
+                    multiply_block(_ROWS, 2, rows, weights, inputs, sums)
+                else:
+                    multiply_block(_ROWS, 1, rows, weights, inputs, sums)
+            c += vectors * LANES
 
 
 @_inner
@@ -217,7 +238,7 @@ def convolve(
 ) -> None:
     """Convolve x with the weights u = G w Gᵀ, laid out (36, outputs // LANES, inputs, LANES)."""
     inputs, outputs, share = u.shape[2], u.shape[1] * LANES, _share(shape, part)
-    v, m = np.zeros(36 * _plane(inputs), np.float32), np.empty(36 * _plane(outputs), np.float32)
+    v, m = _scratch(36 * _plane(inputs)), _scratch(36 * _plane(outputs))
     for first in range(share.start, share.stop, _RUN):
         tiles = range(first, min(first + _RUN, share.stop))
         _transform_inputs(x, shape, inputs, tiles, v)
@@ -229,7 +250,7 @@ def convolve(
 def correlate(x: _Array, dy: _Array, shape: _Shape, du: _Array, part: Any) -> None:
     """Add the gradient of `convolve` in u to du[worker]."""
     inputs, outputs, share = du.shape[3], du.shape[2] * LANES, _share(shape, part)
-    v, dm = np.empty(36 * _plane(inputs), np.float32), np.empty(36 * _plane(outputs), np.float32)
+    v, dm = _scratch(36 * _plane(inputs)), _scratch(36 * _plane(outputs))
     for first in range(share.start, share.stop, _RUN):
         tiles = range(first, min(first + _RUN, share.stop))
         _transform_inputs(x, shape, inputs, tiles, v)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, interpolate
 
 from invprob.priors.adapters import OPPONENT
 from invprob.support.accelerated import numba_serves
@@ -75,10 +75,12 @@ class Network(nn.Module):
         return self._less_noise(z, told, limit, is_grey)
 
     def _less_noise(self, z: Tensor, levels: Tensor, limit: Tensor, is_grey: Tensor) -> Tensor:
-        detail = _fold(_mixed((z - _local_mean(z)).permute(0, 2, 3, 1), OPPONENT.like(z).T))
+        detail = _folded(z - _local_mean(z))
+        opponent = torch.block_diag(*[OPPONENT.like(z)] * 4)
+        detail = _mixed(detail, opponent.T)
         levels = levels.permute(0, 2, 3, 1).expand(*detail.shape[:3], -1)
         found = self._u_net(torch.cat([detail, levels], 3).to(self.head.weight.dtype)).to(z.dtype)
-        noise = _mixed(_unfold(found[..., :12]), OPPONENT.like(z)).permute(0, 3, 1, 2)
+        noise = _unfolded(_mixed(found[..., :12], opponent))
         noise = torch.where(is_grey, noise.mean(1, keepdim=True), noise)
         return z - limit * (noise / limit.clamp_min(torch.finfo(z.dtype).tiny)).tanh()
 
@@ -91,10 +93,10 @@ class Network(nn.Module):
         x, skipped = _convolve(x, self.head), []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
             skipped.append(encoder(x))
-            x = down(_fold(skipped[-1]))
+            x = _halved(skipped[-1], down.weight)
         x = self.middle(x)
         for decoder, up in zip(reversed(self.decoders), reversed(self.ups), strict=True):
-            x = decoder(skipped.pop() + _unfold(up(x)))
+            x = decoder(_doubled(x, up.weight).add_(skipped.pop()))
         return _convolve(x, self.tail)
 
     @torch.no_grad()
@@ -139,6 +141,18 @@ def _convolve(x: Tensor, layer: nn.Conv2d) -> Tensor:
     return result
 
 
+def _halved(x: Tensor, weight: Tensor) -> Tensor:
+    """Each 2×2 square of pixels times `weight.T`, as a convolution, which copies nothing."""
+    taps = weight.view(len(weight), 2, 2, -1).permute(0, 3, 1, 2)
+    return conv2d(x.permute(0, 3, 1, 2), taps, stride=2).permute(0, 2, 3, 1)
+
+
+def _doubled(x: Tensor, weight: Tensor) -> Tensor:
+    """The reverse: each pixel times `weight.T` becomes a 2×2 square."""
+    taps = weight.T.reshape(weight.shape[1], 2, 2, -1).permute(0, 3, 1, 2)
+    return conv_transpose2d(x.permute(0, 3, 1, 2), taps, stride=2).permute(0, 2, 3, 1)
+
+
 def _winograd_serves(x: Tensor, layer: nn.Conv2d) -> bool:
     """The kernels have first derivatives only, so outside training gradients are left to torch."""
     is_plain = type(x) is Tensor and x.dtype == torch.float32 and numba_serves(x)
@@ -161,14 +175,12 @@ def _local_mean(z: Tensor) -> Tensor:
     return interpolate(coarse, scale_factor=8, mode="bilinear")
 
 
-def _fold(x: Tensor) -> Tensor:
-    """Each 2×2 square of pixels as one pixel with four times the channels."""
-    items, height, width, channels = x.shape
-    squares = x.reshape(items, height // 2, 2, width // 2, 2 * channels).transpose(2, 3)
-    return squares.flatten(3)
+def _folded(image: Tensor) -> Tensor:
+    """(B, 3, H, W) as (B, H/2, W/2, 12): each 2×2 square of pixels becomes one pixel."""
+    squares = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+    return squares.permute(0, 2, 4, 3, 5, 1).flatten(3)
 
 
-def _unfold(x: Tensor) -> Tensor:
-    items, height, width, channels = x.shape
-    squares = x.reshape(items, height, width, 2, channels // 2).transpose(2, 3)
-    return squares.reshape(items, 2 * height, 2 * width, channels // 4)
+def _unfolded(x: Tensor) -> Tensor:
+    squares = x.unflatten(3, (2, 2, 3)).permute(0, 5, 1, 3, 2, 4)
+    return squares.flatten(4).flatten(2, 3)
