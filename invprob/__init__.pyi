@@ -1,5 +1,6 @@
 from . import interop, theory
 from .advice import Advice, advise
+from .blind.psf.estimate import estimate_psf
 from .fidelity import BackProjection, Fidelity, LeastSquares
 from .gan.checkpoints import load_generator
 from .gan.data import load_faces
@@ -80,6 +81,7 @@ __all__ = [
     "denoise",
     "estimate_kernel",
     "estimate_noise",
+    "estimate_psf",
     "fista",
     "geometric",
     "idbp",
