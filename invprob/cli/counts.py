@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
+from invprob.blind.psf.estimate import measure_psf
 from invprob.cli.restoring import restore_files
 from invprob.cli.tasks import Piece, Task
 from invprob.io import formats
@@ -17,6 +19,7 @@ from invprob.io.kernels import kernel_file
 from invprob.io.masks import read_detector_mask
 from invprob.io.picture import Array, Picture, depth_axis
 from invprob.io.psfs import Sampling, load_psfs
+from invprob.operators.field import KernelField
 from invprob.restoration.deconvolution import Deconvolution, deconvolve
 from invprob.restoration.intake import take_counts
 from invprob.sensor.calibration import refutes_gain
@@ -40,19 +43,26 @@ def deconvolve_files(
 ) -> int:
     """Returns the exit status."""
     flags["suffix"] = _float_suffix(flags["inputs"], flags["output"], flags["suffix"])
-    sources = [source for spec in psfs for source in load_psfs(spec, psf_spacing)]
+    # None stands for a PSF that is measured in the data.
+    sources = [
+        source
+        for spec in psfs
+        for source in ([None] if spec.lower() == "auto" else load_psfs(spec, psf_spacing))
+    ]
     known, mask_notes = read_detector_mask(mask) if mask else (None, [])
 
     def restore(piece: Piece, peak: float, **settings: Any) -> Deconvolution:
         source = sources[_channel(piece, len(sources))]
-        psf, notes = source.for_data(_sampling(piece.picture).overruled(spacing))
-        if psf.ndim > piece.values.ndim:
+        sampling = _sampling(piece.picture).overruled(spacing)
+        psf, notes = source.for_data(sampling) if source else _measured(piece.values, known)
+        axes = (psf.centre if isinstance(psf, KernelField) else psf).ndim
+        if source and axes > piece.values.ndim:
             raise InputError(
                 f"has no depth (its axes are {piece.picture.axes}), and the PSF {source.name} is a "
                 "stack; give the PSF's plane of focus"
             )
         header = {n: v for n, v in from_header(piece.picture).items() if settings[n] is None}
-        if "gain" in header and _is_stale(piece.values, psf.ndim, header["gain"]):
+        if "gain" in header and _is_stale(piece.values, axes, header["gain"]):
             notes.append(
                 f"the header's gain of {header['gain']:g} does not fit the noise, as after the "
                 "values are rescaled, so the detector was measured; --gain overrules that"
@@ -77,6 +87,13 @@ def deconvolve_files(
         draw=partial(_draw, spacing=spacing),
     )
     return restore_files(task, **flags)
+
+
+def _measured(values: Array, known: Array | None) -> tuple[Tensor | KernelField, list[str]]:
+    found = measure_psf(values, "auto", known)
+    widths = " to ".join(dict.fromkeys(f"{width:.2f}" for width in found.fwhm))
+    note = f"the PSF was measured on {found.spots} stars or beads, with a FWHM of {widths} pixels"
+    return found.psf, [note + ", across the frame" * isinstance(found.psf, KernelField)]
 
 
 def _is_stale(values: Array, axes: int, gain: float) -> bool:

@@ -8,6 +8,20 @@ import click
 from invprob.cli import helping, options
 
 
+def _region(context: click.Context, flag: click.Parameter, text: str | None) -> Any:
+    """A box, or the path of a mask."""
+    if text is None:
+        return None
+    if (path := options.PATH.convert(text, flag, context)).is_file():
+        return path
+    try:
+        top, left, height, width = map(int, text.split(","))
+    except ValueError:
+        message = f"{text} is no file, nor TOP,LEFT,HEIGHT,WIDTH in pixels like 40,200,120,300"
+        raise click.BadParameter(message) from None
+    return top, left, height, width
+
+
 @helping.command(
     "deblur",
     "photo.jpg -o sharp.jpg",
@@ -23,9 +37,17 @@ from invprob.cli import helping, options
     help="Undo the likeliest blur, even in a picture that would be left as it is.",
 )
 @click.option(
+    "--region",
+    callback=_region,
+    metavar="FILE|TOP,LEFT,HEIGHT,WIDTH",
+    help="Find and undo the blur only here, as for a face or a number plate: a box in pixels, or a "
+    "picture of the same size that is white on the region.",
+)
+@click.option(
     "--save-kernel",
     type=options.PATH,
-    help="Also write the kernel, to look at or to give to --kernel: .png, .npy, .csv and others.",
+    help="Also write the kernel, to look at or to give to --kernel: .png, .npy, .csv and others. "
+    "An .npz file also holds a field of kernels.",
 )
 @helping.expert_option(
     "--kernel-size",
@@ -57,6 +79,7 @@ from invprob.cli import helping, options
 def command(
     kernel: str | None,
     force: bool,
+    region: Path | tuple[int, ...] | None,
     kernel_size: int | None,
     light: str | float,
     mask: Path | None,
@@ -73,17 +96,18 @@ def command(
     from invprob.cli.restoring import restore_files
     from invprob.cli.tasks import Piece, Task
     from invprob.io.colour import light_of
-    from invprob.io.kernels import kernel_file, load_kernel
-    from invprob.io.masks import read_mask
+    from invprob.io.kernels import kernel_file, load_blur
+    from invprob.io.masks import read_mask, read_region
     from invprob.restoration.api import Restoration, deblur
 
-    weights = None if kernel is None else load_kernel(kernel)
+    weights = None if kernel is None else load_blur(kernel)
     known = read_mask(mask) if mask else None
+    inside = read_region(region) if isinstance(region, Path) else region
 
     def restore(piece: Piece, **settings: Any) -> Restoration:
         settings |= {"boundary": boundary, "kernel_size": kernel_size, "mask": known}
         chosen = light_of(piece.picture) if light == "auto" else light
-        return deblur(piece.values, weights, light=chosen, force=force, **settings)
+        return deblur(piece.values, weights, light=chosen, force=force, region=inside, **settings)
 
-    helpers = (*kernel_file(kernel), *([mask] if mask else []))
+    helpers = (*kernel_file(kernel), *(path for path in (mask, region) if isinstance(path, Path)))
     return restore_files(Task("deblur", restore, helpers, tells=("light", "kernel")), **flags)

@@ -10,7 +10,9 @@ from invprob.cli import helping, options
 _PSFS = """\
 \b
 PSFs (a point spread function is how the instrument draws one point of light):
-  FILE           a picture or stack of a bead or a star; FILE:NAME picks a FITS extension
+  auto           measured from the stars or beads in the data, and how it varies
+  FILE           a picture or stack of a bead or a star; FILE:NAME picks a FITS extension;
+                 an .npz file is a field of PSFs
   widefield:na=1.4,wavelength=520,index=1.515
                  a fluorescence microscope: the objective's numerical aperture, the emitted
                  light in nanometres, and the refractive index of the immersion medium

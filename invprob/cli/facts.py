@@ -36,6 +36,8 @@ def _usual(told: tuple[str, ...], results: list[Any]) -> dict[str, Any]:
         if name == "kernel":
             name, values = "kernel_shape", [tuple(kernel.shape) for kernel in values]
         facts[name] = values[0] if len(values) == 1 else values
+    if grids := [tuple(result.field.kernels.shape[:2]) for result in results if result.field]:
+        facts["field_grid"] = max(grids)
     return facts
 
 
@@ -54,7 +56,9 @@ def describe(facts: dict[str, Any]) -> str:
     if "kernel_shape" in facts and not is_left_alone:
         height, width = max(each("kernel_shape"))
         lights = (f"gamma {v:g}" if isinstance(v, float) else v for v in each("light"))
-        parts += [f"kernel {width}×{height}", f"light {' or '.join(dict.fromkeys(lights))}"]
+        rows, columns = facts.get("field_grid", (0, 0))
+        blur = f"field of {columns}×{rows} kernels, each" if rows else "kernel"
+        parts += [f"{blur} {width}×{height}", f"light {' or '.join(dict.fromkeys(lights))}"]
     parts += [f"prior {facts['prior']}"] if "prior" in facts and not is_left_alone else []
     parts += [f"white {facts['peak']:g}"] * (facts["peak"] not in (1, 255, 65535))
     if "psnr" in facts:

@@ -189,13 +189,15 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     if reference is not None:
         found |= facts.scores(pictures[0], restored[0], reference, peaks[0])
     kernel = results[0].kernel.cpu().numpy() if "kernel" in task.tells else None
+    field = results[0].field
     if run.save_kernel and kernel is not None:
-        write_kernel(run.save_kernel, kernel, run.listing(run.save_kernel))
+        write_kernel(run.save_kernel, field or kernel, run.listing(run.save_kernel))
         if len(results) > 1:
             click.echo(f"{run.save_kernel}: is the kernel of the first page", err=True)
     if run.figure:
         from invprob.support.figures import save_figure
 
+        kernel = field.kernels.numpy() if field else kernel
         draw = task.draw or partial(facts.comparison, truth=reference, peak=peaks[0], kernel=kernel)
         drawn = draw(pictures[0], restored[0])
         save_figure(drawn, run.figure, run.listing(run.figure))

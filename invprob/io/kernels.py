@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from invprob.io import fields
 from invprob.io.checks import Wanted
 from invprob.io.formats import SUFFIXES, WRITTEN, suffix_of
 from invprob.io.images import read_plane, write_pictures
@@ -16,10 +17,11 @@ from invprob.io.tables import parse_table
 from invprob.io.text import read_text
 from invprob.operators import kernels
 from invprob.operators.convolution import unit_kernel
+from invprob.operators.field import KernelField
 from invprob.support.errors import InputError, naming
 from invprob.support.files import atomic_file, check_creatable, with_home
 
-_WRITTEN = (".npy", ".png", ".tif", ".tiff", ".fits", ".mat", ".csv", ".txt")
+_WRITTEN = (".npz", ".npy", ".png", ".tif", ".tiff", ".fits", ".mat", ".csv", ".txt")
 _LIMIT = Wanted(largest_side=kernels.MAX_SIDE)
 _NAMED: dict[str, tuple[Callable[..., Tensor], tuple[type, ...], str]] = {
     "uniform": (kernels.uniform, (int,), "uniform:9"),
@@ -46,9 +48,22 @@ def _located(spec: str, folder: Path) -> tuple[Path, str]:
 
 
 def load_kernel(spec: str, folder: Path = Path()) -> Tensor:
-    """A name such as motion:15,30, a file, or FILE:N for one of several in it. It sums to 1."""
+    """`load_blur`, where only one kernel will do."""
+    if isinstance(blur := load_blur(spec, folder), KernelField):
+        raise InputError(f"kernel {spec}: is a field, which only deblur and deconvolve take")
+    return blur
+
+
+def load_blur(spec: str, folder: Path = Path()) -> Tensor | KernelField:
+    """A name such as motion:15,30, a file, or FILE:N for one of several in it.
+
+    A single kernel sums to 1.
+    """
     name, _, arguments = spec.partition(":")
     path, choice = _located(spec, folder)
+    if path.is_file() and not choice and (field := fields.read_field(path)):
+        with naming(f"kernel {spec}"):
+            return unit_kernel(field.kernels) if field.kernels.shape[:-2] == (1, 1) else field
     is_image = path.is_file() and suffix_of(path) in SUFFIXES
     if is_image:
         picture = read_plane(path, "kernel", Wanted(choice or None, kernels.MAX_SIDE))
@@ -75,10 +90,18 @@ def check_kernel_name(path: Path) -> None:
 
 
 def write_kernel(
-    path: Path, kernel: Array, before_replacing: Callable[[Path], None] | None = None
+    path: Path, blur: Array | KernelField, before_replacing: Callable[[Path], None] | None = None
 ) -> None:
-    """In a form that `load_kernel` reads back. A PNG has 16 bits, with the largest tap as white."""
+    """In a form that `load_blur` reads back. A PNG has 16 bits, with the largest tap as white."""
     suffix = suffix_of(path)
+    field = blur if isinstance(blur, KernelField) else KernelField(blur[None, None])
+    if fields.can_hold(path, field.kernels.shape):
+        fields.write_field(path, field, before_replacing)
+        return
+    if field is blur:
+        remedy = f"{fields.SUFFIX} holds the whole field"
+        warnings.warn(f"{path}: holds only the kernel at the centre; {remedy}", stacklevel=2)
+    kernel = field.centre.numpy()
     if suffix == ".png":
         if kernel.min() < 0:
             warnings.warn(f"{path}: PNG cannot hold the negative taps; use .npy", stacklevel=2)

@@ -15,6 +15,11 @@ def read_mask(path: Path) -> NDArray[np.bool_]:
     return np.asarray(_white_parts(read_plane(path, "mask"), path)[0])
 
 
+def read_region(path: Path) -> NDArray[np.bool_]:
+    """As `read_mask`, for the part of a picture that is to be restored."""
+    return np.asarray(_white_parts(read_plane(path, "region"), path, "to be restored")[0])
+
+
 def read_detector_mask(path: Path) -> tuple[NDArray[np.bool_], list[str]]:
     """As `read_mask`, for a plane or a stack; and a note if the file means otherwise.
 
@@ -30,15 +35,17 @@ def read_detector_mask(path: Path) -> tuple[NDArray[np.bool_], list[str]]:
     return known[0] if len(known) == 1 else known, notes
 
 
-def _white_parts(picture: Picture, path: Path) -> NDArray[np.bool_]:
+def _white_parts(picture: Picture, path: Path, meaning: str = "known") -> NDArray[np.bool_]:
     """One plane for each of the picture's."""
     levels = picture.planes().mean(-1, dtype=np.float32)
     if picture.alpha is not None and np.ptp(levels) == 0:
         levels = picture.alpha.reshape(levels.shape)
     with naming(path):
         if not np.isfinite(levels).all() or not (white := levels.max()) > 0:
-            raise InputError("has no white; a mask is white where a pixel is known")
+            raise InputError(f"has no white; a mask is white where a pixel is {meaning}")
         # Soft brushes and JPEG leave some grey.
         if np.mean((levels > white / 4) & (levels < 0.75 * white)) > 0.1:
-            raise InputError("is largely grey; a mask is white where known and black elsewhere")
+            raise InputError(
+                f"is largely grey; a mask is white where {meaning} and black elsewhere"
+            )
     return np.asarray(levels > white / 2)

@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from invprob.io.fields import read_field
 from invprob.io.formats import SUFFIXES, suffix_of
 from invprob.io.images import read
 from invprob.io.kernels import kernel_file, load_kernel
+from invprob.operators.field import KernelField
 from invprob.operators.measured import as_light, respaced
 from invprob.operators.optics import widefield
 from invprob.support.checks import as_real
@@ -87,13 +89,30 @@ class Widefield:
         return psf, []
 
 
-def load_psfs(spec: str, spacing: tuple[float, ...] | None = None) -> list[Stored | Widefield]:
+@dataclass(frozen=True)
+class StoredField:
+    """Its file gives no spacing, so it is taken to have the data's."""
+
+    name: str
+    field: KernelField
+
+    def for_data(self, data: Sampling) -> tuple[KernelField, list[str]]:
+        return self.field, []
+
+
+def load_psfs(
+    spec: str, spacing: tuple[float, ...] | None = None
+) -> list[Stored | StoredField | Widefield]:
     """One PSF, or one for each channel of a file. `spacing` overrules the file's."""
     name, _, arguments = spec.partition(":")
     files = kernel_file(spec)
     if not files and name.lower() == "widefield":
         with naming(f"PSF {spec}"):
             return [Widefield(spec, **_optics(arguments))]
+    if files and spec.endswith(files[0].name) and (varying := read_field(files[0])):
+        if spacing is not None:
+            raise InputError(f"PSF {spec}: a field is not resampled; leave out --psf-spacing")
+        return [StoredField(spec, varying)]
     if not files or suffix_of(files[0]) not in SUFFIXES:
         with warnings.catch_warnings():
             # `as_light` centres it, and says so.

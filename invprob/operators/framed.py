@@ -4,8 +4,12 @@ import torch
 from torch import Tensor
 
 from invprob.operators.base import LinearOperator
+from invprob.operators.boundaries import Axis
 from invprob.operators.circular import Circular
+from invprob.operators.field import KernelField, with_kernels
+from invprob.operators.patchwise import Patchwise
 from invprob.operators.transforms import Fourier, corner, fast_length
+from invprob.support.constants import Constant
 from invprob.support.tensors import Map
 
 # The core of a PSF is where it exceeds this share of its peak.
@@ -43,6 +47,42 @@ class FramedBlur(LinearOperator):
         """(weight·AᵀA + loading)⁻¹ as if all the grid were observed, for a spectrum `loading`."""
         gram = self._circular.gram_spectrum.like(loading)
         return Fourier(self.in_shape).filter(1 / (weight * gram + loading))
+
+
+class FramedField(FramedBlur):
+    """For a field of PSFs. The grid, the width and `inverse` are those of their mean."""
+
+    def __init__(self, field: KernelField, frame: tuple[int, ...]) -> None:
+        field = trimmed_field(field, frame)
+        super().__init__(field.kernels.mean((0, 1)), frame)
+        axes = [
+            Axis(n + k - 1, k, "valid") for n, k in zip(frame, field.kernels.shape[2:], strict=True)
+        ]
+        self._patchwise = Patchwise(field.kernels, field.places, axes)
+        # The samples of the periodic grid whose light reaches the frame.
+        self._sources = [
+            Constant((torch.arange(axis.length) - (axis.taps - 1) // 2) % side)
+            for axis, side in zip(axes, self.in_shape, strict=True)
+        ]
+
+    def forward(self, x: Tensor) -> Tensor:
+        for dim, sources in enumerate(self._sources, 2):
+            x = x.index_select(dim, sources.like(x))
+        return self._patchwise.forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = self._patchwise.adjoint(y)
+        for dim, (sources, side) in enumerate(zip(self._sources, self.in_shape, strict=True), 2):
+            grid = x.new_zeros(*x.shape[:dim], side, *x.shape[dim + 1 :])
+            x = grid.index_add_(dim, sources.like(y), x)
+        return x
+
+
+def trimmed_field(field: KernelField, frame: tuple[int, ...]) -> KernelField:
+    """`trimmed` and `within`, by the mean of the PSFs."""
+    shape = trimmed(within(field.kernels.mean((0, 1)), frame)).shape
+    psfs = [_cropped(psf, [side // 2 for side in shape]) for psf in field.kernels.flatten(0, 1)]
+    return with_kernels(field, torch.unflatten(torch.stack(psfs), 0, field.kernels.shape[:2]))
 
 
 def beyond_frame(psf: Tensor) -> list[int]:

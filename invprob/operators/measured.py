@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from invprob.operators.field import KernelField, with_kernels
 from invprob.support.errors import InputError
 
 # A pedestal that holds less than this share of the sum does no harm.
@@ -40,6 +41,18 @@ def as_blurs(kernels: Tensor) -> tuple[Tensor, tuple[str, ...]]:
         return kernels, ()
     planes, notes = zip(*map(as_blur, kernels.reshape(-1, *kernels.shape[-2:])), strict=True)
     return torch.stack(planes).view(kernels.shape), tuple(note for some in notes for note in some)
+
+
+def as_field(field: KernelField, of_light: bool = False) -> tuple[KernelField, tuple[str, ...]]:
+    """`as_blur` for each kernel. They are not centred, since a lens may shift its corners."""
+    given = field.kernels.detach().cpu().double()
+    kernels, notes = zip(*map(as_blur, given.flatten(0, 1)), strict=True)
+    values = torch.stack(kernels).view(given.shape)
+    if of_light and not (values.flatten(2).sum(2) > 0).all():
+        raise InputError("a PSF of the field holds no light: its sum is not positive")
+    # Every kernel may have the same story, with other numbers.
+    told = tuple(max(notes, key=len))
+    return with_kernels(field, values.clamp_min(0) if of_light else values), told
 
 
 def as_light(psf: Tensor) -> tuple[Tensor, list[str]]:

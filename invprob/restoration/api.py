@@ -9,10 +9,12 @@ from torch import Tensor
 
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
-from invprob.operators.measured import as_blurs
+from invprob.operators.field import KernelField
+from invprob.operators.measured import as_blurs, as_field
 from invprob.priors.base import Prior
 from invprob.restoration.batches import Options, Restoration, Settings, find_kernels, restore_batch
 from invprob.restoration.intake import Taken, Units, take
+from invprob.restoration.region import LEAST_SIDE, Region
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.tasks.blind import BlindDeblurring
 from invprob.restoration.tasks.convolved import kernel_for
@@ -21,6 +23,7 @@ from invprob.restoration.tasks.denoising import Denoising
 from invprob.restoration.tasks.general import General, checking_adjoints
 from invprob.restoration.tasks.inpainting import Inpainting
 from invprob.restoration.tasks.upscaling import Resampling, Upscaling
+from invprob.restoration.tasks.varying import FieldDeblurring
 from invprob.support.checks import check_batch, check_choice, check_finite
 from invprob.support.errors import InputError
 from invprob.support.per_item import PerItem
@@ -34,7 +37,7 @@ _LEAST_SIDE_FOR_THE_NETWORK = 16
 
 def deblur(
     image: Array,
-    kernel: Array | None = None,
+    kernel: Array | KernelField | None = None,
     noise: PerItem | None = None,
     prior: str | Prior | None = None,
     fidelity: str = "bp",
@@ -46,6 +49,7 @@ def deblur(
     kernel_size: int | None = None,
     kernel_error: float = 0.0,
     force: bool = False,
+    region: Array | None = None,
     **options: Unpack[Options],
 ) -> Restoration:
     """Undo camera shake, defocus or any other blur. Whatever is left out is chosen from the data.
@@ -62,7 +66,8 @@ def deblur(
             image. Values that are NaN or masked are left out of the fit, and come back filled.
         kernel: The blur, which is first scaled to sum to 1. It may be (C, h, w), for one a channel,
             or (B, C or 1, h, w). Without one it is estimated, and a sharp picture is left as it is.
-            A measured one may lie on a background, or be in FFT order.
+            A measured one may lie on a background, or be in FFT order. A `KernelField` is a blur
+            that varies across the frame.
         noise: The noise's deviation, as a share of white.
         prior: "learned", "tv", "bm3d", "bm3d-fast", "tikhonov", or any denoiser `prior(z, sigma)`.
             The default is "learned". It is "tv" if you give `beta` or `eps`, and for an image
@@ -78,6 +83,8 @@ def deblur(
         kernel_error: How wrong a given kernel may be, as a share of its norm: 0.1 or 0.2 suits one
             from `estimate_kernel`. The higher it is, the more gently the picture is restored.
         force: Use the best kernel that is found, even if the picture would be left as it is.
+        region: Find and undo the blur only here, and leave every other pixel as it is: a mask that
+            is true inside, or (top, left, height, width) in pixels.
         strength: A factor on the automatic `beta`. Above 1 is smoother, and below 1 is crisper
             and noisier.
         eps: The ε above. A larger one trusts less the frequencies that the blur has weakened.
@@ -105,11 +112,23 @@ def deblur(
     elif kernel_size is not None:
         raise InputError("kernel_size bounds an estimated kernel; leave out one of the two")
     else:
-        blur, notes = as_blurs(kernel_for(taken.y, kernel))
-        task = Deblurring(blur, boundary, kernel_error)
-        task.notes = notes
+        task = _with_given_blur(kernel, taken.y, boundary, kernel_error)
+    side = max(LEAST_SIDE, 2 * (task.reach or 0))
+    part = None if region is None else Region.of(region, taken.y.shape[2:], side)
     prior = _default_prior("tv", taken, beta, options) if prior is None else prior
-    return restore_batch(task, taken, Settings(prior, fidelity, noise, beta, light), options)
+    return restore_batch(task, taken, Settings(prior, fidelity, noise, beta, light, part), options)
+
+
+def _with_given_blur(kernel: Array | KernelField, y: Tensor, boundary: str, error: float) -> Task:
+    task: Task
+    if isinstance(kernel, KernelField):
+        field, notes = as_field(kernel)
+        task = FieldDeblurring(field, boundary, error)
+    else:
+        blur, notes = as_blurs(kernel_for(y, kernel))
+        task = Deblurring(blur, boundary, error)
+    task.notes = notes
+    return task
 
 
 def estimate_kernel(image: Array, size: int | None = None) -> Tensor:

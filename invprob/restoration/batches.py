@@ -1,7 +1,8 @@
 """Restoring each picture of a batch on its own, and gathering the results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypedDict
 
 import torch
@@ -11,9 +12,11 @@ from torch.nn.functional import pad
 from invprob.priors.base import Prior
 from invprob.restoration.intake import Taken
 from invprob.restoration.methods import method_for
+from invprob.restoration.methods.base import Method
 from invprob.restoration.observation import Observation
-from invprob.restoration.pipeline import identify, restore_one
+from invprob.restoration.pipeline import Outcome, identify, restore_one
 from invprob.restoration.progress import Progress, share
+from invprob.restoration.region import Region
 from invprob.restoration.requests import Request, for_each_item
 from invprob.restoration.tasks.base import Task
 from invprob.sensor.model import Sensor
@@ -36,10 +39,13 @@ class Restoration:
         eps: The ε in BP's (AAᵀ + εI)⁻¹. With least squares, 1/`eps` is the final step of ADMM.
         iterations: The most that any picture took; 0 for a picture that was left as it was.
         peak: The value that was taken for white.
-        kernel: The blur that was undone, given or estimated.
+        kernel: The blur that was undone, given or estimated. For a field, that at its centre.
         prior: The prior, by name if it has one.
         light: "stored", "srgb" or a gamma; a list for a batch of several.
         notes: What the caller should know, in plain sentences.
+        field: The `KernelField`, or None if one kernel served. For a batch of several whose blurs
+            were estimated, a list of those if any is a field. An estimated field spans the part
+            that was restored: a region's bounding box, or the picture inside its bars.
     """
 
     x: Any
@@ -52,6 +58,7 @@ class Restoration:
     prior: Any = None
     light: Any = "stored"
     notes: tuple[str, ...] = ()
+    field: Any = None
 
 
 class Options(TypedDict, total=False):
@@ -75,6 +82,7 @@ class Settings:
     noise: PerItem | None
     beta: PerItem | None
     light: str | float = "stored"
+    region: Region | None = None
 
 
 @fork_safe
@@ -94,8 +102,9 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
         for noise, beta, eps in zip(*columns, strict=True)
     ]
     items, progress = observations(taken, options.get("device")), options.get("progress")
+    restore = partial(_restore_within, settings.region) if settings.region else restore_one
     outcomes = [
-        restore_one(task.for_item(index), method, item, request, share(progress, index, len(y)))
+        restore(task.for_item(index), method, item, request, share(progress, index, len(y)))
         for index, (item, request) in enumerate(zip(items, requests, strict=True))
     ]
     x = outcomes[0].x if len(y) == 1 else torch.cat([outcome.x for outcome in outcomes])
@@ -106,6 +115,10 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
     lights = [outcome.sensor.light.name for outcome in outcomes]
     iterations = max(outcome.iterations for outcome in outcomes)
     restored = units.give_back(x.to(y.device))
+    if settings.region:
+        outside = ~settings.region.inside.to(y.device)
+        restored = taken._replace(known=outside).with_known_values(restored)
+    fields = [outcome.task.field_used for outcome in outcomes]
     return Restoration(
         *(restored if iterations else taken.with_known_values(restored), noises, betas, loadings),
         iterations=iterations,
@@ -116,7 +129,21 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
         prior=settings.prior,
         light=lights[0] if len(y) == 1 else lights,
         notes=tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes)),
+        field=task.field_used or (fields if len(y) > 1 and any(fields) else fields[0]),
     )
+
+
+def _restore_within(
+    region: Region,
+    task: Task,
+    method: Method,
+    given: Observation,
+    request: Request,
+    progress: Progress | None,
+) -> Outcome:
+    task = task.cropped(region.window, given.y)
+    outcome = restore_one(task, method, region.cut(given), request, progress)
+    return replace(outcome, x=region.blend(outcome.x, given))
 
 
 def find_kernels(task: Task, taken: Taken) -> Tensor:

@@ -12,8 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob.operators.framed import trimmed, within
-from invprob.operators.measured import as_light
+from invprob.operators.field import KernelField
+from invprob.operators.framed import trimmed, trimmed_field, within
+from invprob.operators.measured import as_field, as_light
 from invprob.restoration.intake import take_counts
 from invprob.restoration.methods.poisson import PoissonMethod
 from invprob.restoration.observation import Observation
@@ -21,6 +22,7 @@ from invprob.restoration.pipeline import Outcome, restore_one
 from invprob.restoration.progress import Progress, share
 from invprob.restoration.requests import Request
 from invprob.restoration.tasks.deconvolving import Deconvolving, Instrument
+from invprob.restoration.tasks.varying import FieldDeconvolving
 from invprob.support.arrays import plain_array
 from invprob.support.checks import as_real, check_positive, sides
 from invprob.support.devices import choose_device
@@ -46,6 +48,7 @@ class Deconvolution:
         iterations: The most that any image took.
         kernel: The PSF as it was used; a list, if several were given.
         notes: What the caller should know, in plain sentences.
+        field: The `KernelField`, if one was given; `kernel` is then the PSF at its centre.
     """
 
     x: Any
@@ -56,12 +59,13 @@ class Deconvolution:
     iterations: int
     kernel: Any
     notes: tuple[str, ...] = ()
+    field: KernelField | None = None
 
 
 @fork_safe
 def deconvolve(
     data: Array,
-    psf: Array | Sequence[Array],
+    psf: Array | Sequence[Array] | KernelField,
     gain: float | None = None,
     read_noise: float | None = None,
     background: float | None = None,
@@ -89,7 +93,8 @@ def deconvolve(
             them are a batch. Values that are NaN, masked, clipped or hot are left out of the fit.
         psf: The point spread function (PSF): 1-, 2- or 3-D, at the data's spacing. It may lie on an
             offset, off centre or in FFT order. A list holds one for each channel, which is the last
-            axis of the batch.
+            axis of the batch. A `KernelField` is a PSF that varies across the frame.
+            `estimate_psf` measures one from the data.
         gain: Photons (electrons) for each unit of the data. By default it is measured.
         read_noise: Its standard deviation in photons (electrons). By default it is measured.
         background: A level to remove, in the data's units, such as the camera's offset. By default
@@ -110,9 +115,15 @@ def deconvolve(
         Bertero, Boccacci, Desiderà and Vicidomini, "Image Deblurring with Poisson Data: from Cells
         to Galaxies", Inverse Problems 25, 2009.
     """
-    values, psfs, notes = _as_values(data), *_as_psfs(psf)
+    values, field = _as_values(data), None
+    if isinstance(psf, KernelField):
+        field, told = as_field(psf, of_light=True)
+        psfs, notes = [field.centre], list(told)
+    else:
+        psfs, notes = _as_psfs(psf)
     batch = _batch_shape(values.shape, psfs)
     psfs = [trimmed(within(one, values.shape[len(batch) :])) for one in psfs]
+    field = field and trimmed_field(field, values.shape[len(batch) :])
     instrument = Instrument(
         None if gain is None else check_positive(gain, "gain"),
         _checked_level(read_noise, "read_noise", 0.0),
@@ -126,6 +137,7 @@ def deconvolve(
     outcomes = []
     for index, item in enumerate(y.split(1)):
         task = Deconvolving(psfs[index % len(psfs)], instrument, where)
+        task = task if field is None else FieldDeconvolving(field, instrument, where)
         seen = Observation(item, None if known is None else known[index, None])
         outcome = restore_one(task, PoissonMethod(), seen, request, share(progress, index, len(y)))
         outcomes.append(replace(outcome, x=item.copy_(outcome.x)))
@@ -141,6 +153,7 @@ def deconvolve(
         iterations=max(outcome.iterations for outcome in outcomes),
         kernel=psfs[0] if len(psfs) == 1 else psfs,
         notes=tuple(dict.fromkeys([*notes, *(note for o in outcomes for note in o.notes)])),
+        field=field,
     )
 
 

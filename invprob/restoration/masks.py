@@ -20,7 +20,7 @@ def known_pixels(
     """True where `values` (B, C, H, W) is finite, not `hidden`, and kept by `mask`; None if all."""
     known = finite_and_kept(values, None if hidden is None else ~hidden)
     if mask is not None:
-        kept = _as_plane_of(mask, values.shape[2:])
+        kept = as_plane_of(mask, values.shape[2:], "the mask")
         _check_orientation(values, known, kept)
         known = kept[None, None] if known is None else known & kept
     if known is not None and not known.any((2, 3)).all():
@@ -36,12 +36,12 @@ def finite_and_kept(
     return np.asarray(np.isfinite(values) if kept is None else kept & np.isfinite(values))
 
 
-def _as_plane_of(mask: Array, shape: tuple[int, ...]) -> NDArray[np.bool_]:
-    levels = as_real(mask, "the mask")
+def as_plane_of(mask: Array, shape: tuple[int, ...], name: str) -> NDArray[np.bool_]:
+    levels = as_real(mask, name)
     kept: NDArray[np.bool_] = as_mask(levels[None] if levels.ndim == 1 else levels).numpy()
     if kept.shape != shape:
         remedy = "transpose it" if kept.shape == shape[::-1] else "they must match"
-        raise InputError(f"the mask is {sides(kept.shape)} and the image {sides(shape)}; {remedy}")
+        raise InputError(f"{name} is {sides(kept.shape)} and the image {sides(shape)}; {remedy}")
     return kept
 
 

@@ -53,7 +53,7 @@ def restore_one(
             outcome = restore_one(task, method, _as_grey(given), request, progress)
             return dataclasses.replace(outcome, x=outcome.x.repeat(1, given.y.shape[1], 1, 1))
         frame = task.frame(given)
-        seen = task.with_sensor(given.within(frame))
+        task, seen = task.cropped(frame, given.y), task.with_sensor(given.within(frame))
         restore = _restore_mosaic if seen.sensor.has_mosaic else _restore
         outcome = restore(task, method, seen, request, progress)
         if seen.y.shape == given.y.shape:

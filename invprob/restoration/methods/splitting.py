@@ -106,6 +106,7 @@ class Splitting(Method):
     ) -> tuple[Fidelity, Callable[[float], Scalar], Callable[[float], float]]:
         """The fidelity, and β and ADMM's step at each share of the run."""
         steps = setup.gram_steps and max(setup.gram_steps, self.least_gram_steps)
+        steps = steps and min(steps, setup.most_gram_steps)
         A, y = setup.A, setup.seen.sensor.light.to_linear(setup.seen.y)
         noise: Any = {"covariance": setup.covariance, "gram_steps": steps}
         if plan.fidelity == "ls":

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from invprob.operators.base import LinearOperator, solver_for
 from invprob.operators.covariance import WHITE, Covariance
+from invprob.operators.field import KernelField
 from invprob.restoration.crops import typical_crops
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.observation import Observation
@@ -43,6 +44,8 @@ class Setup:
     covariance: Covariance = WHITE
     gram_steps: int | None = None
     has_kernel_for_each_channel: bool = False
+    # More Gram steps than these would gain nothing, whatever the method.
+    most_gram_steps: int = sys.maxsize
 
     def with_data(self, y: Tensor) -> "Setup":
         return dataclasses.replace(self, seen=dataclasses.replace(self.seen, y=y))
@@ -84,6 +87,7 @@ class Task:
     is_idle = False
     # What the caller is told: the kernel that is used, and plain sentences.
     kernel_used: Tensor | None = None
+    field_used: KernelField | None = None
     notes: tuple[str, ...] = ()
 
     def check_batch(self, y: Tensor) -> None:
@@ -95,6 +99,10 @@ class Task:
     def frame(self, seen: Observation) -> Window:
         """The part of the observation that is restored. The rest comes back as it was."""
         return (slice(None),) * (seen.y.ndim - 2)
+
+    def cropped(self, window: Window, y: Tensor) -> "Task":
+        """The task on that window of `y` alone."""
+        return self
 
     def with_sensor(self, seen: Observation) -> Observation:
         """The observation with all that shows of the sensor before A is known."""

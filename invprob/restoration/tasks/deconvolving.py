@@ -50,6 +50,11 @@ class Deconvolving(Task):
     def __init__(self, psf: Tensor, instrument: Instrument, device: torch.device) -> None:
         self.kernel_used, self._instrument, self._device = psf, instrument, device
 
+    @property
+    def _sharpest(self) -> Tensor:
+        """Detail that is finer than this PSF allows is noise."""
+        return self.kernel_used
+
     def with_sensor(self, seen: Observation) -> Observation:
         return dataclasses.replace(seen, sensor=estimate_sensor(seen.y, 0.0, None))
 
@@ -105,7 +110,7 @@ class Deconvolving(Task):
 
     def with_noise(self, seen: Observation, level: float | None) -> Observation:
         self._survey = Survey(seen.y[0, 0], None if seen.known is None else seen.known[0, 0])
-        counts = calibrate(self._survey, self.kernel_used.numpy(), *vars(self._instrument).values())
+        counts = calibrate(self._survey, self._sharpest.numpy(), *vars(self._instrument).values())
         return seen.with_sensor(noise=Noise(counts.deviation(counts.mean), counts=(counts,)))
 
     def typical_windows(self, seen: Observation) -> list[Window]:
@@ -120,7 +125,7 @@ class Deconvolving(Task):
             # No value beside a gap may look like a spike or a dip.
             photons.masked_fill_(~part.known, math.nan)
         hot = mend_hot_pixels(
-            photons, self.kernel_used, lambda mean: _DEVIATIONS * (mean.abs() + floor + 1).sqrt()
+            photons, self._sharpest, lambda mean: _DEVIATIONS * (mean.abs() + floor + 1).sqrt()
         )
         if hot is not None:
             self._left_out("spikes sharper than the PSF, such as hot pixels or cosmic rays,")
@@ -129,14 +134,15 @@ class Deconvolving(Task):
         # Apple's GPUs have no float64.
         photons = (photons.float() if self._device.type == "mps" else photons).to(self._device)
         known = None if known is None or known.all() else known.to(self._device)
-        A = self._operator(tuple(taken.shape[2:]))
+        A = self._operator(window, seen.y)
         frame = tuple(slice(side) for side in A.out_shape)
         is_padding = None if self._padding is None else self._padding[window]
         sky = max(counts.floor - (self._instrument.background or 0.0), 0.0)
         above_floor = dataclasses.replace(part, y=photons, known=known)
         return _Photons(A, above_floor, photons, frame, sky=sky, taken=taken, is_padding=is_padding)
 
-    def _operator(self, shape: tuple[int, ...]) -> FramedBlur:
+    def _operator(self, window: Window, y: Tensor) -> FramedBlur:
+        shape = tuple(y[(..., *window)].shape[2:])
         with self._sharing:
             if shape not in self._operators:
                 self._operators[shape] = FramedBlur(self.kernel_used, shape)
