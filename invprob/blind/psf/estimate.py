@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -125,7 +125,8 @@ def _checked(grid: Grid) -> tuple[int, int]:
 
 def _values_and_known(data: Array, mask: Array | None) -> tuple[Floats, Floats]:
     """Unknown values are filled with the median."""
-    given = [a.detach().cpu().numpy() if isinstance(a, Tensor) else a for a in (data, mask)]
+    given: list[Any] = [a.detach().cpu() if isinstance(a, Tensor) else a for a in (data, mask)]
+    given = [a.numpy() if isinstance(a, Tensor) else a for a in given]
     values = plain_array(np.ma.getdata(given[0]), "the data")
     while values.ndim > 2 and len(values) == 1:
         values = values[0]
