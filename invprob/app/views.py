@@ -10,7 +10,7 @@ from PIL import Image
 
 from invprob.io.colour import declares_linear_light
 from invprob.io.formats import Metadata
-from invprob.io.picture import Array, Picture, depth_axis, full_scale, rescaled
+from invprob.io.picture import Array, Picture, depth_axis, rescaled
 from invprob.io.stretch import Stretch
 from invprob.sensor.light import SRGB, STORED
 
@@ -108,8 +108,7 @@ def _scaling(
 def _samples(picture: Picture, values: Array, at: tuple[int, ...]) -> Array:
     samples = rescaled(1 - values if picture.levels.is_white_at_zero else values, 1, np.uint8)
     if picture.alpha is not None:
-        opaque = picture.levels.white or full_scale(picture.alpha.dtype)
-        samples = np.dstack([samples, rescaled(picture.alpha[at], opaque, np.uint8)])
+        samples = np.dstack([samples, rescaled(picture.alpha[at], picture.opaque, np.uint8)])
     return samples[::-1] if is_bottom_up(picture) else samples
 
 

@@ -210,11 +210,8 @@ def _is_unchanged(job: Job, before: list[Picture], after: list[Picture]) -> bool
     is_named_alike = formats.suffix_of(job.source) == formats.suffix_of(job.target)
     if not (is_named_alike or kind is formats.JPEG) or identify(job.source) is not kind:
         return False
-    return all(
-        old.dtype == new.dtype and np.array_equal(old, new, equal_nan=True)
-        for pictures in zip(before, after, strict=True)
-        for old, new in zip(*(picture.planes() for picture in pictures), strict=True)
-    )
+    pairs = ((old.with_alpha(), new.with_alpha()) for old, new in zip(before, after, strict=True))
+    return all(old.dtype == new.dtype and np.array_equal(old, new, True) for old, new in pairs)
 
 
 def _mention_other_images(job: Job, restored: list[Picture], kind: formats.Format) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from invprob.io.checks import check_memory
 from invprob.io.picture import Array, Grid, Picture, depth_axis
-from invprob.io.resampling import at_file_precision, nearest, resampled
+from invprob.io.resampling import at_file_precision, nearest, resampled, with_opacity
 from invprob.restoration.intake import white_level
 from invprob.restoration.progress import Progress, share
 from invprob.support.errors import InputError
@@ -27,11 +27,12 @@ _MOST_COLOURS = 4
 class Piece:
     """What is restored in one call: a plane (H, W) or (H, W, C), or a stack (Z, H, W).
 
-    `values` is a masked array where the file lacks some of them. `place` is the piece's index along
-    each of the picture's other axes, such as {"T": 3, "C": 1}.
+    `values` is a masked array where the file lacks some of them, and a plane's are `Transparent` if
+    it has alpha. `place` is the piece's index along each of the picture's other axes, such as
+    {"T": 3, "C": 1}.
     """
 
-    values: Array
+    values: Any
     picture: Picture
     place: dict[str, int]
 
@@ -88,6 +89,7 @@ def run_task(
     _check_room(picture, task)
     rows, missing = picture.axes.index("Y"), picture.missing()
     depth = depth_axis(picture) if task.takes_stacks else None
+    unknown = _with_transparent(missing, picture) if task.takes_stacks else missing
     space = [rows, rows + 1] if depth is None else [depth, rows, rows + 1]
     has_colour = "S" in picture.axes and not task.takes_stacks and picture.colours <= _MOST_COLOURS
     inner = space + [rows + 2] * has_colour
@@ -96,17 +98,22 @@ def run_task(
     places, count = np.ndindex(data.shape[: len(outer)]), math.prod(data.shape[: len(outer)])
     shape = (*picture.stack_shape, *task.sides(picture), *picture.data.shape[rows + 2 :])
     restored, results = None, []
+    opacity = None if picture.alpha is None or task.takes_stacks else np.zeros(shape[: rows + 2])
     for number, place in enumerate(places):
-        gaps = np.False_ if missing is None else missing.transpose(order)[place]
+        gaps = np.False_ if unknown is None else unknown.transpose(order)[place]
         if gaps.all():
             continue
         where = {picture.axes[axis]: index for axis, index in zip(outer, place, strict=True)}
-        piece = Piece(
-            np.ma.array(data[place], mask=gaps) if gaps.any() else data[place], picture, where
-        )
+        values = np.ma.array(data[place], mask=gaps) if gaps.any() else data[place]
+        if opacity is not None:
+            values = with_opacity(values, picture, place[:rows])
+        piece = Piece(values, picture, where)
         result = task.restore(piece, **settings, progress=share(progress, number, count))
-        restored = np.zeros(shape, result.x.dtype) if restored is None else restored
-        restored.transpose(order)[place] = result.x
+        x = result.x
+        if opacity is not None:
+            x, opacity[place[:rows]] = x
+        restored = np.zeros(shape, x.dtype) if restored is None else restored
+        restored.transpose(order)[place] = x
         results.append(replace(result, x=None))
     if restored is None:
         raise InputError("has only NaN or blank pixels, so there is nothing to restore")
@@ -117,7 +124,14 @@ def run_task(
             nearest(a, rows, grid, task.sides(picture)) for a in (missing, picture.data)
         )
         restored[gaps] = blanks[gaps]
-    return resampled(picture, restored, grid), results
+    return resampled(picture, restored, grid, opacity), results
+
+
+def _with_transparent(missing: Array | None, picture: Picture) -> Array | None:
+    if picture.alpha is None or picture.alpha.all() or not picture.alpha.any():
+        return missing
+    hidden = (picture.alpha == 0).reshape(*picture.alpha.shape, *[1] * ("S" in picture.axes))
+    return np.broadcast_to(hidden, picture.data.shape) if missing is None else missing | hidden
 
 
 def peak_of(picture: Picture) -> float:

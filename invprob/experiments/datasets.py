@@ -83,7 +83,7 @@ def _load(study: Study, path: Path) -> Tensor:
         return load_faces([path]).pixels.contiguous() / 255
     pages = read_plane(path, "image a file").planes()
     with naming(path):
-        x = take(pages[0])[0]
+        x = take(pages[0]).y
     if study.size is None or x.shape[2:] == (study.size, study.size):
         return x
     x = interpolate(x, (study.size, study.size), mode="bicubic", antialias=True)

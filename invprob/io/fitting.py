@@ -8,7 +8,7 @@ import numpy as np
 
 from invprob.io import formats
 from invprob.io.formats import Format, Metadata
-from invprob.io.picture import Levels, Picture, full_scale, rescaled
+from invprob.io.picture import Levels, Picture, rescaled
 from invprob.sensor.light import SRGB
 from invprob.support.errors import InputError
 
@@ -43,7 +43,7 @@ def fitted(picture: Picture, kind: Format, peak: float | None) -> tuple[Picture,
     metadata = {name: value for name, value in picture.metadata.items() if name in kind.holds}
     picture = replace(picture, metadata=metadata)
     if picture.alpha is not None and not kind.has_alpha:
-        picture = replace(picture, alpha=None)
+        picture = _on_white(picture.black_at_zero(), peak)
         lost.append("alpha")
     if picture.levels.is_white_at_zero and kind is not formats.TIFF:
         picture, peak = picture.black_at_zero(), None
@@ -63,6 +63,17 @@ def fitted(picture: Picture, kind: Format, peak: float | None) -> tuple[Picture,
     return _converted(picture, white, dtype), lost, change
 
 
+def _on_white(picture: Picture, peak: float | None) -> Picture:
+    """As on paper. Merely to drop the alpha would show whatever colour it hides."""
+    assert picture.alpha is not None
+    data, white = picture.data, peak or _white_of(picture)
+    opacity = picture.alpha / np.float32(picture.opaque)
+    opacity = opacity[..., None] if "S" in picture.axes else opacity
+    shown = white + (data - np.float32(white)) * opacity
+    shown = shown if data.dtype.kind == "f" else np.rint(shown).clip(max=picture.white)
+    return replace(picture, data=shown.astype(data.dtype), alpha=None)
+
+
 def _white_of(picture: Picture) -> float:
     if picture.data.dtype.kind == "u" and picture.data.dtype.itemsize <= 2:
         return picture.white
@@ -74,7 +85,7 @@ def _white_of(picture: Picture) -> float:
 def _converted(picture: Picture, white: float, dtype: str) -> Picture:
     data, metadata, alpha = picture.data, dict(picture.metadata), picture.alpha
     if alpha is not None:
-        alpha = rescaled(alpha, picture.levels.white or full_scale(alpha.dtype), dtype)
+        alpha = rescaled(alpha, picture.opaque, dtype)
     if picture.levels.is_from_sensor and dtype == "uint8":
         # Eight bits of linear light would show bands in the shadows.
         data, white = SRGB.to_stored(data / np.float32(white)), 1.0

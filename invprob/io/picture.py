@@ -103,6 +103,13 @@ class Picture:
         """The value that a viewer would show as white."""
         return self.levels.white or full_scale(self.data.dtype)
 
+    @property
+    def opaque(self) -> float:
+        """The `alpha` of a pixel that hides what lies behind it."""
+        return self.levels.white or full_scale(
+            (self.data if self.alpha is None else self.alpha).dtype
+        )
+
     def planes(self) -> Array:
         """`data` as (planes, H, W, samples)."""
         return self.data.reshape(-1, *self.sides, self.colours)
@@ -113,7 +120,7 @@ class Picture:
             return self.data
         alpha = self.alpha
         if alpha.dtype != self.data.dtype:
-            alpha = rescaled(alpha, self.levels.white or full_scale(alpha.dtype), self.data.dtype)
+            alpha = rescaled(alpha, self.opaque, self.data.dtype)
         return np.concatenate([self.data.reshape(*alpha.shape, -1), alpha[..., None]], -1)
 
     def missing(self) -> NDArray[np.bool_] | None:

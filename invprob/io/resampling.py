@@ -1,36 +1,50 @@
 """Giving a picture new values, perhaps on a finer or coarser grid."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from invprob.io.picture import Array, Grid, Picture
+from invprob.support.arrays import Transparent
 
 
-def resampled(picture: Picture, data: Array, grid: Grid) -> Picture:
-    """`picture` with other data of the same axes. Its alpha and spacing follow the grid."""
+def with_opacity(values: Array, picture: Picture, place: tuple[int, ...]) -> Any:
+    """The `values` of the picture's plane at `place`, with its alpha if it has one."""
+    if picture.alpha is None:
+        return values
+    return Transparent(values, np.nan_to_num(picture.alpha[place] / picture.opaque).clip(0, 1))
+
+
+def resampled(picture: Picture, data: Array, grid: Grid, opacity: Array | None = None) -> Picture:
+    """`picture` with other data of the same axes, and the spacing of the grid.
+
+    Its alpha becomes `opacity`, which runs from 0 to 1, or is else interpolated.
+    """
     result = replace(picture, data=data, grid=grid)
     factors = dict(zip("YX", grid.factors, strict=True))
     spacing = {axis: step / factors.get(axis, 1) for axis, step in picture.spacing.items()}
     alpha = picture.alpha
-    if alpha is not None and (grid != Grid() or result.sides != picture.sides):
-        from scipy.ndimage import affine_transform
-
-        steps = 1 / np.array(grid.factors)
-        planes = [
-            affine_transform(
-                plane.astype(np.float64),
-                steps,
-                -steps * grid.first_at,
-                result.sides,
-                order=1,
-                mode="nearest",
-            )
-            for plane in alpha.reshape(-1, *picture.sides)
-        ]
-        values = np.reshape(planes, (*picture.stack_shape, *result.sides))
+    if alpha is not None and (
+        opacity is not None or grid != Grid() or result.sides != picture.sides
+    ):
+        if opacity is None:
+            values = _interpolated(alpha, grid, result.sides)
+        else:
+            values = opacity.clip(0, 1) * picture.opaque
         alpha = (values if alpha.dtype.kind == "f" else np.rint(values)).astype(alpha.dtype)
     return replace(result, alpha=alpha, spacing=spacing)
+
+
+def _interpolated(planes: Array, grid: Grid, sides: tuple[int, int]) -> Array:
+    from scipy.ndimage import affine_transform
+
+    steps = 1 / np.array(grid.factors)
+    fine = [
+        affine_transform(plane, steps, -steps * grid.first_at, sides, order=1, mode="nearest")
+        for plane in planes.reshape(-1, *planes.shape[-2:]).astype(np.float64)
+    ]
+    return np.reshape(fine, (*planes.shape[:-2], *sides))
 
 
 def nearest(values: Array, rows: int, grid: Grid, sides: tuple[int, int]) -> Array:

@@ -33,6 +33,8 @@ __all__ = ["Restoration", "deblur", "denoise", "estimate_kernel", "inpaint", "re
 
 # The network has nothing to see in a narrower image.
 _LEAST_SIDE_FOR_THE_NETWORK = 16
+# With a larger share missing, `inpaint` estimates the whole picture, and so removes its noise.
+_MOST_MISSING_TO_MEND = 0.25
 
 
 def deblur(
@@ -199,13 +201,17 @@ def inpaint(
     beta: PerItem | None = None,
     **options: Unpack[Options],
 ) -> Restoration:
-    """Fill in missing pixels. Known ones come back unchanged unless the image is noisy.
+    """Fill in missing pixels.
+
+    The others come back unchanged, unless you give `noise` or over a quarter are missing. Then the
+    whole picture is estimated, and its noise is removed.
 
     It minimises the cost of `deblur`, with A = I and an infinite variance for each missing pixel.
 
     Args:
         image, noise, fidelity, beta: As for `deblur`.
-        mask: True where a pixel is known. The others are filled in, whatever they hold.
+        mask: True where a pixel is known. The others are filled in, whatever they hold, and so
+            is whatever is less than white in a mask with soft edges.
         prior: As for `deblur`, with "bm3d" as the default where "learned" is not.
         strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
 
@@ -214,6 +220,9 @@ def inpaint(
     """
     taken = take(image, options.get("peak"), mask)
     prior = _default_prior("bm3d", taken, beta, options) if prior is None else prior
+    missing = 0 if taken.known is None else 1 - taken.known.count_nonzero() / taken.known.numel()
+    if noise is None and missing <= _MOST_MISSING_TO_MEND:
+        noise = 0.0
     return restore_batch(Inpainting(), taken, Settings(prior, fidelity, noise, beta), options)
 
 

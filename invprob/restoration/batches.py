@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from invprob.priors.base import Prior
+from invprob.restoration.filling import fill_coarsely
 from invprob.restoration.intake import Taken
+from invprob.restoration.layers import restore_alpha, restore_in_layers
 from invprob.restoration.methods import method_for
 from invprob.restoration.methods.base import Method
 from invprob.restoration.observation import Observation
@@ -102,7 +104,8 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
         for noise, beta, eps in zip(*columns, strict=True)
     ]
     items, progress = observations(taken, options.get("device")), options.get("progress")
-    restore = partial(_restore_within, settings.region) if settings.region else restore_one
+    restore = restore_one if taken.given is None else restore_in_layers
+    restore = partial(_restore_within, settings.region) if settings.region else restore
     outcomes = [
         restore(task.for_item(index), method, item, request, share(progress, index, len(y)))
         for index, (item, request) in enumerate(zip(items, requests, strict=True))
@@ -115,12 +118,16 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
     lights = [outcome.sensor.light.name for outcome in outcomes]
     iterations = max(outcome.iterations for outcome in outcomes)
     restored = units.give_back(x.to(y.device))
+    if not iterations or (task.keeps_known and all(r.noise == 0 for r in requests)):
+        restored = taken.with_given_values(restored, taken.known)
     if settings.region:
-        outside = ~settings.region.inside.to(y.device)
-        restored = taken._replace(known=outside).with_known_values(restored)
+        restored = taken.with_given_values(restored, ~settings.region.inside.to(y.device))
+    if taken.alpha is not None:
+        alpha = _restored_alpha(taken, outcomes[0], method, requests[0], settings.region)
+        restored = taken.with_alpha(restored, alpha)
     fields = [outcome.task.field_used for outcome in outcomes]
     return Restoration(
-        *(restored if iterations else taken.with_known_values(restored), noises, betas, loadings),
+        *(restored, noises, betas, loadings),
         iterations=iterations,
         peak=units.peak,
         kernel=task.kernel_used
@@ -142,8 +149,21 @@ def _restore_within(
     progress: Progress | None,
 ) -> Outcome:
     task = task.cropped(region.window, given.y)
-    outcome = restore_one(task, method, region.cut(given), request, progress)
+    outcome = restore_in_layers(task, method, region.cut(given), request, progress)
     return replace(outcome, x=region.blend(outcome.x, given))
+
+
+def _restored_alpha(
+    taken: Taken, outcome: Outcome, method: Method, request: Request, region: Region | None
+) -> Tensor:
+    assert taken.alpha is not None
+    device = outcome.x.device
+    known = None if taken.known is None else taken.known.all(1, keepdim=True).to(device)
+    whole = Observation(taken.alpha.to(device, copy=True), known)
+    part = whole.within(region.window) if region else whole
+    planes = part.y.expand(-1, taken.y.shape[1], -1, -1)
+    alpha = restore_alpha(outcome.task, method, planes, part.known, request)
+    return region.blend(alpha, whole) if region else alpha
 
 
 def find_kernels(task: Task, taken: Taken) -> Tensor:
@@ -155,8 +175,9 @@ def find_kernels(task: Task, taken: Taken) -> Tensor:
 def observations(taken: Taken, device: str | torch.device | None) -> list[Observation]:
     y = taken.y if device is None else taken.y.to(choose_device(device))
     masks: Sequence[Tensor | None] = [None] * len(y)
-    if taken.known is not None:
-        masks = taken.known.to(y.device).expand(len(y), -1, -1, -1).split(1)
+    if (visible := taken.visible) is not None:
+        masks = visible.to(y.device).expand(len(y), -1, -1, -1).split(1)
+        y = y if taken.alpha is None else fill_coarsely(y, visible.to(y.device))
     pairs = zip(y.split(1), masks, strict=True)
     return [Observation(item, known, Sensor(taken.units.rounding)) for item, known in pairs]
 

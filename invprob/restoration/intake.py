@@ -1,7 +1,7 @@
 """Between the arrays that callers hold and the tensors that solvers want."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,26 +9,27 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from invprob.restoration.masks import finite_and_kept, known_pixels
-from invprob.support.arrays import is_pillow, pillow_samples
+from invprob.support.arrays import Transparent, is_pillow, pillow_samples
 from invprob.support.checks import check_batch, check_positive
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array
 
 _MOST_CHANNELS = 64
+# Programs store colour times opacity, which leaves a fainter pixel under six levels of colour.
+_FAINT = 0.02
 
 
 @dataclass(frozen=True)
 class Units:
     """value = black + peak·x for the solver's x. `dtype` is None for a tensor.
 
-    `axes` is how many the caller's array had, and `alpha` is that of a Pillow image.
+    `axes` is how many the caller's array had.
     """
 
     black: float
     peak: float
     dtype: np.dtype[Any] | None = None
     axes: int = 4
-    alpha: NDArray[Any] | None = None
 
     @property
     def rounding(self) -> float:
@@ -49,39 +50,55 @@ class Units:
             values += self.black
             values = np.rint(values, out=values) if is_whole else values
             image[..., index] = np.clip(values, limits.min, limits.max, out=values)
-        if self.alpha is not None:
-            from PIL import Image
-
-            alpha = Image.fromarray(self.alpha).resize(image.shape[1::-1])
-            return np.dstack([image, np.asarray(alpha)])
         return image if self.axes == 3 else image[..., 0] if self.axes == 2 else image[0, :, 0]
 
 
-class Taken(NamedTuple):
+@dataclass(frozen=True)
+class Taken:
     """`y` is a (B, C, H, W) copy of nominal range [0, 1]; `known` is None if all of it is.
 
-    `given` is the caller's own array or tensor.
+    `given` is the caller's own array or tensor, without any `alpha` (1, 1, H, W).
     """
 
     y: Tensor
     known: Tensor | None
     units: Units
     given: Any = None
+    alpha: Tensor | None = None
+    is_pillow: bool = False
 
-    def with_known_values(self, image: Any) -> Any:
-        """A picture that is left alone should not even be rounded to the solver's floats."""
+    @property
+    def visible(self) -> Tensor | None:
+        """`known`, less the pixels that are transparent, since those may hold any colour."""
+        if self.alpha is None or not (hidden := self.alpha < _FAINT * self.alpha.max()).any():
+            return self.known
+        visible = ~hidden if self.known is None else self.known & ~hidden
+        return visible if visible.any((2, 3)).all() else self.known
+
+    def with_given_values(self, image: Any, where: Tensor | None) -> Any:
+        """What is left alone should not even be rounded to the solver's floats."""
         if isinstance(image, Tensor):
             exact = self.given.detach().clone()
-            return exact if self.known is None else exact.where(self.known, image)
-        if self.units.alpha is None:
-            known = True if self.known is None else self.known.numpy()
-            np.copyto(_as_batch(image), _as_values(self.given), where=known)
+            return exact if where is None else exact.where(where, image)
+        np.copyto(_as_batch(image), _as_values(self.given), where=where is None or where.numpy())
         return image
+
+    def with_alpha(self, image: Any, alpha: Tensor) -> Any:
+        """In the form in which the caller gave the two."""
+        plane = alpha[0, 0].cpu().numpy()
+        if self.is_pillow:
+            return np.dstack([image, np.rint(255 * plane).astype(np.uint8)])
+        return Transparent(image, plane)
 
 
 def take(image: Any, peak: float | None = None, mask: Array | None = None) -> Taken:
     """Values that are NaN or masked, or where `mask` is false, are not looked at."""
-    image, alpha = pillow_samples(image) if is_pillow(image) else (image, None)
+    opacity, was_pillow = None, is_pillow(image)
+    if was_pillow:
+        image, samples = pillow_samples(image)
+        opacity = None if samples is None else samples / 255
+    elif isinstance(image, Transparent):
+        image, opacity = image
     array, hidden = _as_values(image), None
     if array.size == 0:
         raise InputError(f"the image is empty: its shape is {tuple(np.shape(image))}")
@@ -103,9 +120,10 @@ def take(image: Any, peak: float | None = None, mask: Array | None = None) -> Ta
         values -= black
         np.divide(values, white, out=x[plane], casting="same_kind")
     device = image.device if is_tensor else "cpu"
-    units = Units(black, white, None if is_tensor else array.dtype, np.ndim(image), alpha)
+    units = Units(black, white, None if is_tensor else array.dtype, np.ndim(image))
     where = None if known is None else torch.from_numpy(known).to(device)
-    return Taken(torch.from_numpy(x).to(device), where, units, image)
+    alpha = None if opacity is None else torch.tensor(opacity, dtype=torch.float32)[None, None]
+    return Taken(torch.from_numpy(x).to(device), where, units, image, alpha, was_pillow)
 
 
 def take_counts(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invprob.operators.sampling import as_mask
-from invprob.support.checks import as_real, sides
-from invprob.support.errors import InputError
+from invprob.support.arrays import white_parts
+from invprob.support.checks import as_plane, as_real, sides
+from invprob.support.errors import InputError, naming
 from invprob.support.tensors import Array
 
 _THE_RIGHT_WAY = "a mask is true (white) where a pixel is known, so invert it"
@@ -38,7 +38,9 @@ def finite_and_kept(
 
 def as_plane_of(mask: Array, shape: tuple[int, ...], name: str) -> NDArray[np.bool_]:
     levels = as_real(mask, name)
-    kept: NDArray[np.bool_] = as_mask(levels[None] if levels.ndim == 1 else levels).numpy()
+    plane = as_plane(levels[None] if levels.ndim == 1 else levels, name)
+    with naming(name):
+        kept = white_parts(plane.cpu().numpy())
     if kept.shape != shape:
         remedy = "transpose it" if kept.shape == shape[::-1] else "they must match"
         raise InputError(f"{name} is {sides(kept.shape)} and the image {sides(shape)}; {remedy}")

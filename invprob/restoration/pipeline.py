@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from invprob.restoration.drawings import is_drawing
 from invprob.restoration.methods.base import Method, Plan
 from invprob.restoration.observation import Observation, sample_of
+from invprob.restoration.periodic import continued, folded
 from invprob.restoration.progress import Counter, Progress, share
 from invprob.restoration.requests import Request
 from invprob.restoration.tasks.base import Task
@@ -16,7 +18,7 @@ from invprob.restoration.tiles import Tiling, assemble, choose_tiling, halved
 from invprob.restoration.tone import cost_of_srgb
 from invprob.restoration.workers import run_jobs
 from invprob.sensor.light import LEANINGS, SRGB, named_light
-from invprob.sensor.model import Sensor
+from invprob.sensor.model import Noise, Sensor
 from invprob.support.memory import is_out_of_memory, recycle_large_blocks
 from invprob.support.precision import without_autocast
 from invprob.support.threads import allowed_threads, torch_threads
@@ -93,6 +95,11 @@ def _restore(
     task = task.identified(seen)
     if task.is_idle:
         return Outcome(task.untouched(seen), task, task.notes)
+    if request.beta is None and (unwrapped := task.unwrapped(seen)):
+        margin = max(task.margins() or (0,))
+        outcome = _restore(unwrapped, method, continued(seen, margin), request, progress)
+        x, notes = folded(outcome.x, round(task.scale * margin)), dict.fromkeys(outcome.notes)
+        return dataclasses.replace(outcome, x=x, task=task, notes=tuple(notes))
     seen = task.prepare(seen)
     seen = dataclasses.replace(seen, sample=sample_of(task.sketch(seen.y)))
     tiling = choose_tiling(task, seen.y, request.tile)
@@ -109,6 +116,9 @@ def _restore(
 
 
 def _with_light_and_noise(task: Task, seen: Observation, request: Request) -> Observation:
+    may_be_drawn = request.noise is None and task.takes_drawings and not seen.sensor.was_jpeg
+    if may_be_drawn and is_drawing(seen.y):
+        return seen.with_sensor(noise=Noise(seen.sensor.rounding))
     seen = task.with_noise(seen.with_sensor(light=named_light(request.light)), request.noise)
     is_open = request.light in LEANINGS and not task.is_linear and seen.is_noisier_than(0.0)
     if not is_open or cost_of_srgb(task, seen) > LEANINGS[request.light]:
@@ -125,6 +135,8 @@ def _in_tiles(
 
     def restore(window: Window) -> Tensor:
         setup = task.setup(seen, window)
+        if projects and task.keeps_known and (setup.seen.known is None or setup.seen.known.all()):
+            return setup.seen.y
         x = plan.solve(setup, tick)
         # Noiseless samples are better than any denoised version of them.
         return setup.picture(setup.projected(x, task.projection_eps or 0.0) if projects else x)

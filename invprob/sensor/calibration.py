@@ -64,7 +64,9 @@ def _sampled(survey: Survey) -> tuple[list[Any], NDArray[Any], float, NDArray[An
     """A few windows, the sorted means of the cells, the range, and `levels_and_squares`."""
     samples = [survey.read(window) for window in survey.samples()]
     cells = np.sort(survey.means[~np.isnan(survey.means)])
-    span = max(max(float(np.nanmax(sample)) for sample in samples) - float(cells[0]), 1e-30)
+    top = max(float(np.nanmax(sample)) for sample in samples)
+    # A flat picture has no range, and its gain must not be so high that rounding counts as light.
+    span = max(top - float(cells[0]), 1e-3 * abs(top), 1e-30)
     levels, squares = np.concatenate([levels_and_squares(sample) for sample in samples], 1)
     return samples, cells, span, levels, squares
 

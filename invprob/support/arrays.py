@@ -1,7 +1,7 @@
 """What Pillow images and masked arrays mean, which `np.asarray` would lose."""
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,13 @@ from invprob.support.errors import InputError
 
 # Pillow holds these modes as they are. Every other one is first turned into grey or RGB.
 _PLAIN_MODES = ("L", "RGB", "F", "I", "I;16", "I;16L", "I;16B", "I;16N")
+
+
+class Transparent(NamedTuple):
+    """A picture, and its opacity (H, W) from 0 to 1. The colours are not multiplied by it."""
+
+    values: NDArray[Any]
+    alpha: NDArray[Any]
 
 
 def is_pillow(image: object) -> bool:
@@ -39,3 +46,23 @@ def plain_array(array: Any, name: str) -> NDArray[Any]:
     if np.ma.is_masked(array):
         raise InputError(f"{name} has masked entries; give them values with its `filled` method")
     return np.asarray(array)
+
+
+def white_parts(
+    mask: NDArray[Any], meaning: str = "known", ripple: float = 0.0
+) -> NDArray[np.bool_]:
+    """Where a mask is fully white, so that whatever a soft brush touched is filled in.
+
+    `ripple` is how far below white, as a share of it, compression may have left the white parts.
+    """
+    if mask.dtype == bool and mask.any():
+        return mask
+    if not np.isfinite(mask).all() or not (top := float(mask.max(initial=0))) > 0:
+        raise InputError(f"has no white; a mask is white, or true, where a pixel is {meaning}")
+    is_grey = (mask > top / 4) & (mask < 0.75 * top)
+    if is_grey.mean() > 0.1 and np.mean((mask == top) | (mask == 0)) < 0.5:
+        raise InputError(f"is largely grey; a mask is white where {meaning} and black elsewhere")
+    # A scanned mask's white is not even.
+    white = np.median(light := mask[mask > top / 2].astype(np.float32))
+    spread = 6 * np.median(np.abs(light - white)) + (ripple + 1e-4) * white
+    return np.asarray(mask >= max(white - spread, top / 2))

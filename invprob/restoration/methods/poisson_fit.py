@@ -51,7 +51,7 @@ class PoissonFit:
         self._A, self._exposure = A, exposure
         photons, floor = exposure.photons, exposure.floor
         lift = min(max(-float(photons.min()), floor), floor + _LIFT * floor**0.5)
-        lift += 1e-3 + 1e-6 * float(photons.max())
+        lift += 1e-3 + 1e-6 * abs(float(photons.max()))
         self.fidelity = Poisson(A, (photons + lift).clamp_min_(0), lift, mask=exposure.known)
         self._sensitivity = A.adjoint(self._keep_known(torch.ones_like(photons))).clamp_min_(0)
         self._flux = float(photons.sum())

@@ -83,6 +83,12 @@ class Task:
     is_built_in = True
     # Whether the values are known to be in proportion to the light.
     is_linear = False
+    # Whether A mixes each pixel with its neighbours.
+    spreads_light = True
+    # Whether, with no noise, each known value is its own result.
+    keeps_known = False
+    # Whether y may be a drawing, with edges that no blur has softened.
+    takes_drawings = False
     # Whether there is nothing to undo.
     is_idle = False
     # What the caller is told: the kernel that is used, and plain sentences.
@@ -119,6 +125,10 @@ class Task:
     def untouched(self, seen: Observation) -> Tensor:
         """The result if the task is idle."""
         return with_gaps_filled(seen).y
+
+    def unwrapped(self, seen: Observation) -> "Task | None":
+        """If the picture wraps round: the task for a larger piece of it, with unknown borders."""
+        return None
 
     def prepare(self, seen: Observation) -> Observation:
         """The observation with what A cannot explain left out, and its gaps roughly filled."""

@@ -24,6 +24,8 @@ from invprob.support.windows import WHOLE, Window, taper
 _STEPS_FOR_ASSUMED_BORDERS = 12
 # Where more than this share of a window is left out, its gaps take two steps an iteration.
 _MANY_GAPS = 1 / 3
+# One line's mean step is seldom more than this many times the whole picture's.
+_USUAL_STEP = 1.3
 
 
 class Convolved(Task):
@@ -62,6 +64,15 @@ class Convolved(Task):
         one = copy.copy(self)
         one._use(unit_kernel(self.kernel_used[index]))  # noqa: SLF001
         return one
+
+    def unwrapped(self, seen: Observation) -> Task | None:
+        # A circular blur of a scene that does not wrap leaves an edge at the join. The exact
+        # circular solver does better there, and is twice as quick.
+        if self.boundary != "circular" or not (self.scale > 1 or _joins_smoothly(seen.y)):
+            return None
+        task = copy.copy(self)
+        task.boundary = "valid"
+        return task
 
     def _model(self, y: Tensor, boundary: str, noise: Noise) -> tuple[Downsample, Covariance]:
         key, s = (y.shape[2:], boundary, noise), self.scale
@@ -110,6 +121,15 @@ class Convolved(Task):
     def quick_side(self, side: int, axis: int = 0) -> int:
         beyond = math.ceil(max(self._taps) / self.scale) - 1
         return fast_length(side + beyond) - beyond
+
+
+def _joins_smoothly(y: Tensor) -> bool:
+    """Whether, along either axis, the step across the join is like the others."""
+    return any(
+        (y.select(axis, 0) - y.select(axis, -1)).abs().mean()
+        <= _USUAL_STEP * y.diff(dim=axis).abs().mean()
+        for axis in (2, 3)
+    )
 
 
 def kernel_for(y: Tensor, kernel: Array) -> Tensor:

@@ -21,7 +21,7 @@ _SMALL = 2**20
 class Denoising(Inpainting):
     """Inpainting with no gaps, in which even the faintest noise is removed."""
 
-    rules, projection_eps = rules.DENOISE, None
+    rules, projection_eps, keeps_known = rules.DENOISE, None, False
 
     def identified(self, seen: Observation) -> Task:
         task = Denoising()

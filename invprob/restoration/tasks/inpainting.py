@@ -13,6 +13,7 @@ class Inpainting(Task):
     """A = I, and a missing pixel is one of infinite variance."""
 
     rules, reach = rules.INPAINT, 8
+    spreads_light, keeps_known, takes_drawings = False, True, True
 
     def for_lattice(self) -> Task:
         return self

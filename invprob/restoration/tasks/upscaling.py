@@ -10,6 +10,7 @@ from torch import Tensor
 from invprob.operators.kernels import cubic
 from invprob.operators.separable import Separable
 from invprob.restoration import rules
+from invprob.restoration.drawings import without_halos
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Setup, Task
@@ -33,14 +34,26 @@ def first_sample(scale: float, align: str) -> float:
     return (scale - 1) / 2 if align == "centre" else 0.0
 
 
+@dataclass(frozen=True)
+class _Enlarged(Setup):
+    first: float = 0.0
+
+    def picture(self, x: Tensor) -> Tensor:
+        return without_halos(super().picture(x), self.seen.y, self.first)
+
+
 class Upscaling(Convolved):
     """The picture was blurred by `kernel`, and one pixel in `scale` was kept."""
 
-    rules = rules.UPSCALE
+    rules, takes_drawings = rules.UPSCALE, True
 
     def __init__(self, kernel: Array, scale: int, boundary: str, align: str = "centre") -> None:
         super().__init__(kernel, scale, boundary, sampling_offset(scale, align))
+        self._first = first_sample(scale, align)
         self.projection_eps = _PROJECTION_EPS / scale**2
+
+    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
+        return _Enlarged(**vars(super().setup(seen, window)), first=self._first)
 
 
 @dataclass(frozen=True)
@@ -55,7 +68,7 @@ class _Axis:
 class Resampling(Task):
     """The picture was reduced by any factor, with the bicubic filter of Pillow and MATLAB."""
 
-    rules = rules.UPSCALE
+    rules, takes_drawings = rules.UPSCALE, True
     reach = 4
 
     def __init__(self, scale: float, align: str) -> None:
@@ -75,7 +88,8 @@ class Resampling(Task):
         part = seen.within(window)
         down, across = map(self._axis, window, seen.y.shape[2:])
         x0 = down.enlarge.to(part.y) @ part.y @ across.enlarge.T.to(part.y)
-        return Setup(Separable(down.reduce, across.reduce), part, x0, (down.frame, across.frame))
+        A, frame = Separable(down.reduce, across.reduce), (down.frame, across.frame)
+        return _Enlarged(A, part, x0, frame, first=first_sample(self.scale, self._align))
 
     def _axis(self, span: slice, length: int) -> _Axis:
         span, fine_length = slice(*span.indices(length)), round(self.scale * length)
