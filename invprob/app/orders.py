@@ -135,7 +135,6 @@ class Command:
                 "--kernel": kernel,
                 "--kernel-error": kernel and _ERROR_OF_A_GUESS,
                 "--region": f"{box.top},{box.left},{box.height},{box.width}" if box else None,
-                "--save-kernel": _as_path(self.kernel),
             },
             "denoise": {},
             "upscale": {"--scale": f"{order.scale:g}"},

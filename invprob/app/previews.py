@@ -7,8 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from invprob.io import formats
-from invprob.io.images import read, write, write_pictures
+from invprob.io.images import write_pictures
 from invprob.io.picture import Picture
+from invprob.io.resampling import with_opacity
+from invprob.restoration.batches import observations
+from invprob.restoration.intake import take
+from invprob.restoration.pipeline import identify
+from invprob.restoration.tasks.base import Task
+from invprob.restoration.tasks.blind import BlindDeblurring
 
 # The pixels of a preview's result. A picture with up to twice as many needs no preview.
 _PIXELS = 864 * 576
@@ -64,15 +70,19 @@ def write_crop(cropped: Picture, original_name: str) -> str:
     return name
 
 
-@functools.cache
-def kernel_flags(source: Path) -> list[str]:
-    """Flags that give a crop the blur of its whole picture; none if no blur is found there."""
-    from invprob.blind import find_kernel
-    from invprob.restoration.intake import take
+@functools.lru_cache(maxsize=4)
+def blurs_found(source: Path, force: bool, region: str) -> list[Task]:
+    """The list that `reusing` fills, one for each plane. Any other order on `source` shares it."""
+    return []
 
-    taken = take(read(source).planes()[0])
-    found = find_kernel(taken.y, None if taken.known is None else taken.known[0].all(0))
-    if found.verdict != "blurred":
+
+def blurs_within(crop: Crop, picture: Picture, found: list[Task], force: bool) -> list[Task]:
+    """The blur of the whole first plane, for each plane of a crop; none if it has no blur."""
+    values = with_opacity(picture.planes()[0], picture, (0,) * len(picture.stack_shape))
+    is_white_known = picture.levels.is_from_sensor or picture.levels.white
+    taken = take(values, picture.white if is_white_known else None)
+    if not found:
+        found.append(identify(BlindDeblurring(None, force=force), observations(taken, None)[0]))
+    if found[0].is_idle:
         return []
-    write(file := source.parent.with_name("kernel.npy"), found.kernel)
-    return ["--kernel", str(file), "--kernel-error", str(found.error)]
+    return [found[0].cropped(crop.window, taken.y)] * len(picture.planes())

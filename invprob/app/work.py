@@ -18,14 +18,17 @@ from invprob.app.steps import export
 from invprob.app.trails import kernel_at
 from invprob.app.views import described, is_bottom_up, save_kernels, save_view
 from invprob.app.worker import Report, Status
+from invprob.io.fields import read_field
 from invprob.io.kernels import write_kernel
 from invprob.io.picture import Picture
+from invprob.restoration.reuse import reusing
+from invprob.restoration.tasks.base import Task
 from invprob.support.errors import InputError
 from invprob.support.time_left import TimeLeft
 
 # Views lie apart from the files that carry the user's names.
 _BEFORE, _AFTER = "../before.png", "../after.png"
-_KERNELS = "../kernels.png"
+_KERNELS, _FIELD = "../kernels.png", "../kernels.npz"
 
 
 def open_picture(name: str, report: Report) -> Status:
@@ -68,7 +71,7 @@ class _Restoring:
     def whole(self) -> Status:
         command = self.command
         shutil.copyfile(self.source, command.picture)
-        facts, files = self._run(command, [], None)
+        facts, files = self._run(command, self._blurs, None)
         if command.step != command.result:
             notes = export(
                 Path(command.step), command.original or self.source, Path(command.result)
@@ -86,14 +89,14 @@ class _Restoring:
         crop = previews.crop_around(picture, *order.preview_at, order.scale)
         if crop is None:
             return None
-        flags = []
+        blurs: list[Task] = []
         if self._seeks_blur:
             self.report(Status("running", "Finding the blur"))
             # With no blur to undo, the whole picture is quick, and the command says why.
-            if not (flags := previews.kernel_flags(self.source)):
+            if not (blurs := previews.blurs_within(crop, picture, self._blurs, order.force)):
                 return None
         name = previews.write_crop(crop.of(picture), self.command.picture)
-        facts, files = self._run(replace(self.command, picture=name, original=None), flags, crop)
+        facts, files = self._run(replace(self.command, picture=name, original=None), blurs, crop)
         save_view(crop.of(picture), _BEFORE, picture)
         shown = (
             replace(crop, top=height - crop.top - crop.height) if is_bottom_up(picture) else crop
@@ -107,8 +110,15 @@ class _Restoring:
         order = self.command.order
         return order.task == "deblur" and not (order.kernel or order.trail)
 
+    @property
+    def _blurs(self) -> list[Task]:
+        order = self.command.order
+        if not self._seeks_blur:
+            return []
+        return previews.blurs_found(self.source, order.force, str(order.region))
+
     def _run(
-        self, command: Command, flags: list[str], crop: Crop | None
+        self, command: Command, blurs: list[Task], crop: Crop | None
     ) -> tuple[dict[str, Any], dict[str, str]]:
         """What the page shows of the result: its facts, and its files by their roles."""
         task, picture, time_left = command.order.task, self.picture, TimeLeft()
@@ -120,8 +130,11 @@ class _Restoring:
             message = "Restoring a part" if crop else "Restoring"
             self.report(Status("running", message, done / total, time_left=time_left(done, total)))
 
-        self.report(Status("running", "Finding the blur" if self._seeks_blur else "Measuring"))
-        told = run_command(self.execute, [*command.arguments(command.step), *flags], progress)
+        is_searching = self._seeks_blur and not blurs
+        self.report(Status("running", "Finding the blur" if is_searching else "Measuring"))
+        flags = ["--save-kernel", _FIELD] * (task == "deblur")
+        with reusing(blurs):
+            told = run_command(self.execute, [*command.arguments(command.step), *flags], progress)
         Path(command.picture).unlink()
         self.report(Status("running", "Preparing the view", 1))
         result = ip.read(command.step)
@@ -140,7 +153,10 @@ class _Restoring:
         }
         if not has_kernel:
             return facts, {"after": _AFTER}
-        kernels = ip.read(command.kernel).data[None, None]
+        field = read_field(Path(_FIELD))
+        assert field is not None
+        kernels = field.kernels.numpy()
+        write_kernel(Path(command.kernel), field.centre.numpy())
         save_kernels(kernels[::-1, :, ::-1] if is_bottom_up(picture) else kernels, _KERNELS)
         files = {"after": _AFTER, "kernel": command.kernel, "kernels": _KERNELS}
         return facts | {"kernels": kernels.shape}, files

@@ -13,6 +13,7 @@ from invprob.restoration.observation import Observation, sample_of
 from invprob.restoration.periodic import continued, folded
 from invprob.restoration.progress import Counter, Progress, share
 from invprob.restoration.requests import Request
+from invprob.restoration.reuse import identified
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.tiles import Tiling, assemble, choose_tiling, halved
 from invprob.restoration.tone import cost_of_srgb
@@ -92,7 +93,7 @@ def _restore_mosaic(
 def _restore(
     task: Task, method: Method, seen: Observation, request: Request, progress: Progress | None
 ) -> Outcome:
-    task = task.identified(seen)
+    task = identified(task, seen)
     if task.is_idle:
         return Outcome(task.untouched(seen), task, task.notes)
     if request.beta is None and (unwrapped := task.unwrapped(seen)):

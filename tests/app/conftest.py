@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -87,7 +88,7 @@ def preview(tmp_path, monkeypatch):
 
     def run(name, pixels, **order):
         ip.write(source := tmp_path / "upload" / "files" / name, pixels)
-        (folder := tmp_path / "job" / "files").mkdir(parents=True)
+        (folder := Path(tempfile.mkdtemp(dir=tmp_path)) / "files").mkdir()
         monkeypatch.chdir(folder)
         return work.restore(execute, Command(Order(**order), name), source, lambda status: None)
 

@@ -3,6 +3,7 @@
 import io
 import json
 from pathlib import Path
+from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -15,10 +16,11 @@ from playwright.sync_api import expect
 
 import invprob as ip
 from invprob.app.uploads import plain_name
+from invprob.restoration.tasks.blind import BlindDeblurring
 from tests.app.support import check_download_is_what_the_command_writes, download, drag, shown
 from tests.support import convolve, degraded, photo, psnr, python
 
-MAKE = 271
+MAKE, SEARCH = 271, BlindDeblurring.identified
 
 
 def test_a_photograph_is_deblurred_with_nothing_to_set(page, cli):
@@ -119,6 +121,15 @@ def test_a_preview_has_the_blur_of_the_whole_picture(preview):
     assert (
         psnr(ip.read(done.files["after"]).data, truth[part]) > psnr(blurred[part], truth[part]) + 2
     )
+
+
+def test_the_whole_picture_reuses_the_blur_that_its_preview_found(preview):
+    blurred = degraded(photo(128), ip.kernels.motion(7, 0), sigma=1)
+    with patch.object(BlindDeblurring, "identified", autospec=True, side_effect=SEARCH) as search:
+        assert "crop" in preview("a.png", blurred, task="deblur", preview_at=(64, 64)).facts
+        whole = preview("a.png", blurred, task="deblur", strength=2)
+    assert search.call_count == 1
+    assert np.array_equal(ip.read(whole.files["result"]).data, ip.deblur(blurred, strength=2).x)
 
 
 def test_a_sharp_picture_needs_no_preview(preview):

@@ -104,6 +104,20 @@ def test_after_a_refusal_the_blur_can_be_forced_or_set_by_hand(page, cli):
     expect(page.locator("#command")).to_contain_text("disk:3 ")
 
 
+def test_a_box_is_deblurred_and_the_rest_is_left(page, cli):
+    truth, box = photo(160), np.s_[20:140, 10:130]
+    moving = truth.copy()
+    moving[box] = degraded(truth, ip.kernels.motion(7, 0), sigma=1)[box]
+    Image.fromarray(moving).save("a.png")
+    page.set_input_files("#picture", "a.png")
+    press(page, "Only in a box")
+    drag(page, (129, 20), (10, 139))
+    expect(page.locator("#command")).to_contain_text("--region 20,10,120,120")
+    sharp = check_download_is_what_the_command_writes(page, cli)
+    assert psnr(sharp[box], truth[box]) > psnr(moving[box], truth[box]) + 1
+    assert np.array_equal(sharp[140:], moving[140:])
+
+
 def night(kernel):
     """A photograph beside a dark sky with one light at (x, y) = (95, 30), blurred as light is."""
     light = np.hstack([SRGB.to_linear(photo(64) / 255), np.full((64, 64), 0.01)])
