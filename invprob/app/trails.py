@@ -12,7 +12,7 @@ from invprob.support.errors import InputError
 _REACHES = (16, 32, 64, 128)
 # Shares of the trail's height above its surroundings. Lower ones keep more of its faint parts, but
 # may join it to something else.
-_CUTS = (0.1, 0.2, 0.35, 0.5)
+_CUTS = (0.04, 0.1, 0.2, 0.35, 0.5)
 # How many deviations of its surroundings a trail must stand above them.
 _LEAST_CONTRAST = 5
 _NEIGHBOURS = np.ones((3, 3), bool)
@@ -42,10 +42,11 @@ def _trail(light: Array, click: tuple[int, int], slack: int, cut: float) -> Arra
     is_near = np.hypot(rows - click[0], columns - click[1]) <= slack
     peak = np.unravel_index(np.where(is_near, light, -np.inf).argmax(), light.shape)
     ground = np.median(light)
-    level = ground + cut * (light[peak] - ground)
+    # Below three deviations of the ground, the trail would join its noise.
+    level = ground + max(cut * (light[peak] - ground), 3 * 1.48 * np.median(abs(light - ground)))
     labels, _ = ndimage.label(light > level, _NEIGHBOURS)
     inside = labels == labels[peak]
-    if light[peak] <= ground or inside.sum() > inside[1:-1, 1:-1].sum():
+    if light[peak] <= level or inside.sum() > inside[1:-1, 1:-1].sum():
         return None
     rim = ndimage.binary_dilation(inside, _NEIGHBOURS)
     around = light[ndimage.binary_dilation(rim, _NEIGHBOURS, iterations=3) & ~rim]

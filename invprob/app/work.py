@@ -141,14 +141,12 @@ class _Restoring:
         save_view(result, _AFTER, picture, same_scale=task != "deconvolve")
         has_kernel = task == "deblur" and bool(np.any(told["iterations"]))
         # What only the step's own file lacks, the download takes from the original.
-        is_kept = command.step == command.result
+        unseen = (_FIELD,) if command.step == command.result else (_FIELD, command.step)
         facts = described(result) | {
             "name": self.command.result,
             "command": self.command.line(self.command.result),
             "commandAsStep": self.command.line(self.command.step),
-            "notes": [
-                note for note in told["notes"] if is_kept or not note.startswith(command.step)
-            ],
+            "notes": [note for note in told["notes"] if not note.startswith(unseen)],
             "isChanged": has_kernel or task != "deblur",
         }
         if not has_kernel:

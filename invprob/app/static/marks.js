@@ -48,7 +48,7 @@ export class Marks {
     const to = point.map((at, axis) => Math.min(Math.max(at, 0), this.#size[axis] - 1));
     const slack = Math.min(Math.max(Math.round(SLACK_PIXELS / this.#scale), 2), 100);
     this.#drag = { from: this.#drag?.from ?? to, to, slack };
-    this.draw(this.#drag);
+    this.draw(this.kind, this.#drag);
   }
 
   end() {
@@ -59,13 +59,13 @@ export class Marks {
     this.#onEnd();
   }
 
-  draw(drag = this.drags[this.kind]) {
+  draw(kind = this.kind, drag = this.drags[kind]) {
     const { from: [left, top], to: [x, y], slack } = drag ?? { from: [], to: [] };
     const ring = 3 * slack;
     const outline = {
       region: `M${left},${top}H${x}V${y}H${left}Z`,
       trail: `M${x - ring},${y}a${ring},${ring} 0 1 0 0,-0.01`,
     };
-    this.#layer.firstChild.setAttribute("d", drag ? (outline[this.kind] ?? `M${left},${top}L${x},${y}`) : "");
+    this.#layer.firstChild.setAttribute("d", drag ? (outline[kind] ?? `M${left},${top}L${x},${y}`) : "");
   }
 }

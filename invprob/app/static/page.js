@@ -129,6 +129,7 @@ function useMark() {
   const { length, angle, middle } = marks.span;
   if (marks.kind === "motion") [$("#length").value, $("#angle").value] = [length, angle];
   if (marks.kind === "disk") $("#radius").value = length / 2;
+  if (marks.kind === "trail") return restore();
   state.stage.previewAt = middle;
   viewer.centre = { x: middle[0] / state.picture.width, y: middle[1] / state.picture.height };
   restore();
@@ -169,6 +170,7 @@ on("#tasks", "change", () => {
 });
 on("#blur-kind", "change", () => beginTask("deblur"));
 for (const slider of ["#length", "#angle", "#radius"]) on(slider, "input", restoreLive);
+on("#boxed input", "change", () => restore());
 on("#psf-file", "input", () => ($("#psf-kind").value = "file"));
 on("#psf", "input", () => stop());
 on("#scale", "change", () => restore());

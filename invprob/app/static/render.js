@@ -59,7 +59,7 @@ export function commandLines({ steps, result }) {
   return lines.map((line) => document.body.dataset.program + line.slice("invprob".length));
 }
 
-function renderControls({ brush, isMarking }) {
+function renderControls({ brush, marks, isMarking }) {
   for (const part of $$("[data-task]")) part.hidden = part.dataset.task !== chosenTask();
   for (const part of $$("[data-psf]")) part.hidden = part.dataset.psf !== $("#psf-kind").value;
   for (const part of $$("[data-blur]")) part.hidden = part.dataset.blur !== chosenBlur();
@@ -67,6 +67,7 @@ function renderControls({ brush, isMarking }) {
   const strength = chosenStrength() === 1 ? "automatic" : `×${chosenStrength()}`;
   $("#strength-value").value = $("#strength").ariaValueText = strength;
   $("#paint").ariaPressed = $("#mark").ariaPressed = isMarking;
+  setShown("#boxed", marks.region && !["found", "region"].includes(chosenBlur()));
   setShown("#mark", MARKS[chosenBlur()]);
   $("#mark").textContent = MARKS[chosenBlur()]?.button ?? "";
   $("#undo").disabled = $("#clear").disabled = !brush.strokes.length;
@@ -86,7 +87,7 @@ function renderView({ picture, result, isMarking, brush, marks, stages }, viewer
   viewer.tool = isMarking ? (isInpainting ? brush : marks) : null;
   $("#strokes").toggleAttribute("hidden", !isInpainting);
   $("#marks").toggleAttribute("hidden", !isMarking && !result?.request.order.region);
-  marks.draw();
+  marks.draw(isMarking ? marks.kind : "region");
   $("#name").textContent = stages[0].picture.name;
   $("#size").textContent = `${result?.crop ? "a part, " : ""}${width} × ${height}`;
   $("#caption").textContent = picture.caption;
@@ -143,6 +144,7 @@ function renderNextSteps({ current, work, steps, otherResult }) {
   setShown("#anyway", !finished?.isChanged && !$("#force").checked);
   setShown("#remedies [data-remedy=region]", chosenBlur() !== "region");
   setShown("#then", finished?.isChanged && finished.files.step);
+  for (const button of $$("[data-then]")) button.hidden = button.dataset.then === chosenTask() && chosenTask() !== "inpaint";
   setShown("#instead", otherResult);
   if (otherResult) $("#instead").textContent = `Begin from the ${wordsOf(otherResult).done.toLowerCase()} picture instead`;
   setShown("#history", steps.length);

@@ -53,12 +53,13 @@ function ownSettings(brush, marks) {
 
 function blurSettings({ region, trail }) {
   const force = $("#force").checked;
+  const box = region && $("#boxed input").checked ? { region } : {};
   return {
     found: { force },
     region: region && { region, force },
-    trail: trail && { trail },
-    motion: { kernel: `motion:${$("#length").value},${$("#angle").value}` },
-    disk: { kernel: `disk:${$("#radius").value}` },
+    trail: trail && { trail, ...box },
+    motion: { kernel: `motion:${$("#length").value},${$("#angle").value}`, ...box },
+    disk: { kernel: `disk:${$("#radius").value}`, ...box },
   }[chosenBlur()];
 }
 
