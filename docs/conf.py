@@ -51,7 +51,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "checkpoints/*.md", "docs/**"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "checkpoints/*.md", "LICENSES/*.md", "docs/**"]
 exclude_patterns = ["docs/templates", ".*", "build"]
 templates_path = [str(Path(__file__).parent / "templates")]
 myst_heading_anchors = 3

@@ -1,18 +1,23 @@
 """The manual's blocks and the scripts run as they are written, and the reference is complete."""
 
+import doctest
 import inspect
 import re
 import runpy
+import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Unpack, get_args, get_origin
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from PIL import Image
 
 import invprob as ip
-from tests.support import ROOT, degraded, photo
+from invprob.experiments import samples
+from tests.support import ROOT, convolve, degraded, photo
 
 PAGES = [
     page for folder in (".", "checkpoints", "docs") for page in sorted(ROOT.glob(f"{folder}/*.md"))
@@ -38,6 +43,17 @@ def users_files(cli):
     Image.fromarray(photo(32)).save("photos/0.png")
     Image.fromarray(degraded(photo(64, colour=True), ip.kernels.motion(15, 30))).save("photo.png")
     np.save("psf.npy", np.eye(5))
+    stack, stars, rng = samples.stack(), np.zeros((48, 48)), np.random.default_rng(0)
+    stack = replace(stack, data=stack.data[8:16, 12:28, 20:36])
+    ip.write("cells.tif", stack.data, like=stack)
+    stars[20, 20], stars[22, 24] = 30_000, 8_000
+    electrons = rng.poisson(convolve(stars, ip.kernels.moffat(3.5, 3)) + 600)
+    fits.writeto("field.fits", (electrons - 600) / 4.7, fits.Header({"GAIN": 4.7}))
+    Path("demo-output").mkdir()
+    for name in ("shaken.png", "deblurred.png"):
+        shutil.copy("photo.png", f"demo-output/{name}")
+    shutil.copy("cells.tif", "demo-output/stack.tif")
+    ip.write("demo-output/scan.tif", samples.sinogram()[::2, ::4])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -62,6 +78,18 @@ def test_script(script, monkeypatch, capsys, users_files):
     monkeypatch.setattr(sys, "argv", [str(script), *SCRIPTS[script.name]])
     runpy.run_path(str(script))
     assert re.search(r"steps=1,|BackProjection: \d", capsys.readouterr().out)
+
+
+ONE_CALL = re.search(
+    r"## Restore in one call.*?none\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.DOTALL
+)[1].split()
+
+
+@pytest.mark.parametrize("name", ONE_CALL)
+def test_docstring_example(name):
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > failed == 0
 
 
 def arguments(function):

@@ -99,6 +99,13 @@ def deblur(
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
 
+    Example:
+        >>> import invprob as ip, scipy.ndimage, skimage.data
+        >>> kernel = ip.kernels.motion(9, angle=30)
+        >>> blurred = scipy.ndimage.convolve(skimage.data.camera()[100:228, 200:328], kernel)
+        >>> ip.deblur(blurred, kernel).x.shape  # or ip.deblur(blurred), to estimate the kernel
+        (128, 128)
+
     References:
         Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
         Problems", IEEE Transactions on Image Processing 29 (2020).
@@ -143,6 +150,13 @@ def estimate_kernel(image: Array, size: int | None = None) -> Tensor:
     Returns:
         A float64 kernel that sums to 1. It is 2-D, or (B, 1, h, w) for a batch of several. For a
         picture that is sharp, or that tells too little, it is a single 1.
+
+    Example:
+        >>> import invprob as ip, scipy.ndimage, skimage.data
+        >>> shaken = scipy.ndimage.uniform_filter(skimage.data.camera()[:384:2, ::2], (1, 7))
+        >>> height, width = ip.estimate_kernel(shaken).shape
+        >>> width > height
+        True
     """
     return find_kernels(BlindDeblurring(size), take(image))
 
@@ -175,6 +189,11 @@ def upscale(
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
+
+    Example:
+        >>> import invprob as ip, skimage.data
+        >>> ip.upscale(skimage.data.chelsea()[:60, :80], 1.5).x.shape
+        (90, 120, 3)
     """
     if not isinstance(scale, Real) or not 1 < scale < math.inf:
         raise InputError(f"scale must be a number above 1, not {scale!r}")
@@ -217,6 +236,13 @@ def inpaint(
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
+
+    Example:
+        >>> import invprob as ip, skimage.data
+        >>> photo = skimage.data.camera()[100:164, 200:264].copy()
+        >>> photo[30:32] = 0  # a scratch
+        >>> bool(ip.inpaint(photo, mask=photo > 0).x.all())
+        True
     """
     taken = take(image, options.get("peak"), mask)
     prior = _default_prior("bm3d", taken, beta, options) if prior is None else prior
@@ -245,6 +271,12 @@ def denoise(
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
+
+    Example:
+        >>> import invprob as ip, skimage
+        >>> noisy = skimage.util.random_noise(skimage.data.camera()[:128, :128], var=0.05**2, rng=0)
+        >>> round(ip.denoise(noisy).noise, 2)
+        0.05
     """
     taken = take(image, options.get("peak"))
     return restore_batch(Denoising(), taken, Settings(prior, "bp", noise, None), options)
@@ -270,6 +302,14 @@ def restore(
 
     Returns:
         A `Restoration`, whose `x` is a tensor (B, C, H, W).
+
+    Example:
+        >>> import invprob as ip, torch
+        >>> x = torch.zeros(1, 1, 32, 32)
+        >>> x[..., 8:24, 12:20] = 1
+        >>> A = ip.CompressedSensing((32, 32), ratio=0.3)
+        >>> bool(ip.psnr(ip.restore(A(x), A, noise=0.0).x, x) > 30)
+        True
     """
     if not isinstance(A, LinearOperator):
         raise InputError(f"A must be a LinearOperator, not {type(A).__name__}")

@@ -35,8 +35,8 @@ class Restoration:
 
     Attributes:
         x: The restored image, of the kind that was given.
-        noise: The deviation of the noise, or of white noise that would hide as much detail. Like
-            `beta`, it refers to the image divided by `peak`.
+        noise: The noise's deviation. If the noise is not white, it is that of white noise with the
+            same effect on the result. Like `beta`, it refers to the image divided by `peak`.
         beta: The weight of the prior.
         eps: The ε in BP's (AAᵀ + εI)⁻¹. With least squares, 1/`eps` is the final step of ADMM.
         iterations: The most that any picture took; 0 for a picture that was left as it was.

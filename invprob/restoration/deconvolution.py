@@ -111,6 +111,13 @@ def deconvolve(
         A `Deconvolution`, whose `x` has the shape and units of `data`. It is nowhere negative, and
         once blurred it has the flux of `data` less `background`.
 
+    Example:
+        >>> import invprob as ip, numpy as np
+        >>> psf = ip.kernels.gaussian(1.5, size=15)
+        >>> star = np.random.default_rng(0).poisson(20_000 * np.pad(psf, 8) + 10)
+        >>> bool(ip.deconvolve(star, psf).x.max() > 2 * star.max())
+        True
+
     References:
         Bertero, Boccacci, Desiderà and Vicidomini, "Image Deblurring with Poisson Data: from Cells
         to Galaxies", Inverse Problems 25, 2009.

@@ -69,6 +69,13 @@ def estimate_psf(data: Array, grid: Grid = None, mask: Array | None = None) -> T
     Raises:
         InputError: If there are fewer than 3 such spots, or 12 for a field.
 
+    Example:
+        >>> import invprob as ip, numpy as np
+        >>> star = 20_000 * np.pad(ip.kernels.gaussian(1.5, size=15), 12)
+        >>> sky = np.random.default_rng(0).poisson(np.tile(star, (3, 3)) + 50)
+        >>> round(float(ip.estimate_psf(sky).max()), 2)  # 1 / (2π·1.5²)
+        0.07
+
     References:
         Bernstein and Jarvis, "Shapes and Shears, Stars and Smears: Optimal Measurements for Weak
         Lensing", Astronomical Journal 123, 2002.
