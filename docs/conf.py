@@ -26,6 +26,7 @@ CONTENTS = {
         "docs/architecture",
         "Model card: denoiser <checkpoints/denoiser>",
         "Model card: generator <checkpoints/README>",
+        "LICENSES/README",
     ],
 }
 # The reference shows these members of a class, and so makes them public.
