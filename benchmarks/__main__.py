@@ -11,6 +11,7 @@ NAMES = (
     "captured",
     "camera",
     "photons",
+    "scans",
     "learned",
     "tv",
     "operators",

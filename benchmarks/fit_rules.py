@@ -23,7 +23,6 @@ from invprob.restoration.methods import method_for
 from invprob.restoration.observation import Observation, contrast_of, sample_of
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.deblurring import Deblurring
-from invprob.restoration.tasks.general import General
 from invprob.restoration.tasks.inpainting import Inpainting
 from invprob.restoration.tasks.upscaling import Upscaling
 from invprob.sensor.model import Noise
@@ -69,12 +68,6 @@ def cases(name: str) -> Iterator[Case]:
         for share, sigma in itertools.product((0.2, 0.5), (0, 0, 4, 12)):
             known = torch.from_numpy(np.random.default_rng(0).random((1, 1, 144, 144)) < share)
             yield _case(Inpainting(), truth := next(tuning), truth, sigma, known)
-    else:
-        for ratio in (0.2, 0.5):
-            A = ip.CompressedSensing((48, 48), ratio)
-            for sigma in (0, 0, 5, 20):
-                truth = next(tuning)[..., 48:96, 48:96]
-                yield _case(General(A), A(truth), truth, sigma)
 
 
 def fit(name: str, family: str, evaluations: int = 24) -> None:
@@ -98,6 +91,6 @@ def fit(name: str, family: str, evaluations: int = 24) -> None:
 
 
 if __name__ == "__main__":
-    for key in itertools.product(("deblur", "upscale", "inpaint", "general"), _PRIORS):
+    for key in itertools.product(("deblur", "upscale", "inpaint"), _PRIORS):
         if ",".join(key) in sys.argv[1:] or not sys.argv[1:]:
             fit(*key)

@@ -117,3 +117,12 @@ def test_the_command_reports_each_check_and_fails_if_one_differs(cli, monkeypatc
 @pytest.mark.skipif(not torch.accelerator.is_available(), reason="needs a GPU")
 def test_a_real_gpu_agrees_with_the_cpu(cli):
     assert "not used" not in cli("check-device --size 128").out
+
+
+@pytest.mark.parametrize("name", ["Radon, adjoint and fbp", "restore, CT", "restore, MRI"])
+def test_scans_agree_with_the_cpu(name):
+    check = next(check for check in parity.checks(24) if check.name == name)
+    with simulated_gpu():
+        found = check.call(OnDevice(check.data)).cpu()
+    expected = check.call(check.data)
+    assert (found - expected).norm() < check.tolerance * expected.norm()

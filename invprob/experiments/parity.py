@@ -13,11 +13,14 @@ from torch.nn.functional import interpolate
 from invprob.fidelity import BackProjection
 from invprob.gan.checkpoints import load_generator
 from invprob.operators import kernels
+from invprob.operators.coils import MultiCoil
 from invprob.operators.convolution import Blur, Downsample
+from invprob.operators.espirit import coil_maps
 from invprob.operators.field import KernelField
+from invprob.operators.radon import Radon
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
-from invprob.restoration.api import deblur, estimate_kernel
+from invprob.restoration.api import deblur, estimate_kernel, restore
 from invprob.restoration.deconvolution import deconvolve
 from invprob.solvers.latent import recover_latent
 from invprob.solvers.proximal import fista
@@ -77,6 +80,17 @@ def checks(side: int) -> list[Check]:
     generator, reduce = load_generator(), Downsample(kernels.gaussian(1.6), (64, 64), 3)
     face = generator(white_probe(x.new_empty(1, generator.latent_dim))).detach()
 
+    fan = Radon((side, side), range(0, 360, 12), None, 1.5, None, 2 * side, side)
+    lines = torch.arange(side)
+    sampled = (lines % 3 == 0) | ((lines - side // 2).abs() < 6)
+    kspace = MultiCoil(
+        torch.exp(1j * torch.arange(4).outer(lines / side))[:, None].expand(-1, side, -1), sampled
+    )(z[:, :1])
+
+    def from_coils(kspace: Tensor) -> Tensor:
+        image: Tensor = restore(kspace, MultiCoil(coil_maps(kspace), sampled)).x
+        return image
+
     def back_project(y: Tensor) -> Tensor:
         return fista(BackProjection(separable, y), TV(), 1e-5, iterations=32).x
 
@@ -92,6 +106,11 @@ def checks(side: int) -> list[Check]:
         Check("BM3D", lambda z: BM3D()(z, 25 / 255), z),
         Check("fista, BP at ε = 0", back_project, separable(x)),
         Check("fista, a field of kernels", undo_field, varying(x)),
+        Check(
+            "Radon, adjoint and fbp", lambda x: fan.fbp(fan(x)) + fan.adjoint(fan(x)) / side**2, x
+        ),
+        Check("restore, CT", lambda y: restore(y, fan).x, fan(z[:, :1]), 0.01),
+        Check("restore, MRI", from_coils, kspace, 0.01),
         Check("deblur with TV", lambda y: deblur(y, shake, prior="tv").x, y),
         Check("deblur, learned prior", lambda y: deblur(y, shake, prior="learned").x, y),
         Check("estimate_kernel", lambda y: _on_common_grid(estimate_kernel(y), side), y, 0.1),

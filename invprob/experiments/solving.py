@@ -18,7 +18,7 @@ from invprob.experiments.cells import Cell, Stored, digest
 from invprob.experiments.config import Method
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.operators.base import LinearOperator
-from invprob.restoration.tasks.general import General
+from invprob.restoration.tasks.general import rough_solution
 from invprob.solvers.admm import admm
 from invprob.solvers.proximal import fista, ista
 from invprob.support.metrics import psnr
@@ -155,7 +155,7 @@ def _solve(
             "observed" if problem.scale == 1 else "bicubic", A, y, problem.scale, False, 0
         )
     else:
-        x0 = General(A).sketch(y)
+        x0 = rough_solution(A, y, A.norm() * getattr(A, "scale", 1))
     curve: list[Tensor] = []
 
     def watch(_: int, x: Tensor) -> None:

@@ -29,7 +29,7 @@ def loaded_inverse(squares: Tensor, eps: Scalar, largest: Scalar) -> Tensor:
     return loaded.masked_fill(vanishes, torch.inf).reciprocal()
 
 
-def largest_eigenvalue(matrix: Map, start: Tensor) -> float:
+def largest_eigenvalue(matrix: Map, start: Tensor, most_steps: int = _MAX_POWER_STEPS) -> float:
     """The power method for a symmetric M ⪰ 0, read off by Lanczos's recurrence.
 
     The best combination of all the iterates needs far fewer steps than the last one alone.
@@ -37,7 +37,7 @@ def largest_eigenvalue(matrix: Map, start: Tensor) -> float:
     vector, previous = start / start.norm(), torch.zeros_like(start)
     diagonal, beside = [], [start.real.new_zeros(())]
     estimate = 0.0
-    for step in range(1, _MAX_POWER_STEPS + 1):
+    for step in range(1, most_steps + 1):
         product = matrix(vector)
         diagonal.append(dot(product, vector).sum())
         product = product - diagonal[-1] * vector - beside[-1] * previous
@@ -45,7 +45,7 @@ def largest_eigenvalue(matrix: Map, start: Tensor) -> float:
         exhausted = length <= 64 * torch.finfo(start.dtype).eps * diagonal[0]
         beside.append(torch.where(exhausted, 0, length))
         vector, previous = torch.where(exhausted, 0, product / length), vector
-        if step % _CHECK_EVERY == 0:
+        if step % _CHECK_EVERY == 0 or step == most_steps:
             lower = torch.stack(diagonal).diag() + torch.stack(beside[1:-1]).diag(-1)
             before, estimate = estimate, float(torch.linalg.eigvalsh(lower.cpu().double())[-1])
             if estimate - before <= 1e-6 * estimate:

@@ -62,7 +62,9 @@ class Tikhonov(HoldsFloat64):
     @without_autocast
     def hessian(self, x: Tensor) -> Tensor:
         """(DᵀD + loading·I)x."""
-        check_signals(x, "x")
+        check_signals(x, "x", complex_ok=True)
+        if x.is_complex():
+            return torch.complex(self.hessian(x.real), self.hessian(x.imag))
         if self.operator is not None:
             product = self.operator.adjoint(self.operator(x))
         elif self.matrix is not None:
@@ -92,7 +94,9 @@ class Tikhonov(HoldsFloat64):
         return dot(x, self.hessian(x)).flatten() / 2
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
-        check_signals(z, "z")
+        check_signals(z, "z", complex_ok=True)
+        if z.is_complex():
+            return torch.complex(self(z.real, sigma), self(z.imag, sigma))
         z, levels = with_levels(z, sigma)
         weight = levels.square()
         if self.is_scalar:

@@ -14,13 +14,14 @@ from invprob.operators.measured import as_blurs, as_field
 from invprob.priors.base import Prior
 from invprob.restoration.batches import Options, Restoration, Settings, find_kernels, restore_batch
 from invprob.restoration.intake import Taken, Units, take
+from invprob.restoration.methods import method_for, piloted_method_for
 from invprob.restoration.region import LEAST_SIDE, Region
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.tasks.blind import BlindDeblurring
 from invprob.restoration.tasks.convolved import kernel_for
 from invprob.restoration.tasks.deblurring import Deblurring
 from invprob.restoration.tasks.denoising import Denoising
-from invprob.restoration.tasks.general import General, checking_adjoints
+from invprob.restoration.tasks.general import General, checking_adjoints, task_for
 from invprob.restoration.tasks.inpainting import Inpainting
 from invprob.restoration.tasks.upscaling import Resampling, Upscaling
 from invprob.restoration.tasks.varying import FieldDeblurring
@@ -293,15 +294,22 @@ def restore(
 ) -> Restoration:
     """Recover x from the tensor y = Ax + e for any operator, by the cost of `deblur`.
 
+    x may be a signal, an image or a volume, real or complex, in any units. A first, short run finds
+    the noise and the image's scale, and the settings follow from those. With the default prior, A
+    and its adjoint are called at most 700 times in all. A result that has diverged is an error.
+
     Args:
         y: The measurements, a batch of the shape that A gives.
-        A: The operator. An `adjoint` of your own is tested once, with a warning if it is wrong.
-        noise, fidelity, beta: As for `deblur`.
+        A: The operator, such as `Radon`, `MultiCoil` or your own. An `adjoint` of your own is
+            tested once, with a warning if it is wrong.
+        noise: The deviation of the noise in y, or in each part of a complex y. By default it is
+            estimated.
+        fidelity, beta: As for `deblur`.
         prior: Any of those that `deblur` takes.
         strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
 
     Returns:
-        A `Restoration`, whose `x` is a tensor (B, C, H, W).
+        A `Restoration`, whose `x` is a tensor (B, C, `A.in_shape`).
 
     Example:
         >>> import invprob as ip, torch
@@ -318,7 +326,10 @@ def restore(
     units = Units(0.0, options.get("peak") or 1.0)
     taken = Taken(y.detach() / units.peak, None, units)
     with checking_adjoints(A), torch.no_grad():
-        return restore_batch(General(A), taken, Settings(prior, fidelity, noise, beta), options)
+        task = task_for(A)
+        methods = piloted_method_for if isinstance(task, General) else method_for
+        settings = Settings(prior, fidelity, noise, beta, method_for=methods)
+        return restore_batch(task, taken, settings, options)
 
 
 def _default_prior(classic: str, taken: Taken, beta: PerItem | None, options: Options) -> str:

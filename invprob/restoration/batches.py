@@ -1,6 +1,6 @@
 """Restoring each picture of a batch on its own, and gathering the results."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypedDict
@@ -85,6 +85,7 @@ class Settings:
     beta: PerItem | None
     light: str | float = "stored"
     region: Region | None = None
+    method_for: Callable[[str | Prior], Method] = method_for
 
 
 @fork_safe
@@ -97,10 +98,11 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
     task.check_batch(y)
     given = {"noise": settings.noise, "beta": settings.beta, "eps": options.get("eps")}
     columns = [for_each_item(value, len(y), name) for name, value in given.items()]
-    method, fixed = method_for(settings.prior), (options.get("iterations"), options.get("tile"))
-    strength = options.get("strength", 1.0)
+    method = settings.method_for(settings.prior)
+    fixed = options.get("iterations"), options.get("tile")
+    strength, largest = options.get("strength", 1.0), task.largest_noise(y)
     requests = [
-        Request(settings.fidelity, noise, beta, eps, *fixed, settings.light, strength)
+        Request(settings.fidelity, noise, beta, eps, *fixed, settings.light, strength, largest)
         for noise, beta, eps in zip(*columns, strict=True)
     ]
     items, progress = observations(taken, options.get("device")), options.get("progress")
@@ -118,7 +120,8 @@ def restore_batch(task: Task, taken: Taken, settings: Settings, options: Options
     lights = [outcome.sensor.light.name for outcome in outcomes]
     iterations = max(outcome.iterations for outcome in outcomes)
     restored = units.give_back(x.to(y.device))
-    if not iterations or (task.keeps_known and all(r.noise == 0 for r in requests)):
+    is_as_given = not iterations or (task.keeps_known and all(r.noise == 0 for r in requests))
+    if is_as_given and taken.given is not None:
         restored = taken.with_given_values(restored, taken.known)
     if settings.region:
         restored = taken.with_given_values(restored, ~settings.region.inside.to(y.device))

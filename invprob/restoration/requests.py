@@ -24,11 +24,12 @@ class Request:
     tile: int | None = None
     light: str | float = "stored"
     strength: float = 1.0
+    largest_noise: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice(self.fidelity, "fidelity", ("bp", "ls"))
         named_light(self.light)
-        if self.noise is not None and self.noise >= 1:
+        if self.noise is not None and self.noise >= self.largest_noise:
             raise InputError(
                 f"noise {self.noise:g} is more than the whole range; it is a share of white, "
                 f"so did you mean {self.noise:g}/255?"

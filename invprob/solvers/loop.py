@@ -1,5 +1,6 @@
 """What the proximal solvers share: set-up, the denoising step, stopping and the result."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -10,7 +11,7 @@ from torch import Tensor
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior, for_run
 from invprob.support.checks import check_count, check_finite, check_positive, check_signals
-from invprob.support.errors import InputError
+from invprob.support.errors import ConvergenceWarning, InputError
 from invprob.support.memory import recycle_large_blocks
 from invprob.support.per_item import PerItem, match_batch, per_item
 from invprob.support.schedules import Schedule, value_at
@@ -22,6 +23,8 @@ Callback: TypeAlias = Callable[[int, Tensor], object]
 
 # Off the CPU, reading the change stalls the device, so it is read this many iterations apart.
 _CHECK_EVERY = 5
+# A run diverges if it has grown this many times, and its last step is still this share of it.
+_GROWTH, _STILL_CHANGING = 100, 0.3
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,8 @@ class Run:
             self._advance(k - 1)
             with torch.set_grad_enabled(self._differentiable):
                 previous, x = x, next(iterates)
+            if k == 1:
+                first = torch.maximum(norms(previous.detach()), norms(x.detach()))
             changes.append(_change(previous, x) if measure else x.real.new_zeros(len(x)))
             if callback:
                 callback(k, x)
@@ -133,6 +138,7 @@ class Run:
                 converged = True
                 break
         check_finite(x, "the solver diverged (try a smaller step or a larger eps): its result")
+        _warn_if_diverging(first, previous.detach(), x.detach())
         return Result(x, len(changes), converged, torch.stack(changes))
 
     def _progress(self, k: int) -> float:
@@ -143,6 +149,14 @@ class Run:
             self._beta = value_at(self._schedule, self._progress(k), "beta")
         if self._is_ours:
             self.fidelity.set_progress(self._progress(k))
+
+
+def _warn_if_diverging(first: Tensor, previous: Tensor, x: Tensor) -> None:
+    """A run that converges from far away grows too, but ever more slowly."""
+    has_grown = (norms(x) > _GROWTH * first) & (first > 0)
+    if has_data(x) and (has_grown & (_change(previous, x) > _STILL_CHANGING)).any():
+        message = "the solver is diverging; try a smaller step or a larger eps"
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
 def _change(previous: Tensor, x: Tensor) -> Tensor:

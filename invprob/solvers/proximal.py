@@ -11,7 +11,7 @@ from invprob.solvers.loop import Callback, Result, Run
 from invprob.support.momentum import momenta
 from invprob.support.per_item import PerItem
 from invprob.support.schedules import Schedule
-from invprob.support.tensors import descend
+from invprob.support.tensors import descend, dot
 
 
 def ista(
@@ -106,3 +106,31 @@ def _iterates(run: Run, step: PerItem | Schedule | None, weights: list[float]) -
         previous, x = x, run.denoise(descend(ahead, mu, run.fidelity.grad(ahead)), mu)
         ahead = run.feasible(torch.lerp(x, previous, -momentum)) if momentum else x
         yield x
+
+
+def restarted_fista(
+    fidelity: Fidelity,
+    prior: Prior,
+    beta: Schedule,
+    x0: Tensor,
+    iterations: int,
+    callback: Callback | None = None,
+    nonnegative: bool = False,
+) -> Tensor:
+    """`fista` whose momentum starts afresh when it leads uphill (O'Donoghue and Candès, 2015).
+
+    As β falls, nothing else would stop it in A's null space.
+    """
+    run = Run(fidelity, prior, beta, x0, iterations, False, nonnegative)
+
+    def iterates() -> Iterator[Tensor]:
+        x = ahead = run.feasible(run.x0)
+        age, step = torch.zeros_like(dot(x, x)), run.step_size(None, 0)
+        while True:
+            previous, x = x, run.denoise(descend(ahead, step, run.fidelity.grad(ahead)), step)
+            moved = x - previous
+            age = torch.where(dot(ahead - x, moved) > 0, 0, age + 1)
+            ahead = run.feasible(torch.addcmul(x, age / (age + 3), moved))
+            yield x
+
+    return run.finish(iterates(), None, callback, measure=False).x

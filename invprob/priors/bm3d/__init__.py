@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from invprob.priors.adapters import OPPONENT, mirror_to
-from invprob.priors.base import Prior, checked, kernel_serves
+from invprob.priors.base import Prior, checked, is_real_picture, kernel_serves, on_planes
 from invprob.priors.bm3d import gpu, reference
 from invprob.priors.bm3d.stages import BLOCK, LARGEST_DISTANCE, PROFILES, Stage
 from invprob.support.checks import check_choice, check_count
@@ -25,7 +25,8 @@ class BM3D(nn.Module):
     `prior(z, sigma)` removes Gaussian noise of deviation σ from images (B, C, H, W) of any range.
     It stacks similar 8×8 blocks and shrinks each stack's transform, first by a threshold and then
     by a Wiener filter, in float32. Three channels are filtered as brightness and two colour
-    differences, and matched on the brightness. Any other number are filtered one by one.
+    differences, and matched on the brightness. Any other number are filtered one by one, as are the
+    planes of a volume and the two parts of a complex image.
 
     Args:
         profile: "normal", or "fast", which searches less.
@@ -67,6 +68,8 @@ class BM3D(nn.Module):
     @fork_safe
     @without_autocast
     def _denoise(self, z: Tensor, sigma: PerItem, matches: dict[Stage, Tensor]) -> Tensor:
+        if not is_real_picture(z):
+            return on_planes(lambda planes, each: self._denoise(planes, each, matches), z, sigma)
         z, levels = checked(z, sigma)
         height, width = z.shape[2:]
         planes = mirror_to(z, BLOCK, BLOCK)

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from invprob.priors.base import Prior, checked
+from invprob.priors.base import Prior, checked, is_real_picture, on_planes
 from invprob.priors.learned.files import load_networks, packaged_weights
 from invprob.priors.learned.network import Network, Use
 from invprob.priors.learned.tiles import in_tiles
@@ -24,7 +24,8 @@ class Learned(nn.Module):
 
     z is (B, C, H, W), of any size and range, and σ is a number or one for each item, from 0 to
     about 0.3 of that range. Three channels are taken as RGB; any other number, one by one. The
-    result has z's shape, device and dtype, and is differentiable in z and σ.
+    result has z's shape, device and dtype, and is differentiable in z and σ. A volume is denoised
+    plane by plane, and a complex image part by part.
 
     `deblur`, `upscale` and `inpaint` use a copy of the network that was trained for their steps, so
     that they need few calls. On a GPU, `.to(device)` saves copying the weights there each time.
@@ -80,6 +81,8 @@ def in_turns(
 def _denoised(
     network: Network, z: Tensor, sigma: PerItem, use: Use, grain: Map | None = None
 ) -> Tensor:
+    if not is_real_picture(z):
+        return on_planes(functools.partial(_denoised, network, use=use), z, sigma)
     z, levels = checked(z, sigma)
     if z.numel() == 0:
         return z.clone()

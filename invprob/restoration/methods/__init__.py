@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 
-from invprob.priors.base import Prior
+from invprob.priors.base import Prior, on_planes_if_need_be
 from invprob.priors.bm3d import BM3D
 from invprob.priors.learned import Learned
 from invprob.priors.tikhonov import Tikhonov
@@ -11,6 +11,7 @@ from invprob.priors.tv import TV
 from invprob.restoration.methods.convex import Convex, quick_tv
 from invprob.restoration.methods.denoiser import PlugAndPlay
 from invprob.restoration.methods.learned import Unrolled
+from invprob.restoration.methods.piloted import Piloted, PilotedConvex, PilotedDenoiser
 from invprob.restoration.methods.splitting import Splitting
 from invprob.support.checks import check_choice
 
@@ -37,3 +38,13 @@ def method_for(prior: str | Prior) -> Splitting:
     if isinstance(prior, BM3D) and prior.backend == "native":
         return PlugAndPlay(prior, type(prior) is BM3D, PlugAndPlay(BM3D("fast"), True))
     return PlugAndPlay(prior, False)
+
+
+def piloted_method_for(prior: str | Prior) -> Piloted:
+    """For the task `General`, whose images may be complex, or volumes."""
+    usual = method_for(prior)
+    if isinstance(usual, Convex):
+        return PilotedConvex(usual)
+    if not isinstance(usual.prior, Learned | BM3D):
+        usual = PlugAndPlay(on_planes_if_need_be(usual.prior), False)
+    return PilotedDenoiser(usual)

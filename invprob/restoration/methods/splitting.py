@@ -43,7 +43,7 @@ class Splitting(Method):
     def plan(self, task: Task, seen: Observation, request: Request) -> Plan:
         seen = self._as_modelled(seen)
         plan = self.plan_for(task, seen, seen.values, request.fidelity)
-        notes = _doubts_about(request.beta, float(plan.beta))
+        notes = doubts_about_beta(request.beta, float(plan.beta))
         # The search sees only what A measures, so it cannot judge noiseless gaps.
         is_noisy = seen.is_noisier_than(task.own_grain(seen))
         trials = int(is_noisy and request.beta is None and self.candidates > 1)
@@ -119,7 +119,7 @@ class Splitting(Method):
         return term, lambda p: plan.level * plan.excess(p), lambda _: plan.step
 
 
-def _doubts_about(beta: float | None, by_rule: float) -> tuple[str, ...]:
+def doubts_about_beta(beta: float | None, by_rule: float) -> tuple[str, ...]:
     if beta is None or 1 / _FAR_OFF < beta / by_rule < _FAR_OFF:
         return ()
     doubt = f"beta {beta:g} is far from the {by_rule:.1g} that suits this picture"

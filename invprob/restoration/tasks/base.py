@@ -46,6 +46,7 @@ class Setup:
     has_kernel_for_each_channel: bool = False
     # More Gram steps than these would gain nothing, whatever the method.
     most_gram_steps: int = sys.maxsize
+    nonnegative: bool = False
 
     def with_data(self, y: Tensor) -> "Setup":
         return dataclasses.replace(self, seen=dataclasses.replace(self.seen, y=y))
@@ -98,6 +99,10 @@ class Task:
 
     def check_batch(self, y: Tensor) -> None:
         """Refuse a batch that the task does not suit."""
+
+    def largest_noise(self, y: Tensor) -> float:
+        """The range of the values, which a caller's noise level must lie below."""
+        return 1.0
 
     def for_item(self, index: int) -> "Task":
         return self
