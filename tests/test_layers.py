@@ -12,7 +12,7 @@ LAYERS = [
     {"sensor"},
     {"blind"},
     {"restoration", "io"},
-    {"training"},
+    {"training", "tomography"},
     {"gan"},
     {"interop"},
     {"experiments"},

@@ -21,6 +21,7 @@ from invprob.cli import (
     denoise,
     helping,
     inpaint,
+    reconstruct,
     recover,
     run,
     train_denoiser,
@@ -46,7 +47,19 @@ def _commands() -> None:
 
 
 for _module in (
-    *(demo, app, deblur, denoise, upscale, inpaint, deconvolve, degrade, advise, check_device),
+    *(
+        demo,
+        app,
+        deblur,
+        denoise,
+        upscale,
+        inpaint,
+        deconvolve,
+        reconstruct,
+        degrade,
+        advise,
+        check_device,
+    ),
     *(train_gan, train_denoiser, recover, run),
 ):
     _commands.add_command(_module.command)

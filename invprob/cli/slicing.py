@@ -1,0 +1,171 @@
+"""The work of `invprob reconstruct`: each scan in slabs, which the ranks of `torchrun` share."""
+
+import dataclasses
+import json
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+import torch
+import torch.distributed as dist
+
+from invprob.cli.jobs import check_apart
+from invprob.cli.options import check_new
+from invprob.cli.terminal import BAD_INPUT, complain, progress_bar, show_warning
+from invprob.operators.radon.kernels import LANES
+from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
+from invprob.support.errors import InputError, naming
+from invprob.support.files import atomic_path, check_creatable
+from invprob.support.memory import available_bytes, memory_errors
+from invprob.tomography import volumes
+from invprob.tomography.angles import parse_angles
+from invprob.tomography.containers import SUFFIXES, TIFF_SUFFIXES
+from invprob.tomography.scans import Given, open_scan
+from invprob.tomography.stacks import Files
+from invprob.tomography.survey import Choices, survey
+
+# A generous count of the float32 copies of a slice, and of its sinogram, that solving it holds.
+_COPIES = 24
+_CPU = torch.device("cpu")
+
+
+class _OtherRankFailed(Exception):
+    """That rank has said why."""
+
+
+def reconstruct_files(
+    inputs: tuple[Path, ...],
+    output: Path,
+    rows: slice,
+    fbp: bool,
+    overwrite: bool,
+    device: str,
+    as_json: bool,
+    **flags: Any,
+) -> int:
+    """Returns the exit status."""
+    helpers = [path for path in (flags["flats"], flags["darks"]) if path]
+    if flags["angles"] is not None:
+        helpers.append(Path(flags["angles"][:255]))
+        with naming(f"--angles {flags['angles'][:60]}"):
+            flags["angles"] = parse_angles(flags["angles"])
+    given = Given(**{field.name: flags.pop(field.name) for field in dataclasses.fields(Given)})
+    flags["prior"] = None if fbp else flags["prior"]
+    choices, chosen = Choices(**flags), choose_device(device)
+    jobs, failures = _jobs(inputs, output), 0
+    check_apart([target for _, target in jobs], [*(source for source, _ in jobs), *helpers])
+    with process_group(chosen):
+        for source, target in jobs:
+            if len(jobs) > 1 and any_rank(target.exists() and not overwrite, _CPU):
+                click.echo(f"{target}: exists; pass --overwrite to redo it", err=True)
+                continue
+            try:
+                with _together():
+                    volumes.check_name(target)
+                    check_new(target, overwrite)
+                    check_creatable(target)
+                facts = _reconstruct(source, target, given, choices, rows, chosen)
+            except (InputError, OSError, MemoryError, _OtherRankFailed) as error:
+                failures += 1
+                if not isinstance(error, _OtherRankFailed):
+                    complain(error)
+                continue
+            if rank() == 0:
+                click.echo(json.dumps(facts) if as_json else _described(facts))
+                for note in facts["notes"]:
+                    show_warning(f"{source}: {note}")
+        # torchrun ends the other ranks as soon as one exits with an error.
+        return BAD_INPUT * any_rank(failures > 0, _CPU)
+
+
+def _jobs(inputs: Sequence[Path], output: Path) -> list[tuple[Path, Path]]:
+    sources = [scan for path in inputs for scan in _scans_at(path)]
+    if list(inputs) == sources[:1] and output.suffix and not output.is_dir():
+        return [(inputs[0], output)]
+    if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
+        raise InputError(
+            f"{output}: is one file, and there are several scans; give a folder. If the inputs "
+            "are one scan's projections, name their folder"
+        )
+    return [(source, output / f"{source.resolve().stem}.tif") for source in sources]
+
+
+def _scans_at(path: Path) -> list[Path]:
+    """A folder is one scan's projections, unless it holds whole scans in other formats."""
+    if not path.is_dir():
+        return [path]
+    files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
+    scans = [file for file in files if file.suffix.lower() in set(SUFFIXES) - set(TIFF_SUFFIXES)]
+    projections = [file for file in files if file.suffix.lower() in TIFF_SUFFIXES]
+    return scans if len(scans) >= max(len(projections), 1) else [path]
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    """If the block fails on one rank, it does on all, so that none waits for the others."""
+    try:
+        yield
+    except Exception:
+        any_rank(True, _CPU)
+        raise
+    if any_rank(False, _CPU):
+        raise _OtherRankFailed
+
+
+@torch.no_grad()
+def _reconstruct(
+    source: Path, target: Path, given: Given, choices: Choices, rows: slice, device: torch.device
+) -> dict[str, Any]:
+    start = time.perf_counter()
+    scratch = next(folder for folder in target.resolve().parents if folder.exists())
+    with ExitStack() as opened, ExitStack() as writing:
+        with _together(), memory_errors(source), naming(source):
+            scan = open_scan(source, given, Files(opened, scratch))
+            views, count, columns = scan.projections.shape
+            if not (wanted := range(count)[rows]):
+                raise InputError(f"has rows 0 to {count - 1}, and --rows names none of them")
+            found = survey(scan, choices, device)
+            slab = _slab(len(wanted), found.side**2 + views * columns, device)
+        shape = (len(wanted),) * (len(wanted) > 1) + (found.side,) * 2
+        shared: list[Any] = [None, None, slab]
+        with _together():
+            if rank() == 0:
+                partial = writing.enter_context(atomic_path(target))
+                shared[:2] = partial, volumes.create(partial, shape, found.pixel_size)
+        if world_size() > 1:
+            dist.broadcast_object_list(shared)
+        partial, offset, slab = shared
+        firsts = range(0, len(wanted), slab)[rank() :: world_size()]
+        with _together(), memory_errors(source), progress_bar(source.name, "slab") as update:
+            for done, first in enumerate(firsts):
+                update(done, len(firsts))
+                part = wanted[first : first + slab]
+                with naming(source):
+                    slices = found.slices(slice(part.start, part.stop))
+                volumes.write_slab(partial, offset, first, slices)
+        with _together():
+            writing.close()
+    method = {"prior": choices.prior, "seconds": round(time.perf_counter() - start, 2)}
+    files = {"input": str(source), "output": str(target), "shape": list(shape)}
+    return files | found.facts | method | {"notes": list(found.notes)}
+
+
+def _slab(rows: int, values: int, device: torch.device) -> int:
+    """As many slices as the CPU kernels take at once, if they fit and each rank gets some."""
+    fit = available_bytes(device) // (4 * _COPIES * values * world_size())
+    return max(1, min(LANES, math.ceil(rows / world_size()), fit))
+
+
+def _described(facts: dict[str, Any]) -> str:
+    count, side = math.prod(facts["shape"][:-2]), facts["shape"][-1]
+    method = "filtered back-projection"
+    if facts["prior"]:
+        method = f"{facts['prior']}, noise {facts['noise']:.2g}, {facts['iterations']} iterations"
+    return (
+        f"{facts['output']}: {count} slice{'s' * (count > 1)} of {side}×{side} from "
+        f"{facts['views']} views, centre {facts['centre']:g}, {method}, {facts['seconds']:.1f} s"
+    )

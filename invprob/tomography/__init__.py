@@ -1,0 +1,1 @@
+"""From a file of projections to a file of slices."""

@@ -1,0 +1,148 @@
+"""What a few rows of a scan show of all of it, and how any rows then become slices."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invprob.operators.radon import Radon
+from invprob.priors.base import Prior
+from invprob.restoration.alike import solver_for_alike
+from invprob.restoration.requests import Request
+from invprob.support.errors import InputError
+from invprob.tomography import sinograms
+from invprob.tomography.centre import find_centre, guess_turn
+from invprob.tomography.scans import Scan
+from invprob.tomography.stacks import Values
+
+_SAMPLE_ROWS = 5
+# In a whole turn, an axis this near to an end of the detector was put there to see more.
+_OFFSET_AXIS = 0.3
+
+
+@dataclass(frozen=True)
+class Choices:
+    """None is found from the scan. With no `prior`, slices are filtered back-projections."""
+
+    centre: float | None = None
+    size: int | None = None
+    takes_log: bool | None = None
+    keeps_rings: bool = False
+    prior: str | Prior | None = "tv"
+    window: str = "ramp"
+    strength: float = 1.0
+    iterations: int | None = None
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """`slices` turns rows of the scan into an array (rows, `side`, `side`).
+
+    `facts` are what was used, for the user.
+    """
+
+    slices: Callable[[slice], Values]
+    side: int
+    pixel_size: float | None
+    facts: dict[str, object]
+    notes: tuple[str, ...]
+
+
+def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction:
+    views, rows, columns = scan.projections.shape
+    step = math.ceil(rows / _SAMPLE_ROWS)
+    some, notes = slice((rows - 1) % step // 2, None, step), list(scan.notes)
+    beam = _open_beam(scan, some, choices.takes_log, notes)
+    sample = sinograms.line_integrals(scan, some, beam)
+    if not np.ptp(sample):
+        raise InputError("its projections are blank; check the flat fields, or pass --part")
+    if (angles := scan.angles) is None:
+        turn = 360.0 if scan.source_distance else guess_turn(sample)
+        angles = np.arange(views) * turn / views
+        notes.append(
+            f"it has no angles, so 0:{turn:g} was assumed; if that is wrong, pass --angles"
+        )
+    if scan.source_distance and rows > 1:
+        notes.append("each row was taken for a fan of its own, which blurs a cone's outer rows")
+    if (centre := choices.centre) is None:
+        unstriped = sample - sinograms.stripes(sample, None)
+        centre = round(find_centre(unstriped, angles, scan.source_distance), 2)
+    elif not 0 <= centre <= columns - 1:
+        raise InputError(
+            f"--centre {centre:g} lies off the detector, whose last column is {columns - 1}"
+        )
+    before, after, width = _field_of_view(sample, angles, centre)
+    if before or after:
+        notes.append("the object is wider than the detector, so values are offset and less exact")
+    side = choices.size or width
+    margin = math.ceil(max(before, after) * side / width)
+    A = _operator(scan, angles, side + 2 * margin, width / side, before, after, centre)
+
+    def prepared(values: Values) -> Tensor:
+        if not choices.keeps_rings:
+            values = values - sinograms.stripes(values, centre)
+        return torch.from_numpy(sinograms.extended(values, before, after))[:, None].to(device)
+
+    facts: dict[str, object] = {"views": views, "centre": centre}
+    solve: Callable[[Tensor], Tensor] = partial(A.fbp, window=choices.window)
+    if choices.prior is not None:
+        fullest = int(sample.std((1, 2)).argmax())
+        request = Request(iterations=choices.iterations, strength=choices.strength)
+        alike = solver_for_alike(prepared(sample[[fullest]]), A, choices.prior, request)
+        facts |= {"noise": alike.noise, "beta": alike.beta, "iterations": alike.iterations}
+
+        def solve(y: Tensor) -> Tensor:
+            return alike.solve(y, A.fbp(y, "hann"))
+
+    def slices(chosen: slice) -> Values:
+        x = solve(prepared(sinograms.line_integrals(scan, chosen, beam)))
+        return x[:, 0, margin : margin + side, margin : margin + side].cpu().numpy()
+
+    pixel_size = scan.cell_size and scan.cell_size * width / side
+    return Reconstruction(slices, side, pixel_size, facts, tuple(notes))
+
+
+def _open_beam(scan: Scan, rows: slice, takes_log: bool | None, notes: list[str]) -> float | None:
+    """What stands in for the flat field, if the scan needs one and has none."""
+    if scan.flats is not None or takes_log is False:
+        return None
+    recorded = sinograms.rows_of(scan.projections, rows)
+    if not np.isfinite(recorded).any():
+        raise InputError("holds only NaN or infinite values")
+    if not (takes_log or scan.darks or sinograms.is_light(recorded)):
+        return None
+    beam = sinograms.open_beam(recorded)
+    notes.append(
+        f"it was taken to hold intensities, with an open beam of {beam:.4g}; pass --flats for "
+        "better, or --no-log if it holds line integrals"
+    )
+    return beam
+
+
+def _field_of_view(sample: Values, angles: Values, centre: float) -> tuple[int, int, int]:
+    """The cells to add before and after the detector, and the width of what is seen, in cells."""
+    columns, (before, after) = sample.shape[-1], sinograms.extensions(sample)
+    near, far = sorted((centre + 0.5, columns - centre - 0.5))
+    if near > _OFFSET_AXIS * columns or np.ptp(angles) < 270:
+        return before, after, columns
+    # What the near end misses, the opposite view sees.
+    is_first_near = centre < columns / 2
+    return before * (not is_first_near), after * is_first_near, round(2 * far)
+
+
+def _operator(
+    scan: Scan, angles: Values, side: int, pixel: float, before: int, after: int, centre: float
+) -> Radon:
+    """`pixel` is in cells at the axis, where the detector is taken to stand."""
+    cells, source = before + scan.projections.shape[2] + after, scan.source_distance
+    if source is not None and source <= side * pixel / math.sqrt(2):
+        raise InputError(
+            f"its source would lie {source:.3g} cells from the axis, within the slice; give "
+            "--pixel-size, in the unit of the distances"
+        )
+    fan = (None, None) if source is None else (source / pixel, 0.0)
+    return Radon((side, side), angles, cells, 1 / pixel, before + centre, *fan)
