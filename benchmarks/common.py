@@ -91,14 +91,21 @@ def seconds(run: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def in_new_process(setup: str, work: str) -> tuple[float, float]:
-    """The seconds that `work` takes, and the peak resident gigabytes of its whole process."""
+def in_new_process(
+    setup: str, work: str, then: str = "", tree: Path | None = None
+) -> tuple[float, float]:
+    """The seconds that `work` takes, and the peak resident gigabytes of its whole process.
+
+    invprob is imported from `tree`, if that is given.
+    """
     program = (
         f"import time, numpy as np, torch, invprob as ip\n{setup}\n"
-        f"start = time.perf_counter()\n{work}\nprint(time.perf_counter() - start)\n"
+        f"start = time.perf_counter()\n{work}\nprint(time.perf_counter() - start)\n{then}\n"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    taken, kilobytes = subprocess.check_output([sys.executable, "-c", program]).split()[-2:]
+    taken, kilobytes = subprocess.check_output([sys.executable, "-c", program], cwd=tree).split()[
+        -2:
+    ]
     return float(taken), int(kilobytes) * 1024 / 1e9
 
 

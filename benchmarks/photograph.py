@@ -1,9 +1,10 @@
-"""The call that users make: `deblur` on a large colour photograph, given picture and kernel."""
+"""The call that users make: `deblur` on a large colour photograph, with and without its kernel."""
 
-import itertools
+import io
 import math
 import subprocess
 import sys
+import tarfile
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,22 +16,40 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from PIL import Image
+from scipy.ndimage import zoom
 from scipy.signal import oaconvolve
 from skimage.restoration import richardson_lucy
 
 import invprob as ip
-from benchmarks.common import DATA, in_new_process, levin, race, table
+from benchmarks.alignment import local_psnr
+from benchmarks.common import (
+    DATA,
+    blurred_crop,
+    from_picture,
+    in_new_process,
+    levin,
+    race,
+    table,
+    to_picture,
+)
+from invprob.sensor.light import SRGB
+from invprob.sensor.simulate import Camera
 
 _KERNEL = levin(4).numpy()
 _HEIGHT, _WIDTH, _NOISE, _RIM = 1265, 1897, 2.0, 24
+_PHONE = 2800, 4284
+_RELEASE = "101f2525a6485e4517d2064381f99647071863a6"
+
+
+def _mosaic(rows: int, columns: int) -> NDArray[np.uint8]:
+    pictures = (np.asarray(Image.open(path)) for path in sorted((DATA / "cbsd68").glob("*.webp")))
+    wide = [picture for picture in pictures if picture.shape[0] < picture.shape[1]]
+    return np.vstack([np.hstack(wide[columns * row :][:columns]) for row in range(rows)])
 
 
 def photograph(exposure: float) -> tuple[NDArray[np.uint8], NDArray[Any]]:
     """A mosaic of CBSD68's pictures, shaken, as 8-bit colour; and the truth on 0–255."""
-    pictures = (np.asarray(Image.open(path)) for path in sorted((DATA / "cbsd68").glob("*.webp")))
-    wide = [picture for picture in pictures if picture.shape[0] < picture.shape[1]]
-    margin = len(_KERNEL) // 2
-    mosaic = np.vstack([np.hstack(wide[4 * row : 4 * row + 4]) for row in range(5)])
+    margin, mosaic = len(_KERNEL) // 2, _mosaic(5, 4)
     scene = exposure * mosaic[: _HEIGHT + 2 * margin, : _WIDTH + 2 * margin]
     blurred = oaconvolve(scene, _KERNEL[..., None], "valid")
     blurred += _NOISE * np.random.default_rng(0).standard_normal(blurred.shape)
@@ -97,22 +116,60 @@ def _beside_other_work() -> Iterator[Sequence[object]]:
     yield alone, beside, beside / alone
 
 
-def _against_size(folder: Path) -> Iterator[Sequence[object]]:
-    y = photograph(0.9)[0]
-    load = f"y, k = np.load({str(folder / 'input.npz')!r}).values()"
-    sizes = (_HEIGHT, _WIDTH), (4000, 6000)
-    for prior, (height, width) in itertools.product(("tv", "learned"), sizes):
-        np.savez(folder / "input.npz", np.tile(y, (4, 4, 1))[:height, :width], _KERNEL)
-        setup = f"{load}\nip.deblur(y[:99, :99], k, prior={prior!r})"
-        taken, peak = in_new_process(setup, f"ip.deblur(y, k, prior={prior!r})")
-        yield prior, round(height * width / 1e6, 1), taken / (height * width / 1e6), peak
+def phone_photograph(is_shaken: bool) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+    """12 megapixels through a lens and a simulated camera, as a JPEG's values; and the truth."""
+    kernel = zoom(_KERNEL, 51 / len(_KERNEL), order=1) if is_shaken else np.ones((1, 1))
+    size = [side + len(kernel) - 1 for side in _PHONE]
+    scene = Image.fromarray(_mosaic(6, 6)).resize(size[::-1], Image.Resampling.BICUBIC)
+    light, truth = blurred_crop(
+        SRGB.to_linear(from_picture(scene)), torch.tensor(kernel / kernel.sum())
+    )
+    camera = Camera(electrons=4000, luma_smoothing=0.5, quality=92)
+    y = camera.photograph(light, torch.Generator().manual_seed(0))
+    return np.array(to_picture(y)), np.array(to_picture(SRGB.to_stored(truth)))
 
 
-def main() -> None:
-    header = ["method", "seconds", "speed", "PSNR", f"outer {_RIM} pixels"]
-    table("2.4 megapixels of colour, a shake of 27 pixels, σ = 2", header, _against_scikit_image())
-    header = ["one thread, s", "all threads beside a busy process, s", "ratio"]
-    table("TV on a busy machine", header, _beside_other_work())
-    with tempfile.TemporaryDirectory() as folder:
-        header = ["prior", "megapixels", "s/MP", "peak GB of the process"]
-        table("Time and memory against size", header, _against_size(Path(folder)))
+def _against_the_release(folder: Path) -> Iterator[Sequence[object]]:
+    """Each call runs in a new process, once its kernels are compiled."""
+    release = subprocess.run(["git", "archive", _RELEASE], capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(release)) as archive:
+        archive.extractall(folder / "release", filter="data")
+    plain, shaken, sharp = photograph(0.9), phone_photograph(True), phone_photograph(False)
+    calls = {
+        "2.4 MP, kernel given": ("ip.deblur(y, k)", plain),
+        "2.4 MP, kernel given, TV": ("ip.deblur(y, k, prior='tv')", plain),
+        "12 MP, no kernel": ("ip.deblur(y)", shaken),
+        "12 MP, sharp": ("ip.deblur(y)", sharp),
+        "12 MP, denoise": ("ip.denoise(y)", sharp),
+    }
+    warm_up = "ip.deblur(s, k); ip.deblur(s); ip.denoise(s)"
+    small, given, result = plain[0][:200, :200], folder / "input.npz", folder / "result.npy"
+    for name, (call, (y, truth)) in calls.items():
+        np.savez(given, y, small, _KERNEL)
+        setup, cells = f"y, s, k = np.load({str(given)!r}).values()\n{warm_up}", []
+        for tree in (folder / "release", Path(__file__).parents[1]):
+            work, keep = f"x = {call}.x", f"np.save({str(result)!r}, x)"
+            runs = [
+                in_new_process(setup, work, keep, tree) for _ in range(3 if y is plain[0] else 1)
+            ]
+            x = np.load(result)
+            cells += [*min(runs), scores(x, truth)[0] if y is plain[0] else local_psnr(x, truth)]
+        yield name, *cells, cells[0] / cells[3]
+
+
+def main(parts: Sequence[str] = ("peer", "busy", "release")) -> None:
+    if "peer" in parts:
+        header = ["method", "seconds", "speed", "PSNR", f"outer {_RIM} pixels"]
+        title = "2.4 megapixels of colour, a shake of 27 pixels, σ = 2"
+        table(title, header, _against_scikit_image())
+    if "busy" in parts:
+        header = ["one thread, s", "all threads beside a busy process, s", "ratio"]
+        table("TV on a busy machine", header, _beside_other_work())
+    if "release" in parts:
+        header = ["call", "0.2.0: seconds", "GB", "dB", "now: seconds", "GB", "dB", "speed"]
+        with tempfile.TemporaryDirectory() as folder:
+            table("Against release 0.2.0", header, _against_the_release(Path(folder)))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

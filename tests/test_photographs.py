@@ -12,6 +12,7 @@ from PIL import Image
 
 import invprob as ip
 from invprob.blind import KernelEstimate
+from invprob.restoration import resolution, rules
 from invprob.restoration.tasks import blind
 from tests.support import convolve, degraded, photo, psnr, randn, tensor
 
@@ -253,3 +254,41 @@ def test_restore_keeps_the_phase():
     x = tensor(photo(32)) * (1j * torch.linspace(0, 2, 32)).exp()
     A = ip.SubsampledFourier(randn(32, 32).index_fill(0, torch.tensor([0, 1, 31]), 1) > 0)
     assert ip.psnr(ip.restore(A(x), A, 0.0).x, x) > ip.psnr(A.pinv(A(x)), x) + 3
+
+
+@pytest.mark.parametrize(("softness", "is_reduced"), [(3, True), (0, False)])
+def test_a_picture_is_restored_at_the_resolution_that_it_holds(softness, is_reduced, monkeypatch):
+    monkeypatch.setattr(resolution, "_LEAST_SIDE", 64)
+    scene = scipy.ndimage.gaussian_filter(skimage.data.camera()[40:300, 130:390] / 300, softness)
+    kernel = ip.kernels.motion(25, 30).numpy()
+    y, x = photographed(kernel, 2, scene=scene)
+    found, full = ip.deblur(y, kernel), ip.deblur(y, kernel, tile=0)
+    assert any("smaller" in note for note in found.notes) == is_reduced
+    assert psnr(found.x, x, 1) > psnr(full.x, x, 1) - 0.2
+    assert torch.equal(found.kernel, full.kernel)
+
+
+@pytest.mark.parametrize("factor", [1.4, 2, 3.4])
+@pytest.mark.parametrize("shape", [(9, 15), (10, 12)])
+def test_a_reduced_kernel_blurs_a_reduced_picture_alike(factor, shape):
+    kernel, x = np.random.default_rng(0).random(shape), scipy.ndimage.gaussian_filter(SCENE, 4)
+    kernel[: len(kernel) // 2] = 0
+
+    def small(image):
+        side = round(len(image) / factor)
+        return resolution.resized(torch.tensor(image)[None, None], (side, side))[0, 0].numpy()
+
+    reduced = resolution.reduced_kernel(torch.tensor(kernel), factor).numpy()
+    found = scipy.ndimage.convolve(small(x), reduced / reduced.sum())
+    expected = small(scipy.ndimage.convolve(x, kernel / kernel.sum()))
+    assert np.abs(found - expected)[8:-8, 8:-8].max() < 2e-3
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv"])
+def test_the_quicker_rules_for_a_large_picture_cost_little(prior, monkeypatch):
+    y, x = photographed(SHAKE)
+    usual = ip.deblur(y, SHAKE, prior=prior)
+    monkeypatch.setattr(rules, "_LARGE", 0)
+    quick = ip.deblur(y, SHAKE, prior=prior)
+    assert quick.iterations < usual.iterations
+    assert psnr(quick.x, x, 1) > psnr(usual.x, x, 1) - 0.3

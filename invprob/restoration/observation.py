@@ -35,6 +35,12 @@ class Observation:
     sample: Tensor | None = None
 
     @property
+    def gaps(self) -> float:
+        """The share of the values that are left out."""
+        known = self.known
+        return 0.0 if known is None else 1 - int(known.count_nonzero()) / known.numel()
+
+    @property
     def contrast(self) -> float:
         return contrast_of(self.values)
 

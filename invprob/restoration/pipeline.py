@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from invprob.restoration.drawings import is_drawing
+from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.methods.base import Method, Plan
 from invprob.restoration.observation import Observation, sample_of
 from invprob.restoration.periodic import continued, folded
 from invprob.restoration.progress import Counter, Progress, share
 from invprob.restoration.requests import Request
+from invprob.restoration.resolution import reduced, resized
 from invprob.restoration.reuse import identified
 from invprob.restoration.tasks.base import Task
 from invprob.restoration.tiles import Tiling, assemble, choose_tiling, halved
@@ -101,6 +103,20 @@ def _restore(
         outcome = _restore(unwrapped, method, continued(seen, margin), request, progress)
         x, notes = folded(outcome.x, round(task.scale * margin)), dict.fromkeys(outcome.notes)
         return dataclasses.replace(outcome, x=x, task=task, notes=tuple(notes))
+    if request.is_automatic and (found := task.reduced(seen)):
+        smaller, factor = found
+        outcome = _solve(
+            smaller, method, reduced(with_gaps_filled(seen), factor), request, progress
+        )
+        x = resized(outcome.x, seen.y.shape[2:])
+        note = f"the picture holds no finer detail, so it was restored {factor:g} times smaller"
+        return dataclasses.replace(outcome, x=x, task=task, notes=(*outcome.notes, note))
+    return _solve(task, method, seen, request, progress)
+
+
+def _solve(
+    task: Task, method: Method, seen: Observation, request: Request, progress: Progress | None
+) -> Outcome:
     seen = task.prepare(seen)
     seen = dataclasses.replace(seen, sample=sample_of(task.sketch(seen.y)))
     tiling = choose_tiling(task, seen.y, request.tile)

@@ -26,6 +26,11 @@ class Request:
     strength: float = 1.0
     largest_noise: float = 1.0
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether nothing was given whose meaning depends on the size of a pixel."""
+        return self.noise is self.beta is self.eps is self.tile is None
+
     def __post_init__(self) -> None:
         check_choice(self.fidelity, "fidelity", ("bp", "ls"))
         named_light(self.light)

@@ -5,9 +5,11 @@ they are, since the β that a caller gives has its meaning from that ε. `benchm
 fits the others.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from invprob.priors.learned import schedules
+
+_LARGE, _FEW_GAPS = 2**20, 0.01
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,14 @@ class Rules:
     learned_calls: int = schedules.CALLS
     # For a task that it was not trained on, it is a plain denoiser, averaged over this many turns.
     plain_turns: int | None = None
+    # Quicker rules, which cost about 0.1 dB, for a picture of more than a megapixel.
+    large: "Rules | None" = None
+
+    def for_picture(self, pixels: int, gaps: float) -> "Rules":
+        """`gaps` is the share that is left out. Those fill slowly, so TV keeps its iterations."""
+        if self.large is None or pixels <= _LARGE:
+            return self
+        return self.large if gaps < _FEW_GAPS else replace(self.large, tv=self.tv)
 
 
 DEBLUR = Rules(
@@ -49,6 +59,15 @@ DEBLUR = Rules(
     denoiser=Rule(2.61, 0.465, 0.413, 1.87, start=22.6, iterations=12),
     denoiser_ls=Rule(4.47, 0.687, 0.647, 1.81, start=24.6, iterations=12),
     learned=schedules.DEBLUR,
+)
+DEBLUR = replace(
+    DEBLUR,
+    large=replace(
+        DEBLUR,
+        tv=replace(DEBLUR.tv, iterations=5, step=50),
+        learned=schedules.QUICK_DEBLUR,
+        learned_calls=3,
+    ),
 )
 UPSCALE = Rules(
     tv=Rule(0.518, 0.95, 0.143, 1.58, start=1, iterations=8, step=8),
@@ -85,3 +104,4 @@ DENOISE = Rules(
     learned_calls=1,
     plain_turns=1,
 )
+DENOISE = replace(DENOISE, plain_turns=4, large=DENOISE)

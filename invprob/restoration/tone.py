@@ -25,7 +25,7 @@ def cost_of_srgb(task: Task, seen: Observation) -> float:
     if y.shape[1] not in (1, 3) or y.min() < -0.1 or y.max() > 1.1:
         return math.inf
     method = Convex(prior, True, 1)
-    plan = method.plan_for(task, seen, sample_of(y), "bp")
+    plan = method.plan_for(task.rules, seen, sample_of(y), "bp", task.gain)
 
     def solve(data: Tensor) -> tuple[Tensor, float]:
         x = plan.solve(setup.with_data(data))

@@ -1,6 +1,7 @@
 """The noise of a blurred photograph: its level, and its spread over frequency."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,15 +20,23 @@ _LEAST_EVIDENCE = 0.04
 _LEAST_SHARE, _LEAST_SHARE_IN_JPEG = 0.1, 0.7
 
 
+class WienerSpectra(NamedTuple):
+    """At a sample of frequencies: the scene's power that a Wiener filter recovers, and the rest."""
+
+    radius: NDArray[np.float64]
+    recovered: NDArray[np.float64]
+    error: NDArray[np.float64]
+
+
 def after_blur(
     y: Tensor, known: Tensor | None, sensor: Sensor, kernel: Tensor, kernel_error: float = 0.0
-) -> Noise:
+) -> tuple[Noise, WienerSpectra | None]:
     """The noise, and as more noise, the effect of this relative error in the kernel."""
     side = max(SEGMENT, 4 * max(kernel.shape[-2:]))
     stored = segments(y, side)
     linear = sensor.light.to_linear(stored) / sensor.light.slope(stored[..., ::4, ::4])
     if (data := periodogram(linear, kernel)) is None:
-        return Noise(flat_areas(y, discount_texture=False))
+        return Noise(flat_areas(y, discount_texture=False)), None
     # Clipped and filled pixels have no noise, and dilute that of the others.
     share = 1.0 if known is None else float(segments(known, side).float().mean())
     radii, fit = profile_radii().numpy(), fit_white(data)
@@ -44,11 +53,15 @@ def after_blur(
         least = max(_LEAST_SHARE_IN_JPEG * camera[0], (quantiser_step(y) / 3) ** 2)
     wrong = kernel_error**2 * float(kernel.square().sum((-2, -1)).mean()) * fit.image(radii)
     total = np.maximum(camera, max(least, sensor.rounding**2)) + wrong
+    noise, scene = np.interp(data.radius, radii, total), fit.image(data.radius)
+    signal = data.transfer * scene
+    spectra = WienerSpectra(
+        data.radius, *(scene * part / (signal + noise) for part in (signal, noise))
+    )
     if np.ptp(total) == 0:
-        return Noise(math.sqrt(total[0]))
-    noise, signal = np.interp(data.radius, radii, total), data.transfer * fit.image(data.radius)
+        return Noise(math.sqrt(total[0])), spectra
     variance = _at_crossing(noise, signal)
-    return Noise(math.sqrt(variance), tuple((total / variance).tolist()))
+    return Noise(math.sqrt(variance), tuple((total / variance).tolist())), spectra
 
 
 def _at_crossing(noise: NDArray[np.float64], signal: NDArray[np.float64]) -> float:

@@ -14,7 +14,7 @@ from invprob.restoration.methods.convex import Convex, quick_tv
 from invprob.restoration.methods.denoiser import PlugAndPlay
 from invprob.restoration.observation import Observation
 from invprob.restoration.rules import Rules
-from invprob.restoration.tasks.base import Setup, Task
+from invprob.restoration.tasks.base import Setup
 from invprob.sensor.light import STORED
 from invprob.sensor.model import Noise
 from invprob.support.tensors import Map
@@ -50,11 +50,13 @@ class Unrolled(PlugAndPlay):
     def _as_modelled(self, seen: Observation) -> Observation:
         return seen
 
-    def plan_for(self, task: Task, seen: Observation, values: Tensor, fidelity: str) -> Plan:
+    def plan_for(
+        self, rules: Rules, seen: Observation, values: Tensor, fidelity: str, gain: float
+    ) -> Plan:
         light = seen.sensor.light
         brightness = None if light == STORED else float(light.to_linear(values).mean())
         return super(Unrolled, self._with(brightness=brightness)).plan_for(
-            task, seen, values, fidelity
+            rules, seen, values, fidelity, gain
         )
 
     def by_rule(

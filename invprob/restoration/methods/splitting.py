@@ -42,7 +42,8 @@ class Splitting(Method):
 
     def plan(self, task: Task, seen: Observation, request: Request) -> Plan:
         seen = self._as_modelled(seen)
-        plan = self.plan_for(task, seen, seen.values, request.fidelity)
+        rules = task.rules.for_picture(seen.y[0, 0].numel(), seen.gaps)
+        plan = self.plan_for(rules, seen, seen.values, request.fidelity, task.gain)
         notes = doubts_about_beta(request.beta, float(plan.beta))
         # The search sees only what A measures, so it cannot judge noiseless gaps.
         is_noisy = seen.is_noisier_than(task.own_grain(seen))
@@ -59,13 +60,13 @@ class Splitting(Method):
             else seen
         )
 
-    def plan_for(self, task: Task, seen: Observation, values: Tensor, fidelity: str) -> Plan:
+    def plan_for(
+        self, rules: Rules, seen: Observation, values: Tensor, fidelity: str, gain: float
+    ) -> Plan:
         """`by_rule`, in the linear light in which the solver works. `values` sample the image."""
         light, noise = seen.sensor.light, seen.sensor.noise
         linear = dataclasses.replace(noise, level=noise.level * light.slope(values))
-        return self.by_rule(
-            task.rules, fidelity, linear, contrast_of(light.to_linear(values)), task.gain
-        )
+        return self.by_rule(rules, fidelity, linear, contrast_of(light.to_linear(values)), gain)
 
     @abstractmethod
     def by_rule(

@@ -135,6 +135,10 @@ class Task:
         """If the picture wraps round: the task for a larger piece of it, with unknown borders."""
         return None
 
+    def reduced(self, seen: Observation) -> "tuple[Task, float] | None":
+        """The task on a smaller copy that would give the same result, and the factor."""
+        return None
+
     def prepare(self, seen: Observation) -> Observation:
         """The observation with what A cannot explain left out, and its gaps roughly filled."""
         return with_gaps_filled(seen)

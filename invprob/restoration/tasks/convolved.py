@@ -99,10 +99,8 @@ class Convolved(Task):
         wide = interpolate(wide, scale_factor=s, mode="bicubic") if s > 1 else wide
         first = s * margin + (s - 1) // 2 - self._offset
         x0 = wide.narrow(2, first - top, A.in_shape[0]).narrow(3, first - left, A.in_shape[1])
-        gaps = 0.0
-        if part.known is not None:
-            gaps = 1 - int(part.known.count_nonzero()) / part.known.numel()
-            covariance = covariance.leaving_out(part.known) if gaps else covariance
+        if (gaps := part.gaps) and part.known is not None:
+            covariance = covariance.leaving_out(part.known)
         steps = 1 if gaps < _MANY_GAPS else 2
         if boundary not in ("valid", "circular"):
             steps = _STEPS_FOR_ASSUMED_BORDERS

@@ -6,7 +6,7 @@ import dataclasses
 from torch import Tensor
 
 from invprob.blind.suitability import doubts_about
-from invprob.operators.convolution import Downsample
+from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import fast_length
 from invprob.restoration import rules
@@ -14,6 +14,7 @@ from invprob.restoration.crops import busiest_crop
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.lamps import find_lamps
 from invprob.restoration.observation import Observation
+from invprob.restoration.resolution import may_be_reduced, reduced_kernel, reduction
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved, on_lattice
 from invprob.sensor.blurred import after_blur
@@ -71,6 +72,21 @@ class Deblurring(Convolved):
             doubts_about(self._kernel, piece.y) if piece.known is None or piece.known.all() else []
         )
 
+    def reduced(self, seen: Observation) -> tuple[Task, float] | None:
+        if self.boundary != "valid" or self.is_linear or not may_be_reduced(seen.y):
+            return None
+        _, spectra = after_blur(seen.y, seen.known, seen.sensor, self._kernel, self._kernel_error)
+        if spectra is None or (factor := reduction(spectra, seen.y.shape[2:])) == 1:
+            return None
+        # Once reduced, a hot pixel would pass for light.
+        mend_photograph(seen.y, self._kernel)
+        return self._smaller(factor), factor
+
+    def _smaller(self, factor: float) -> Task:
+        task = copy.copy(self)
+        task._use(unit_kernel(reduced_kernel(self._kernel, factor)))  # noqa: SLF001
+        return task
+
     def prepare(self, seen: Observation) -> Observation:
         if any(map(int.__gt__, self._taps, seen.y.shape[2:])):
             raise InputError(
@@ -88,7 +104,7 @@ class Deblurring(Convolved):
         return seen.leaving_out(highlights)
 
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
-        found = after_blur(seen.y, seen.known, seen.sensor, self._kernel, self._kernel_error)
+        found, _ = after_blur(seen.y, seen.known, seen.sensor, self._kernel, self._kernel_error)
         if level is None and self._kernel_error:
             level = max(found.level, _LEAST_NOISE_AT_NIGHT if seen.lamps else _LEAST_NOISE)
         return found if level is None else dataclasses.replace(found, level=level)

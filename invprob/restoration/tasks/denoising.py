@@ -14,9 +14,6 @@ from invprob.sensor.estimate import mend_photograph, sharp_noise
 from invprob.sensor.model import Counts, Noise
 from invprob.support.windows import WHOLE, Window
 
-# Four turns gain under 0.1 dB for four times the work, which only a small picture can afford.
-_SMALL = 2**20
-
 
 class Denoising(Inpainting):
     """Inpainting with no gaps, in which even the faintest noise is removed."""
@@ -25,10 +22,7 @@ class Denoising(Inpainting):
 
     def identified(self, seen: Observation) -> Task:
         task = Denoising()
-        if seen.known is not None:
-            task.rules = rules.INPAINT
-        elif seen.y.shape[2:].numel() <= _SMALL:
-            task.rules = dataclasses.replace(rules.DENOISE, plain_turns=4)
+        task.rules = rules.DENOISE if seen.known is None else rules.INPAINT
         return task
 
     def with_noise(self, seen: Observation, level: float | None) -> Observation:

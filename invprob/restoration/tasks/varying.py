@@ -11,6 +11,7 @@ from invprob.operators.field import KernelField, field_within, with_kernels
 from invprob.operators.framed import FramedBlur, FramedField
 from invprob.operators.gram import Iterative
 from invprob.restoration.observation import Observation
+from invprob.restoration.resolution import reduced_kernel
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import on_lattice
 from invprob.restoration.tasks.deblurring import Deblurring
@@ -42,6 +43,10 @@ class FieldDeblurring(Deblurring):
     def for_lattice(self) -> Task | None:
         halved = _on_lattice(self.field_used)
         return self._with(halved) if (halved.kernels.sum((2, 3)) > 0).all() else None
+
+    def _smaller(self, factor: float) -> Task:
+        field = self.field_used
+        return self._with(with_kernels(field, reduced_kernel(field.kernels, factor)))
 
     def _with(self, field: KernelField) -> Task:
         task = FieldDeblurring(field, self.boundary, self._kernel_error)

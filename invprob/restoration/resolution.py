@@ -1,0 +1,79 @@
+"""Restoring a picture at the resolution that its data hold, and enlarging the result.
+
+A large photograph under a wide blur has nothing left near its sampling rate, so a smaller copy
+gives the same result for a fraction of the work.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from invprob.restoration.observation import Observation
+from invprob.sensor.blurred import WienerSpectra
+from invprob.sensor.defects import clipped
+from invprob.support.threads import allowed_threads, in_parallel
+
+# The factors that are considered, and the least side that they may leave of the picture.
+_FACTORS, _LEAST_SIDE = (1.4, 1.7, 2.0, 2.4, 2.8, 3.4, 4.0), 640
+# Lanczos's filter, down and up again, keeps detail below so many cycles a pixel of the small copy.
+_PASSBAND, _LOBES = 0.42, 3
+# The share of a Wiener filter's error that may be added by what is given up.
+_MOST_LOSS = 0.008
+
+
+def may_be_reduced(y: Tensor) -> bool:
+    """On a GPU, the copies would cost more than they save."""
+    return y.is_cpu and min(y.shape[2:]) >= _FACTORS[0] * _LEAST_SIDE
+
+
+def reduction(spectra: WienerSpectra, shape: Sequence[int]) -> float:
+    """The largest factor that costs next to nothing; 1 if there is none."""
+    allowed = _MOST_LOSS * spectra.error.sum()
+    harmless = (
+        factor
+        for factor in _FACTORS
+        if min(shape) >= factor * _LEAST_SIDE
+        and spectra.recovered[spectra.radius > _PASSBAND / factor].sum() < allowed
+    )
+    return max(harmless, default=1.0)
+
+
+def reduced(seen: Observation, factor: float) -> Observation:
+    """A pixel is known only if all that it covers are, and clipped if most of them are."""
+    shape = [round(side / factor) for side in seen.y.shape[2:]]
+    y, known, sensor = resized(seen.y, shape), seen.known, seen.sensor
+    if (highlights := clipped(seen.y, sensor)) is not None and sensor.ceiling is not None:
+        is_clipped = resized(highlights, shape, Image.Resampling.BOX) > 0.5
+        y.clamp_max_(sensor.ceiling).masked_fill_(is_clipped, sensor.ceiling)
+    known = None if known is None else resized(known, shape, Image.Resampling.BOX) > 0.999
+    smaller = dataclasses.replace(seen, y=y, known=known)
+    return smaller.with_sensor(rounding=sensor.rounding / factor, was_jpeg=False)
+
+
+def reduced_kernel(kernel: Tensor, factor: float) -> Tensor:
+    """The same blur between the pixels of the small copy: the kernel without its finer detail."""
+
+    def along(side: int) -> Tensor:
+        reach = int(side // 2 / factor) + _LOBES
+        coarse, fine = torch.arange(-reach, reach + 1), torch.arange(side) - side // 2
+        distance = (coarse[:, None] - fine / factor).to(kernel)
+        return distance.sinc() * (distance / _LOBES).sinc() * (distance.abs() < _LOBES)
+
+    return along(kernel.shape[-2]) @ kernel @ along(kernel.shape[-1]).T
+
+
+def resized(
+    image: Tensor, shape: Sequence[int], how: Image.Resampling = Image.Resampling.LANCZOS
+) -> Tensor:
+    """A batch of one on the CPU, over the same field. A mask gives the share that is true."""
+
+    def resize(plane: Tensor) -> Tensor:
+        floats = Image.fromarray(plane.float().numpy())
+        return torch.from_numpy(np.array(floats.resize((shape[1], shape[0]), how)))
+
+    planes = torch.stack(list(in_parallel(resize, image[0].unbind(), allowed_threads())))[None]
+    return planes.to(image.dtype) if image.is_floating_point() else planes
