@@ -41,9 +41,8 @@ def estimate_noise(y: Tensor, A: LinearOperator | None = None) -> Tensor:
         if A is not None and not has_own_estimate(A):
             return run_pilot(best_weighting(A, item), item).noise
         if isinstance(A, Downsample) and A.scale == 1:
-            return after_blur(item, None, estimate_sensor(item, 0.0, 1.0), A.kernel.detach())[
-                0
-            ].level
+            sensor = estimate_sensor(item, None, 0.0, 1.0)
+            return after_blur(item, None, sensor, A.kernel.detach())[0].level
         if isinstance(A, Inpainting):
             return flat_areas(as_channels(item), A.mask.to(y.device) > 0)
         return sharp_noise(as_channels(item)).largest

@@ -51,7 +51,9 @@ def reduced(seen: Observation, factor: float) -> Observation:
         y.clamp_max_(sensor.ceiling).masked_fill_(is_clipped, sensor.ceiling)
     known = None if known is None else resized(known, shape, Image.Resampling.BOX) > 0.999
     smaller = dataclasses.replace(seen, y=y, known=known)
-    return smaller.with_sensor(rounding=sensor.rounding / factor, was_jpeg=False)
+    return smaller.with_sensor(
+        rounding=sensor.rounding / factor, grain=sensor.grain / factor, was_jpeg=False
+    )
 
 
 def reduced_kernel(kernel: Tensor, factor: float) -> Tensor:

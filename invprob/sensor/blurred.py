@@ -18,6 +18,9 @@ _LEAST_EVIDENCE = 0.04
 # What smoothed the noise smoothed the picture too, so no frequency's noise is taken to be less than
 # this share of the strongest. JPEG empties the high frequencies, which hides its error there.
 _LEAST_SHARE, _LEAST_SHARE_IN_JPEG = 0.1, 0.7
+# The fit takes a camera's coarsest grain for the scene. So the noise is at least this share of the
+# sensor's grain, falling as exp(−width·f²). These did best on simulated cameras.
+_GRAIN_SHARE, _GRAIN_WIDTH = 0.5, 50.0
 
 
 class WienerSpectra(NamedTuple):
@@ -52,7 +55,8 @@ def after_blur(
     if sensor.was_jpeg:
         least = max(_LEAST_SHARE_IN_JPEG * camera[0], (quantiser_step(y) / 3) ** 2)
     wrong = kernel_error**2 * float(kernel.square().sum((-2, -1)).mean()) * fit.image(radii)
-    total = np.maximum(camera, max(least, sensor.rounding**2)) + wrong
+    coarse = (_GRAIN_SHARE * sensor.grain) ** 2 * np.exp(-_GRAIN_WIDTH * radii**2)
+    total = np.maximum(np.maximum(camera, coarse), max(least, sensor.rounding**2)) + wrong
     noise, scene = np.interp(data.radius, radii, total), fit.image(data.radius)
     signal = data.transfer * scene
     spectra = WienerSpectra(

@@ -1,5 +1,6 @@
 """Estimating the sensor from one picture (1, C, *space)."""
 
+import dataclasses
 import math
 
 from torch import Tensor
@@ -23,22 +24,30 @@ _GROWTH = 2.5
 _LEAST_JUMP, _DEVIATIONS = 0.04, 7
 
 
-def estimate_sensor(y: Tensor, rounding: float, white: float | None) -> Sensor:
+def estimate_sensor(
+    y: Tensor, known: Tensor | None, rounding: float, white: float | None
+) -> Sensor:
     """All that shows before the blur is known. Only a photograph has a `white`.
 
     The noise and the tone curve show best in what a blur removes, so they are estimated later.
     """
-    is_jpeg = white is not None and has_blocks(y)
-    return Sensor(
-        rounding, ceiling=clipping_level(y, white), was_jpeg=is_jpeg, has_mosaic=has_mosaic(y)
-    )
+    sensor = Sensor(rounding, ceiling=clipping_level(y, white), has_mosaic=has_mosaic(y))
+    if white is None:
+        return sensor
+    kind, noise = _sorted_noise(y, known) or (Kind.WHITE, Noise(0.0))
+    grain = noise.level * math.sqrt((1 + 2 * noise.chroma**2) / 3) if kind == Kind.GRAIN else 0.0
+    return dataclasses.replace(sensor, was_jpeg=has_blocks(y), grain=grain)
+
+
+def _sorted_noise(y: Tensor, known: Tensor | None) -> tuple[Kind, Noise] | None:
+    """Filled pixels look like smoothed noise, so with many of them only white noise can be read."""
+    has_many_gaps = known is not None and int(known.count_nonzero()) < 0.9 * known.numel()
+    return None if has_many_gaps else estimate_grain(y)
 
 
 def sharp_noise(y: Tensor, known: Tensor | None = None) -> Noise:
     """The noise of a picture that is not known to be blurred. Its gaps must be roughly filled."""
-    # Filled pixels look like smoothed noise, so with many of them only white noise can be read.
-    has_many_gaps = known is not None and int(known.count_nonzero()) < 0.9 * known.numel()
-    if has_many_gaps or (found := estimate_grain(y)) is None:
+    if (found := _sorted_noise(y, known)) is None:
         return Noise(flat_areas(y, known))
     kind, grain = found
     if kind == Kind.GRAIN:

@@ -120,6 +120,7 @@ class Sensor:
         rounding: The deviation of the noise that storing whole numbers added.
         light: The tone curve.
         noise: The noise, rounding included.
+        grain: The level of a camera's grain at coarse scales, whatever the blur; 0 if it has none.
         ceiling: The level at which the values were clipped, if they were.
         was_jpeg: Whether they went through JPEG.
         has_mosaic: Whether each pixel saw one colour, through a Bayer filter.
@@ -131,6 +132,7 @@ class Sensor:
     ceiling: float | None = None
     was_jpeg: bool = False
     has_mosaic: bool = False
+    grain: float = 0.0
 
 
 def brightness_of(picture: Tensor) -> Tensor:

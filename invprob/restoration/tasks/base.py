@@ -117,7 +117,9 @@ class Task:
 
     def with_sensor(self, seen: Observation) -> Observation:
         """The observation with all that shows of the sensor before A is known."""
-        return dataclasses.replace(seen, sensor=estimate_sensor(seen.y, seen.sensor.rounding, 1.0))
+        return dataclasses.replace(
+            seen, sensor=estimate_sensor(seen.y, seen.known, seen.sensor.rounding, 1.0)
+        )
 
     def for_lattice(self) -> "Task | None":
         """The task on every second row and column, for a colour mosaic; None if there is none."""

@@ -56,7 +56,7 @@ class Deconvolving(Task):
         return self.kernel_used
 
     def with_sensor(self, seen: Observation) -> Observation:
-        return dataclasses.replace(seen, sensor=estimate_sensor(seen.y, 0.0, None))
+        return dataclasses.replace(seen, sensor=estimate_sensor(seen.y, seen.known, 0.0, None))
 
     def for_lattice(self) -> Task:
         return Deconvolving(on_lattice(self.kernel_used), self._instrument, self._device)
