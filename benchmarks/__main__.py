@@ -8,6 +8,7 @@ import torch
 NAMES = (
     "photograph",
     "real",
+    "field",
     "captured",
     "camera",
     "photons",

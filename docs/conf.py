@@ -12,6 +12,7 @@ CONTENTS = {
         "docs/tutorial",
         "docs/app",
         "docs/blind",
+        "docs/field",
         "docs/microscopy",
         "docs/astronomy",
         "docs/cli",
@@ -35,6 +36,7 @@ PUBLIC_MEMBERS = {
         "forward, adjoint, solve_gram, pinv, norm, singular_values, to_dense, iterative"
     ),
     "Radon": "fbp",
+    "KernelField": "centre",
     "SubsampledFourier": "from_spectrum",
     "Fidelity": "__call__, grad, prox, lipschitz",
     "TV": "value",

@@ -159,7 +159,7 @@ def estimate_kernel(image: Array, size: int | None = None) -> Tensor:
         >>> width > height
         True
     """
-    return find_kernels(BlindDeblurring(size), take(image))
+    return find_kernels(BlindDeblurring(size, may_vary=False), take(image))
 
 
 def upscale(
