@@ -13,6 +13,8 @@ from playwright.sync_api import expect
 from scipy.ndimage import gaussian_filter
 
 import invprob as ip
+from invprob.app.steps import export
+from invprob.app.views import save_kernels
 from invprob.app.wording import for_the_page
 from invprob.sensor.light import SRGB
 from invprob.support.time_left import TimeLeft
@@ -55,6 +57,27 @@ def test_steps_chain_without_loss_and_can_be_undone(page, cli):
     page.get_by_label("Upscale").check()
     press(page, "Begin from the denoised picture instead")
     assert download(page)[0] == name
+
+
+@pytest.mark.parametrize("suffix", ["gif", "heic", "avif"])
+def test_a_compressed_download_is_what_the_command_writes(cli, tmp_path, suffix):
+    first, *others = (Image.fromarray(np.rot90(photo(24, colour=True), n)) for n in range(2))
+    first.save(source := tmp_path / "a.gif", save_all=True, append_images=others, duration=70)
+    if suffix != "gif":
+        ip.write(source := tmp_path / f"a.{suffix}", np.asarray(first))
+    cli(f"upscale {source.name} -o direct.{suffix} --scale 2")
+    cli(f"upscale {source.name} -o step.tif --scale 2")
+    export(Path("step.tif"), source, Path(f"download.{suffix}"))
+    assert Path(f"download.{suffix}").read_bytes() == Path(f"direct.{suffix}").read_bytes()
+
+
+def test_a_field_is_drawn_as_a_grid_of_kernels(tmp_path):
+    kernels = np.zeros((2, 3, 5, 5))
+    kernels[..., 2, 2], kernels[1, 2, 0, 4] = 0.1, 0.025
+    save_kernels(kernels, str(tmp_path / "field.png"))
+    drawn = np.asarray(Image.open(tmp_path / "field.png"))
+    assert (drawn.shape, drawn[6, 16]) == ((11, 17), 128)
+    assert (drawn[2::6, 2::6] == 255).all()
 
 
 def test_several_files_come_back_as_one_download(page, cli):
