@@ -17,6 +17,7 @@ from playwright.sync_api import expect
 import invprob as ip
 from invprob.app.uploads import plain_name
 from invprob.restoration.tasks.blind import BlindDeblurring
+from invprob.restoration.tasks.varying import FieldDeblurring
 from tests.app.support import check_download_is_what_the_command_writes, download, drag, shown
 from tests.support import convolve, degraded, photo, psnr, python
 
@@ -130,6 +131,18 @@ def test_the_whole_picture_reuses_the_blur_that_its_preview_found(preview):
         whole = preview("a.png", blurred, task="deblur", strength=2)
     assert search.call_count == 1
     assert np.array_equal(ip.read(whole.files["result"]).data, ip.deblur(blurred, strength=2).x)
+
+
+def test_a_preview_has_its_own_part_of_a_field(preview):
+    truth, level = photo(176), np.pad(np.ones((1, 7)) / 7, ((3, 3), (0, 0)))
+    blurred = np.hstack([degraded(truth, level, 1)[:, :80], degraded(truth, level.T, 1)[:, 80:]])
+    found = FieldDeblurring(ip.KernelField(np.array([[level] * 4 + [level.T] * 4] * 2)), "valid")
+    with patch.object(BlindDeblurring, "identified", return_value=found):
+        done = preview("a.png", blurred, task="deblur", preview_at=(192, 64))
+    # The crop begins at column 80, and the field turns from one kernel to the other up to 99.
+    part, sharp = np.s_[32:96, 104:], ip.read(done.files["after"]).data[:, 24:]
+    assert psnr(sharp, truth[part]) > psnr(blurred[part], truth[part]) + 2
+    assert done.facts["kernels"][1] > 1
 
 
 def test_a_sharp_picture_needs_no_preview(preview):
