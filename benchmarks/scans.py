@@ -26,8 +26,8 @@ from invprob.support.threads import torch_threads
 _SIDE, _EVERY = 256, 24
 _NEAR = 0.3
 _MOST_ITERATIONS = {"bp": 30, "ls": 90}
-# The best of `sigpy_grid`.
-_SIGPY_WEIGHT, _SIGPY_ITERATIONS = 0.005, 100
+# SigPy's best weight, which `quality` shows between its neighbours, and its default iterations.
+_SIGPY_WEIGHT, _SIGPY_ITERATIONS = 0.0025, 100
 
 
 def helsinki(name: str) -> tuple[ip.Radon, Tensor, Tensor]:

@@ -3,16 +3,18 @@
 import math
 
 import numpy as np
+import scipy.fft
 import torch
 from torch import Tensor
 
 from invprob.operators.base import LinearOperator
 from invprob.operators.stored import StoredOperator
+from invprob.support.accelerated import is_plain
 from invprob.support.arrays import plain_array
 from invprob.support.checks import as_real, check_finite, sides
 from invprob.support.constants import Constant
 from invprob.support.errors import InputError
-from invprob.support.tensors import Array
+from invprob.support.tensors import Array, has_data
 
 
 def as_coils(array: Array, name: str) -> Tensor:
@@ -94,7 +96,7 @@ def _sampled(mask: Array, shape: torch.Size) -> Tensor:
 
 
 class _Sense(LinearOperator):
-    """The two shifts of a centred transform are phase ramps, which the maps and the mask absorb."""
+    """The maps and the mask absorb the transform's scale, and its two shifts as phase ramps."""
 
     def __init__(self, maps: Tensor, mask: Tensor) -> None:
         super().__init__(mask.shape, mask.shape)
@@ -104,27 +106,40 @@ class _Sense(LinearOperator):
             before = before[..., None] + turns
             after = after[..., None] + turns - (side // 2) ** 2 / side
         maps = maps * torch.exp(2j * math.pi * before).to(maps.device)
-        sampling = mask * torch.exp(2j * math.pi * after)
+        sampling = mask * torch.exp(2j * math.pi * after) / math.sqrt(mask.numel())
         self._there = Constant(maps), Constant(sampling)
         self._back = Constant(sampling.conj_physical()), Constant(maps.conj_physical())
-        self._coils, self._dims = len(maps), tuple(range(-mask.ndim, 0))
+        self._coils = len(maps)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[1] != 1:
             raise InputError(f"x has {x.shape[1]} channels; MultiCoil takes one complex channel")
         maps, sampling = (factor.like(x) for factor in self._there)
-        spectra: Tensor = torch.fft.fftn(x * maps, dim=self._dims, norm="ortho")
-        return spectra * sampling
+        return _transformed(x * maps, sampling, is_inverse=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if y.shape[1] != self._coils:
             raise InputError(f"y has {y.shape[1]} channels, and there are {self._coils} coil maps")
         sampling, maps = (factor.like(y) for factor in self._back)
-        images: Tensor = torch.fft.ifftn(y * sampling, dim=self._dims, norm="ortho")
-        return (images * maps).sum(1, keepdim=True)
+        return _transformed(y * sampling, maps, is_inverse=True).sum(1, keepdim=True)
 
     def example_batch(self) -> Tensor:
         return torch.empty(1, self._coils, 0, dtype=torch.complex64)
 
     def example_input(self, y: Tensor) -> Tensor:
         return y.new_empty(1, 1, 0, dtype=y.dtype.to_complex())
+
+
+def _transformed(batch: Tensor, factor: Tensor, is_inverse: bool) -> Tensor:
+    """`factor` times the unscaled Fourier transform of `batch`, which may be overwritten.
+
+    SciPy's works in place, and on most of a scanner's sizes takes a third less time than torch's.
+    """
+    axes, norm = tuple(range(2, batch.ndim)), "forward" if is_inverse else "backward"
+    is_for_scipy = batch.is_cpu and is_plain(batch) and is_plain(factor) and has_data(batch)
+    if is_for_scipy and not torch.compiler.is_compiling():
+        transform = scipy.fft.ifftn if is_inverse else scipy.fft.fftn
+        values = transform(batch.numpy(), None, axes, norm, True, torch.get_num_threads())
+        return torch.from_numpy(values).mul_(factor)
+    result: Tensor = (torch.fft.ifftn if is_inverse else torch.fft.fftn)(batch, None, axes, norm)
+    return result * factor

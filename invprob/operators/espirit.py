@@ -47,12 +47,12 @@ def coil_maps(kspace: Array) -> Tensor:
     data = as_coils(kspace, "kspace")
     if data.ndim != 3:
         raise InputError(f"kspace is {sides(data.shape)}; give one slice, as (coils, H, W)")
-    block = _calibration(data).cpu().to(torch.complex128)
+    block = _calibration(data).cpu()
     block = block / block.abs().max()
     kernels = _projection_kernels(block)
     coils, height, width = data.shape
     down, across = (
-        _waves(n, side) for n, side in zip(kernels.shape[2:], data.shape[1:], strict=True)
+        _waves(n, side).to(block) for n, side in zip(kernels.shape[2:], data.shape[1:], strict=True)
     )
     half, down = (kernels @ across.T).to(data), down.to(data)
     maps = _blurred_images(block, height, width).to(data)
@@ -119,7 +119,7 @@ def _blurred_images(block: Tensor, height: int, width: int) -> Tensor:
         distance = (torch.arange(count) - peak).abs()
         window = (1 - distance / (min(peak, count - 1 - peak) + 1)).clamp_min(0)
         factors.append(_waves(2 * count + 1, side)[:, count - peak : 2 * count - peak] * window)
-    return factors[0] @ block @ factors[1].T
+    return factors[0].to(block) @ block @ factors[1].to(block).T
 
 
 def _leading_eigenvectors(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -97,8 +97,9 @@ def run_pilot(weighting: Weighting, y: Tensor) -> Pilot:
     """For a batch of one."""
     y = y * weighting.measured
     scale = float(y.abs().max()) or 1.0
-    added = _PROBE * (y / scale).abs().square().mean().sqrt().clamp_min(_PROBE)
-    twins = torch.cat([y / scale, y / scale + added * weighting.probe(y)])
+    y, probe = y / scale, weighting.probe(y)
+    added = _PROBE * (dot(y, y).squeeze() / y.numel()).sqrt().clamp_min(_PROBE)
+    twins = torch.cat([y, y + added * probe])
     count, prior = iterations_for(weighting), TV(steps=7).for_run()
     smoothing, earlier = round(_SMOOTHING_RUN * count), math.inf
     x = ahead = smooth = weighting.step(weighting.weigh(twins))
@@ -123,8 +124,7 @@ def run_pilot(weighting: Weighting, y: Tensor) -> Pilot:
     slope = float(magnitude(gradient(as_channels(smooth))).mean()) / math.sqrt(x.shape[1])
     slope, level = max(slope, _FLAT * deviation), float(noise)
     if weighting.level_rate < 2 * weighting.detail_rate:
-        probe = added * weighting.probe(y)
-        level *= min(float(left / dot(probe, weighting.weigh(probe))) / _ENOUGH_LEFT, 1)
+        level *= min(float(left / added**2 / dot(probe, weighting.weigh(probe))) / _ENOUGH_LEFT, 1)
     is_attenuation = isinstance(weighting.A, Radon) and _may_be_nonnegative(smooth, twins, level)
     return Pilot(
         weighting, scale * x[:1], scale * level, scale * deviation, scale * slope, is_attenuation
@@ -139,11 +139,13 @@ def _may_be_nonnegative(x: Tensor, y: Tensor, noise: float) -> bool:
 
 
 def _deviation(x: Tensor) -> Tensor:
-    return (x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).abs().square().mean().sqrt()
+    varying = x - x.mean(tuple(range(2, x.ndim)), keepdim=True)
+    return (dot(varying, varying).sum() / x.numel()).sqrt()
 
 
 def check_fit(residual: Tensor, y: Tensor) -> None:
     """A result that explains y much worse than a black image does has diverged."""
+    residual, y = as_channels(residual), as_channels(y)
     scale = y.abs().max().clamp_min(torch.finfo(y.dtype).tiny)
     if not (residual / scale).norm() <= 2 * (y / scale).norm():
         raise InputError(

@@ -13,9 +13,6 @@ from invprob.priors.tv.tensor import gradient
 from invprob.support.errors import InputError
 from invprob.support.tensors import Map, as_channels, dot, white_probe
 
-# Lanczos's estimate is then a few percent low at most, and FISTA is stable up to a third.
-_LANCZOS_STEPS = 8
-
 
 @dataclass(frozen=True)
 class Weighting:
@@ -49,7 +46,7 @@ class Weighting:
 
 
 def weighting_of(A: LinearOperator, y: Tensor, weigh: Map | None = None) -> Weighting:
-    """Measure the step with W = `weigh`, or with W = I, in 19 products."""
+    """Measure the step with W = `weigh`, or with W = I, in at most 18 products."""
     W, like = weigh or (lambda r: r), A.example_input(y)
     # Reversed, so that it is not the noise that is added to y.
     error = white_probe(like.new_empty(*like.shape[:2], *A.in_shape)).flip(-1)
@@ -58,8 +55,9 @@ def weighting_of(A: LinearOperator, y: Tensor, weigh: Map | None = None) -> Weig
         raise InputError("A gives NaN or infinite values for an image that has none")
     if not (measured := seen != 0).any():
         raise InputError("A is zero, so y says nothing about the image")
-    # The constant is nearly the answer for a low-pass operator.
-    largest = largest_eigenvalue(lambda x: A.adjoint(W(A(x))), error + 1, _LANCZOS_STEPS)
+    # The constant is nearly the answer for a low-pass operator. FISTA is stable with a step that
+    # is up to a third too long.
+    largest = largest_eigenvalue(lambda x: A.adjoint(W(A(x))), error + 1, is_rough=True)
     both = A.adjoint(W(torch.cat([seen, white_probe(y[:1]) * measured]))) / largest
     removed, grain = both.split(1)
     fine, fine_removed, fine_grain = (_differences(image) for image in (error, removed, grain))

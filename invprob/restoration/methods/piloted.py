@@ -30,7 +30,7 @@ THRESHOLD_WEIGHTS = (-1.12, 0.4, -0.38, -0.53)
 _FIRST_THRESHOLD, _LEAST_THRESHOLD = 0.1, 1e-4
 # The threshold falls during this share of the run.
 _FALLING = 0.8
-# A run is so many times `iterations_for`, and longer by at least so many for each fall by e.
+# A run is at least so many times `iterations_for`, and has at least so many for each fall by e.
 _RUN, _FOR_EACH_FALL, _MOST_ITERATIONS = 1.25, 16, 200
 # A caller's small ε needs real Gram solves, and ADMM. With a longer step, a few of CG's fall short.
 _ADMM_STEP = 3.0
@@ -70,7 +70,9 @@ class Piloted(Method):
             plan = plan.scaled(request.beta / float(plan.beta))
         count = request.iterations or plan.iterations
         ramp = round(plan.ramp * count / plan.iterations)
-        return dataclasses.replace(plan, iterations=count, ramp=ramp, notes=notes)
+        # A short run has no time to go up to a large β and down again.
+        head = plan.head ** (min(count / plan.iterations, 1) ** 2)
+        return dataclasses.replace(plan, iterations=count, ramp=ramp, head=head, notes=notes)
 
     def _plan(self, pilot: Pilot, seen: Observation, request: Request) -> Plan:
         raise NotImplementedError
@@ -116,7 +118,7 @@ class PilotedConvex(Piloted):
         head = max(_FIRST_THRESHOLD * weighting.measured_rate * pilot.deviation / threshold, 1)
         count = iterations_for(weighting)
         falling = max(count / 2, _FOR_EACH_FALL) * math.log(head)
-        count = min(round(_RUN * count + falling), _MOST_ITERATIONS)
+        count = min(round(max(_RUN * count, count / 2 + falling)), _MOST_ITERATIONS)
         method = dataclasses.replace(self, weighting=weighting)
         return Plan(
             method, level, count, request.fidelity, eps, head, round(_FALLING * count), step
