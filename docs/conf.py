@@ -15,6 +15,8 @@ CONTENTS = {
         "docs/field",
         "docs/microscopy",
         "docs/astronomy",
+        "docs/tomography",
+        "docs/mri",
         "docs/cli",
         "docs/files",
         f"{GALLERY}/index",

@@ -84,6 +84,7 @@ INPAINT = Rules(
     learned=schedules.INPAINT,
     learned_calls=8,
 )
+# For any operator, `methods/piloted.py` chooses β. These give ε, and serve a caller's own β.
 GENERAL = Rules(
     tv=Rule(0.186, 0.0808, 1.42, 1.2, start=1.6, iterations=80, step=60),
     quadratic=Rule(0.809, 2.09, 159, 1.12, start=56, iterations=80, step=120),

@@ -149,7 +149,7 @@ def _axes(
         return order, ()
     order = angular.find_axes(stack, counts)
     note = f"its axes were taken to be {angular.axes_named(order)}; if they are not, pass --axes"
-    return order, (note,) * (not counts)
+    return order, (note,) * (not counts and order[0] != 0)
 
 
 def _in_order(stack: Stack, order: tuple[int, ...]) -> Stack:

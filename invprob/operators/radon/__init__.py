@@ -58,6 +58,12 @@ class Radon(StoredOperator):
         source_distance: From the source to the axis of rotation.
         detector_distance: From the axis of rotation to the detector.
 
+    Example:
+        >>> import invprob as ip, torch
+        >>> A = ip.Radon((4, 4), angles=[0, 90], detectors=4)
+        >>> A(torch.ones(1, 1, 4, 4).tril())[0, 0].round().tolist()
+        [[4.0, 3.0, 2.0, 1.0], [4.0, 3.0, 2.0, 1.0]]
+
     References:
         De Man and Basu, "Distance-Driven Projection and Backprojection in Three Dimensions",
         Physics in Medicine and Biology 49, 2004.
