@@ -1,4 +1,4 @@
-"""Fit the gain that `blind/field/estimate.py` predicts, on simulations from the training pictures.
+"""Fit when `blind/field/estimate.py` uses a field, on simulations from the training pictures.
 
     python -m benchmarks.fit_field CASES ROWS.csv
 
@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image
-from scipy.optimize import least_squares
 from torch import Tensor
 
 import invprob as ip
@@ -23,6 +22,7 @@ from invprob.blind import find_kernel
 from invprob.blind.field.estimate import FIELD_ERROR, evidence
 from invprob.blind.field.search import search_field
 from invprob.blind.views import CAMERA_GAMMA, Photograph
+from invprob.io.picture import Array
 from invprob.sensor.light import SRGB
 from invprob.sensor.simulate import Camera, luma_of, smoothed
 from invprob.support.chance import uniform
@@ -67,7 +67,7 @@ def rows_of(seed: int) -> list[list[float]]:
         for blur, error in ((found.field, FIELD_ERROR), (single.kernel, max(single.error, 0.1)))
     )
     gains = [score(x, truth) - score(y, truth) for x in results]
-    return [[seed, *each, gain] for each, gain in zip(evidence(found).tolist(), gains, strict=True)]
+    return [[seed, *each] for each in zip(evidence(found), gains, strict=True)]
 
 
 def main(cases: int, path: Path) -> None:
@@ -75,11 +75,22 @@ def main(cases: int, path: Path) -> None:
         rows = rows_of(seed)
         with path.open("a") as file:
             np.savetxt(file, rows, "%.4f", ",")
-    table = np.loadtxt(path, delimiter=",")
-    features, gains = table[:, 1:-1], table[:, -1]
-    # A sharp picture loses any number of dB to the slightest change.
-    fit = least_squares(lambda c: features @ c - gains.clip(-3), np.zeros(3), loss="soft_l1")
-    print(f"_GAIN = {tuple(fit.x.round(1).tolist())}, error {np.abs(fit.fun).mean():.2f} dB")
+    (by_field, field_gain), (by_single, single_gain) = (
+        np.loadtxt(path, delimiter=",")[first::2, 1:].T for first in (0, 1)
+    )
+    least = _best_threshold(by_field, field_gain)
+    # The lead matters only where the single kernel helps too.
+    is_used = (by_field >= least) & (single_gain > 0)
+    leads = by_field[is_used] / by_single[is_used].clip(1e-6)
+    lead = _best_threshold(leads, (field_gain - single_gain)[is_used])
+    print(f"_LEAST_EVIDENCE, _LEAST_LEAD = {least:.3f}, {lead:.2f}")
+
+
+def _best_threshold(values: Array, gains: Array) -> float:
+    """Midway between two values, where the gains of the cases above it have the largest sum."""
+    order = np.argsort(-values)
+    last = int(gains[order].cumsum()[:-1].argmax())
+    return float(values[order][last : last + 2].mean())
 
 
 if __name__ == "__main__":

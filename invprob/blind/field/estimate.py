@@ -16,21 +16,19 @@ from invprob.sensor.light import SRGB, STORED, Light
 _AGREED = 0.96
 # A smaller picture has too few pieces.
 _LEAST_SIDE = 160
-# The gain in dB is this linear function of `evidence`. `benchmarks/fit_field.py` fits it.
-_GAIN = (-3.0, 70.0, 45.0)
-# In dB: the least gain that is worth the risk, and the least lead over an accepted single kernel.
-_LEAST_GAIN, _LEAST_LEAD = 0.8, 0.5
+# The least `evidence` for a field, and how many times that for an accepted single kernel it must
+# be: a field has more freedom, so it fits a little better. benchmarks.fit_field fits both.
+_LEAST_EVIDENCE, _LEAST_LEAD = 0.04, 1.33
 # How wrong the kernels of a field usually are, as a share of their norm.
 FIELD_ERROR = 0.3
 
 
 @dataclass(frozen=True)
 class FieldEstimate:
-    """`light` is what was blurred, and `gain` the dB that restoring should bring."""
+    """`light` is what was blurred, and `note` tells the user what was found."""
 
     field: KernelField
     light: Light
-    gain: float
     note: str
 
 
@@ -50,18 +48,21 @@ def find_field(
     found = search_field(
         *(Photograph(y, usable, g) for g in (CAMERA_GAMMA, 1.0)), kernel=single.kernel
     )
-    gain, by_single = (float(each @ torch.tensor(_GAIN)) for each in evidence(found))
+    by_field, by_single = evidence(found)
     if size is not None and max(found.field.kernels.shape[2:]) > size:
         return None
-    if gain < by_single + _LEAST_LEAD * is_accepted or not (force or gain >= _LEAST_GAIN):
+    lead = _LEAST_LEAD if is_accepted or force else 1.0
+    if by_field < lead * by_single or (by_field < _LEAST_EVIDENCE and (is_accepted or not force)):
         return None
-    return FieldEstimate(found.field, SRGB if found.is_linear else STORED, gain, _described(found))
+    return FieldEstimate(found.field, SRGB if found.is_linear else STORED, _described(found))
 
 
-def evidence(found: Finding) -> Tensor:
-    """(2, 3), for the field and the single kernel: 1, and how much each lowers the two costs."""
-    lowered = found.local.costs[SHARP] - torch.stack([found.local.chosen_costs, found.single])
-    return torch.cat([torch.ones(2, 1), lowered.mean(2)], 1)
+def evidence(found: Finding) -> tuple[float, float]:
+    """How far the field, and the single kernel, lower Whittle's cost from that of no blur."""
+    sharp = found.local.costs[SHARP, 0]
+    return float((sharp - found.local.chosen_costs[0]).mean()), float(
+        (sharp - found.single[0]).mean()
+    )
 
 
 def _described(found: Finding) -> str:
