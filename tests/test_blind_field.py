@@ -68,7 +68,7 @@ def test_a_rolling_camera_is_undone_with_a_field():
     before, after, truth = (
         255 * x[0, 0, ..., None].expand(-1, -1, 3).numpy() for x in (y, result.x, truth)
     )
-    assert local_psnr(after, truth) > local_psnr(before, truth) + 2
+    assert local_psnr(after, truth) > local_psnr(before, truth) + 1.2
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,22 @@ def test_a_sharp_picture_comes_back_byte_for_byte(cli, name):
     assert Path("out", name).read_bytes() == Path(name).read_bytes()
 
 
+def test_a_stack_is_left_for_deconvolve_unless_it_is_forced(cli):
+    stack = np.stack([degraded(SHARP, SHAKE, 1)] * 2)
+    tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "ZYX"})
+    assert "deconvolve" in cli("deblur a.tif -o b.tif").err
+    assert np.array_equal(tifffile.imread("b.tif"), stack)
+    assert "left as" not in cli("deblur a.tif -o c.tif --force").err
+    assert (tifffile.imread("c.tif") != stack).any((1, 2)).all()
+
+
+def test_the_frames_of_an_animation_share_one_verdict(cli):
+    frames = np.stack([SHARP, degraded(SHARP, SHAKE, 1), SHARP])
+    tifffile.imwrite("a.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    assert "left as it is" in cli("deblur a.tif -o b.tif").err
+    assert np.array_equal(tifffile.imread("b.tif"), frames)
+
+
 @pytest.mark.parametrize("suffix", ["npy", "png", "tif", "fits", "mat", "csv", "txt"])
 def test_a_saved_kernel_reads_back(cli, suffix):
     Image.fromarray(SMALL).save("a.png")

@@ -11,9 +11,7 @@ import torch
 from PIL import Image
 
 import invprob as ip
-from invprob.blind import KernelEstimate
 from invprob.restoration import resolution, rules
-from invprob.restoration.tasks import blind
 from tests.support import convolve, degraded, photo, psnr, randn, tensor
 
 DISK, SHAKE = ip.kernels.disk(3).numpy(), ip.kernels.motion(11, 30).numpy()
@@ -206,15 +204,33 @@ def test_lights_that_were_not_clipped_keep_their_brightness():
     assert ip.deblur(y, SHAKE).x.max() > 4
 
 
-def test_large_lamps_do_not_ring_under_an_estimated_kernel(monkeypatch):
+def test_large_lamps_do_not_ring_under_a_wrong_kernel():
     night = 0.2 * SCENE
     night[60:80, 40:90] = 12
-    y, _ = photographed(SHAKE, 0.5, scene=night)
-    slightly_wrong = KernelEstimate(ip.kernels.motion(11, 36), "blurred", "", 0.1)
-    monkeypatch.setattr(blind, "find_kernel", lambda *_: slightly_wrong)
-    found, taken = ip.deblur(y.clip(0, 1)).x, y.clip(0, 1)
-    assert np.allclose(found[taken == 1], 1, atol=0.01)
-    assert found[scipy.ndimage.maximum_filter(taken, 3) < 0.2].max() < 0.25
+    y, x = photographed(SHAKE, 0.5, scene=night)
+    found = ip.deblur(y.clip(0, 1), ip.kernels.motion(11, 36), kernel_error=0.1).x
+    assert psnr(found, x.clip(0, 1)) > psnr(y.clip(0, 1), x.clip(0, 1)) + 3
+    assert found[scipy.ndimage.maximum_filter(y, 3) < 0.2].max() < 0.3
+    beside = (scipy.ndimage.maximum_filter(x, 17) > 1) & (x < 1)
+    assert np.mean(found[beside] < x[beside] - 0.1) < 0.02
+
+
+def test_a_lit_sign_becomes_legible_whatever_the_kernels_error():
+    night = 0.2 * SCENE
+    night[50:90, 30:110] = 1.6 * (np.arange(80) % 20 < 9)
+    y, x = (picture.clip(0, 1) for picture in photographed(SHAKE, 0.5, scene=night))
+    for error in (0, 0.05):
+        assert psnr(ip.deblur(y, SHAKE, kernel_error=error).x, x) > psnr(y, x) + 8
+
+
+def test_caution_spares_the_part_that_the_kernel_does_not_explain():
+    y, x = photographed(SHAKE, 1)
+    half = y.shape[1] // 2
+    y[:, half:] = x[:, half:]
+    cautious, bold = (ip.deblur(y, SHAKE, kernel_error=error).x for error in (0.2, 0))
+    blurred, sharp = np.s_[:, : half - 16], np.s_[:, half + 16 :]
+    assert psnr(cautious[blurred], x[blurred]) > psnr(y[blurred], x[blurred]) + 1
+    assert psnr(cautious[sharp], x[sharp]) > psnr(bold[sharp], x[sharp]) + 3
 
 
 def test_photon_counts_are_left_for_deconvolve():

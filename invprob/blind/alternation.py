@@ -49,11 +49,11 @@ COARSE = Schedule(
 )
 MIDDLE = replace(COARSE, rounds=4, doubt=0.07, ridge=0.06, sparsity=0.005, floor=0.05, island=0.03)
 FINE = Schedule(
-    rounds=4,
-    prices=(0.4, 0.15),
-    pen=Pen(first=50, last=0.15, steps=6, softness=0.5, crispness=0.4),
+    rounds=6,
+    prices=(0.2, 0.07),
+    pen=Pen(first=50, last=0.15, steps=9, softness=0.5, crispness=0.4),
     weakest_edge=0.1,
-    doubt=0.025,
+    doubt=0.012,
     ridge=0.03,
     sparsity=0.003,
     overshoot=2.0,

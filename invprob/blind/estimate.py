@@ -5,24 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob.blind import shapes
-from invprob.blind.alternation import FINE, refine
-from invprob.blind.search import Search, working_area
-from invprob.blind.sharpness import MIN_SIDE, measure_sharpness
-from invprob.blind.verdicts import (
-    Refusal,
-    Verdict,
-    measure_support,
-    probable_error,
-    refusal_at_sight,
-    refusal_of,
-)
-from invprob.blind.views import CAMERA_GAMMA, Photograph
+from invprob.blind import shapes, verdicts
+from invprob.blind.examination import Examination, examine
+from invprob.blind.finalists import Contest
+from invprob.blind.sharpness import MIN_SIDE, sharpness_features
+from invprob.blind.verdicts import Refusal, Verdict
 from invprob.support.checks import check_batch, check_count
 from invprob.support.errors import InputError
-
-# Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
-_VIEWING_SIDE = 2500
 
 
 @dataclass(frozen=True)
@@ -57,34 +46,36 @@ def find_kernel(
     largest = ((max(y.shape[2:]) if size is None else check_count(size, "size")) - 1) // 2
     if min(y.shape[2:]) < MIN_SIDE or usable.sum() < MIN_SIDE**2:
         return _refused(Refusal.TOO_SMALL)
-    stored = Photograph(y, usable, 1.0)
-    viewing = max(1, min(round(stored.side / _VIEWING_SIDE), min(stored.shape) // MIN_SIDE))
-    sharpness = measure_sharpness(stored.reduced(viewing))
-    refusal = refusal_at_sight(stored, sharpness)
-    if refusal and (not force or refusal is Refusal.FEATURELESS):
-        return _refused(refusal)
+    contest = Contest(y, usable)
+    if (sharpness := sharpness_features(contest)) is None:
+        return _refused(Refusal.FEATURELESS)
+    chance = verdicts.chance_at_sight(sharpness)
+    if chance > verdicts.SHARP_AT_SIGHT and not force:
+        return _refused(Refusal.SHARP)
     if largest == 0:
         return _refused(Refusal.NOT_FOUND)
+    return _judged(examine(contest, largest, verdicts.merit), picture_features(sharpness, chance))
 
-    linear, levelled = Photograph(y, usable, CAMERA_GAMMA), stored.levelled()
-    best, reduction = Search(linear, levelled, largest).run()
-    # Levelling helps to find a kernel but biases it a little, so it stays only for clipped lights.
-    photo = stored if best.photo is levelled and stored.clipped_share < 0.002 else best.photo
-    reach = shapes.radius(best.kernel)
-    view = photo.view(reduction, reach, working_area(reach, 480))
-    limit = min(reach + 2, max(1, round(largest / reduction)))
-    kernel = refine(view, best.kernel, limit, FINE, best.is_round)
-    kernel = shapes.centred(shapes.zoomed(kernel, reduction), largest)
 
-    support = measure_support(best.photo, kernel)
-    as_viewed = shapes.zoomed(kernel, 1 / viewing), stored.side / viewing
-    refusal = refusal or refusal_of(*as_viewed, sharpness, support, best.is_streak)
-    has_clipped_trails = best.is_streak and stored.clipped_share > 5e-4
-    error = probable_error(support, y.shape[1] > 1, has_clipped_trails)
-    kernel = kernel.double() / kernel.double().sum()
-    if refusal:
-        return KernelEstimate(kernel, refusal.verdict, refusal.reason, error, 0, support.agreement)
-    return KernelEstimate(kernel, "blurred", "", error, agreement=support.agreement)
+def picture_features(sharpness: dict[str, float], chance: float) -> dict[str, float]:
+    return {**sharpness, "chance of sharp": chance}
+
+
+def _judged(found: Examination, of_picture: dict[str, float]) -> KernelEstimate:
+    features, kernel = found.features | of_picture, found.kernel.double()
+    gain, agreement = verdicts.probable_gain(features), features["agreement"]
+    refusal, chance = None, verdicts.chance_after_search(features)
+    if chance > verdicts.SHARP_AFTER_SEARCH:
+        refusal = Refusal.SHARP
+    elif (
+        (chance + features["chance of sharp"]) / 2 > verdicts.MAYBE_SHARP
+        or gain < verdicts.LEAST_GAIN
+        or kernel.numel() == 1
+    ):
+        refusal = Refusal.UNEVEN if agreement < verdicts.EVEN_AGREEMENT else Refusal.NOT_FOUND
+    verdict, reason = (refusal.verdict, refusal.reason) if refusal else ("blurred", "")
+    error = verdicts.probable_error(features)
+    return KernelEstimate(kernel / kernel.sum(), verdict, reason, error, gain, agreement)
 
 
 def _usable_pixels(y: Tensor, known: Tensor | None) -> Tensor:

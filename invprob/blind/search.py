@@ -13,7 +13,6 @@ from torch import Tensor
 from invprob.blind import shapes
 from invprob.blind.alternation import COARSE, MIDDLE, refine
 from invprob.blind.evidence import gains
-from invprob.blind.streaks import repeated_streak
 from invprob.blind.views import Photograph
 from invprob.operators.kernels import gaussian
 
@@ -26,10 +25,12 @@ _FIRST_SIDE, _SMALL_SIDE, _LARGE_SIDE, _LAST_START = 36, 70, 150, 1200
 _FIRST_LIMIT, _AGE_WHEN_JUDGED = 2.7, 3
 # Spreads in pixels: below the first a kernel may be a mere blob, and above the second it is not.
 _BLOB, _CLEAR_SHAPE = 2.5, 3.5
+# A lone candidate of this spread only gains detail at finer scales.
+_DECIDED = 5.0
 # Finer scales add little to a kernel of this radius, or to one whose slopes are mostly noise.
 _MAX_RADIUS, _MAX_NOISE = 55, 0.5
 # Head starts in the competition. A blob always gains a little, by undoing the reduction's softness.
-_FOR_SHAPE, _FOR_ROUNDNESS, _FOR_STREAK = 0.04, 0.02, 0.2
+_FOR_SHAPE, _FOR_ROUNDNESS = 0.04, 0.02
 # Kernels whose `shapes.similarity` is above these are alike, and as good as the same.
 _ALIKE, _TWINS = 0.92, 0.95
 
@@ -43,7 +44,6 @@ class Candidate:
     limit: float = _FIRST_LIMIT
     age: int = 0
     is_round: bool = False
-    is_streak: bool = False
     score: float = 0.0
 
     @property
@@ -74,12 +74,12 @@ class Search:
             for candidate in self._judged + self._young:
                 self._improve(candidate)
             self._drop_twins()
-            is_last = level == 0 or self._has_enough_detail()
+            is_last = level == 0 or self._is_decided()
             age = 0 if is_last else _AGE_WHEN_JUDGED
             self._judged += [c for c in self._young if c.age >= age]
             self._young = [c for c in self._young if c.age < age]
             if self._judged:
-                self._add_rivals()
+                self._add_round_rival()
                 self._compete()
             if is_last:
                 break
@@ -88,6 +88,20 @@ class Search:
                 candidate.limit *= STEP
                 candidate.age += 1
         return self._judged[0], self._reduction
+
+    def enlarged(self, candidate: Candidate, level: int) -> tuple[Candidate, float]:
+        """`candidate`, from the reduction `STEP`**`level` on to the finest that is of use."""
+        limit = shapes.radius(candidate.kernel) + 2
+        candidate = replace(candidate, limit=limit, age=_AGE_WHEN_JUDGED + 1)
+        self._judged = [candidate]
+        while True:
+            self._reduction = STEP**level
+            self._improve(candidate)
+            if level == 0 or self._has_enough_detail():
+                return candidate, self._reduction
+            candidate.kernel = shapes.zoomed(candidate.kernel, STEP)
+            candidate.limit *= STEP
+            level -= 1
 
     @property
     def _side(self) -> float:
@@ -122,31 +136,25 @@ class Search:
                 older.append(candidate)
         self._young = older[len(self._judged) :]
 
+    def _is_decided(self) -> bool:
+        if len(self._judged) == 1 and not self._young and self._judged[0].spread > _DECIDED:
+            return True
+        return bool(self._judged) and self._has_enough_detail()
+
     def _has_enough_detail(self) -> bool:
-        if not self._judged:
-            return False
         reach = shapes.radius(self._judged[0].kernel)
         view = self._judged[0].photo.view(self._reduction, reach, working_area(reach, 340))
         return reach > _MAX_RADIUS or (reach > 15 and view.noise > _MAX_NOISE)
 
-    def _add_rivals(self) -> None:
-        """A round version of the leader, for defocus, and the trail that small lights have left."""
-        leader, age = self._judged[0], _AGE_WHEN_JUDGED + 1
-        rivals = []
+    def _add_round_rival(self) -> None:
+        """A round version of the leader, for defocus."""
+        leader = self._judged[0]
         if leader.spread > 1.5 and not any(c.is_round for c in self._judged):
             disc = shapes.rounded(leader.kernel)
             if shapes.similarity(disc, leader.kernel) > 0.85:
-                rivals.append(replace(leader, kernel=disc, age=age, is_round=True))
-        if 120 < self._side < _LAST_START and leader.spread < 5:
-            streak = repeated_streak(self._linear.reduced(self._reduction)[0, 0])
-            if streak is not None and not _has_like(
-                streak, [c for c in self._judged if c.is_streak]
-            ):
-                limit = shapes.radius(streak) + 1
-                rivals.append(Candidate(streak, self._stored, limit, age, is_streak=True))
-        for rival in rivals:
-            self._improve(rival)
-        self._judged += rivals
+                rival = replace(leader, kernel=disc, age=_AGE_WHEN_JUDGED + 1, is_round=True)
+                self._improve(rival)
+                self._judged.append(rival)
 
     def _compete(self) -> None:
         """Keep the leader, and one other candidate that could still overtake it."""
@@ -177,11 +185,8 @@ class Search:
         for candidate, *scores in zip(self._judged, *table, strict=True):
             shape = min(max(shapes.extent(candidate.kernel) - 1.3, 0) / 1.5, 1)
             candidate.score = max(scores) + _FOR_SHAPE * shape
-            candidate.score += (
-                _FOR_ROUNDNESS * candidate.is_round + _FOR_STREAK * candidate.is_streak
-            )
-            if not candidate.is_streak:
-                candidate.photo = photos[scores.index(max(scores))]
+            candidate.score += _FOR_ROUNDNESS * candidate.is_round
+            candidate.photo = photos[scores.index(max(scores))]
 
 
 def _has_like(kernel: Tensor, candidates: Sequence[Candidate], least: float = _ALIKE) -> bool:

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
 _NEIGHBOURS = np.ones((3, 3), bool)
 
@@ -85,6 +85,23 @@ def spread(kernel: Tensor) -> float:
 def extent(kernel: Tensor) -> float:
     """The mean distance from the centre of mass. A distant speck adds little to it."""
     return float((kernel * _distances(kernel)).sum())
+
+
+def core(kernel: Tensor) -> float:
+    """The most mass that any 3×3 pixels hold."""
+    return float(avg_pool2d(pad(kernel[None], (1, 1, 1, 1)), 3, 1, divisor_override=1).max())
+
+
+def area(kernel: Tensor) -> float:
+    """Over how many pixels the kernel in effect spreads a point."""
+    return 1 / float(kernel.square().sum())
+
+
+def detached_share(kernel: Tensor) -> float:
+    """The mass outside the heaviest connected part of the weights that are not faint."""
+    weights = kernel.numpy()
+    labels, _ = ndimage.label(weights > 0.25 * typical_weight(kernel), _NEIGHBOURS)
+    return 1 - float(np.bincount(labels.ravel(), weights.ravel())[1:].max())
 
 
 def rounded(kernel: Tensor) -> Tensor:

@@ -1,45 +1,68 @@
-"""Which parts of a picture are sharp, and which are smeared in one direction.
+"""The features by which a picture is judged sharp, before any kernel is sought.
 
 A sharp scene looks alike at every scale, so its slopes are about as steep as those of a much
 smaller copy. Blur flattens the first and hardly changes the second.
 """
 
-from dataclasses import dataclass
+import math
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from invprob.blind import paths
+from invprob.blind.finalists import Contest
 from invprob.blind.views import noise_deviation
 
 MIN_SIDE = 48
 _COARSER = 6
+# Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
+_VIEWING_SIDE = 2500
+# This share of the usual contrast is still twice what noise alone leaves at the coarser scale.
+_FAINT_DETAIL = 0.25
+_QUANTILES = (0.15, 0.5, 0.85, 0.97)
 
 
-@dataclass(frozen=True)
-class Sharpness:
-    """`steepness` is fine slopes over coarse ones, in the softest direction of the sharpest tiles.
+def sharpness_features(contest: Contest) -> dict[str, float] | None:
+    """What tells a sharp picture from a blurred one with no kernel; None if it has no edges."""
+    photo = contest.stored
+    most = max(1, min(photo.shape) / MIN_SIDE)
+    viewing = max(1, min(round(photo.side / _VIEWING_SIDE), int(most)))
+    copies = [photo.reduced(min(n * viewing, most)) for n in (1, 2)]
+    small = photo.reduced(max(1, min(photo.side / 128, most)))
+    fine, halved = map(_slope_ratios, copies)
+    # Edges under a wide blur and much noise show only in a small copy, and texture has none.
+    if not (len(fine) or len(halved) or len(_slope_ratios(small))):
+        fine, halved = (_slope_ratios(layers, _FAINT_DETAIL) for layers in copies)
+        if not (len(fine) or len(halved)):
+            return None
+    matches = [paths.best_random_match(picture) for picture in contest.cepstra.values()]
+    grey = small[0, 0]
+    return {
+        **_summary(fine, "fine"),
+        **_summary(halved, "halved"),
+        # The trails of lights are as steep as any sharp detail, but show in the cepstrum.
+        "best path match": max(matches),
+        "mean path match": sum(matches) / len(matches),
+        "clipped": math.log(photo.clipped_share + 1e-3),
+        "brightness": float((grey.median() / grey.max().clamp_min(1e-6)).clamp(0, 1).sqrt()),
+    }
 
-    It is 1/6 under a wide blur and about 1 in a sharp picture. `smeared` is the share of the tiles
-    with detail that are soft in one direction only.
-    """
 
-    steepness: float
-    smeared: float
-
-
-def measure_sharpness(layers: Tensor) -> Sharpness:
-    """`layers` is as `Photograph.reduced` returns it."""
-    softest, steepest = _slope_ratios(layers).T
-    if not len(softest):
-        return Sharpness(0.0, 0.0)
-    # The few sharpest tiles decide, so that a soft background does not count as blur.
-    few = min(len(softest), max(2, len(softest) // 25))
-    is_smeared = (softest < 0.25) & (steepest > 1.5 * softest)
-    return Sharpness(float(softest.topk(few).values[-1]), float(is_smeared.double().mean()))
+def _summary(ratios: Tensor, scale: str) -> dict[str, float]:
+    """A ratio is 1/6 under a wide blur, which no tile with detail stands for, and 1 if sharp."""
+    ratios = ratios if len(ratios) else ratios.new_full((1, 2), 1 / _COARSER)
+    softest, steepest = ratios.clamp(0.1, 2).log().T
+    levels = softest.quantile(softest.new_tensor(_QUANTILES)).tolist()
+    smear, sharpest = steepest - softest, softest >= levels[2]
+    return {
+        **{f"{scale} steepness {q}": level for q, level in zip(_QUANTILES, levels, strict=True)},
+        f"{scale} smear": float(smear.median()),
+        f"{scale} smear where sharpest": float(smear[sharpest].mean()),
+    }
 
 
-def _slope_ratios(layers: Tensor) -> Tensor:
+def _slope_ratios(layers: Tensor, contrast: float = 1.0) -> Tensor:
     """(N, 2): the least and the greatest ratio over directions, for each tile that has detail."""
     grey, _, unclipped = layers.chunk(3, 1)
     side = min(max(MIN_SIDE, max(grey.shape[2:]) // 24), min(grey.shape[2:]) - 2 * _COARSER)
@@ -55,7 +78,7 @@ def _slope_ratios(layers: Tensor) -> Tensor:
     identity = torch.eye(2, dtype=torch.float64)
     fine -= noise**2 * share[:, None, None] * identity
     strengths = torch.linalg.eigvalsh(coarse)
-    least = max(2 * noise, 0.012 * float(grey.max() - grey.min()), 1e-4) ** 2
+    least = max(contrast * max(2 * noise, 0.012 * float(grey.max() - grey.min())), 1e-4) ** 2
     has_detail = (strengths[:, 0] > least) & (strengths[:, 0] > 0.03 * strengths[:, 1])
     whitening = torch.linalg.inv(torch.linalg.cholesky(coarse[has_detail]))
     ratios: Tensor = torch.linalg.eigvalsh(whitening @ fine[has_detail] @ whitening.mT)

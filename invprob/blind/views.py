@@ -11,9 +11,10 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob.blind.canvas import Canvas, View, gradient, gradient_adjoint, squared_length
 from invprob.blind.regions import telling_pieces
+from invprob.sensor.defects import clipped, clipping_level
+from invprob.sensor.model import Sensor
 
 CAMERA_GAMMA = 2.2
-_CLIPPED = 0.98
 _BAND = 2**17
 # No reduction leaves less of a long, thin picture's shorter side.
 _MIN_SIDE = 12
@@ -23,8 +24,10 @@ class Photograph:
     """Hands out views of `y` in the light that its values, raised to `gamma`, stand for."""
 
     def __init__(self, y: Tensor, known: Tensor, gamma: float) -> None:
-        self._is_levelled = False
+        self._is_levelled = self._drops_clipped = False
         self.shape = (y.shape[2], y.shape[3])
+        # As after JPEG, what lies just under the ceiling is not trusted either.
+        sensor = Sensor(ceiling=clipping_level(y.nan_to_num(0, 0, 0), 1.0), was_jpeg=True)
         layers = y.new_empty(3, *self.shape, dtype=torch.float32)
         # In bands of rows, so that the temporaries of a large picture stay in the cache.
         rows = max(1, _BAND // self.shape[1]) if y.is_cpu else self.shape[0]
@@ -33,19 +36,20 @@ class Photograph:
         ):
             out[0] = band.float().nan_to_num(0, 0, 0).clamp_(0, 100).pow_(gamma).mean(0) * usable
             out[1] = usable
-            out[2] = ((band >= _CLIPPED).float().mean(0) <= 0.5) & usable
+            at_ceiling = clipped(band, sensor)
+            out[2] = usable if at_ceiling is None else usable & (at_ceiling.float().mean(0) <= 0.5)
         self.clipped_share = 1 - float(layers[2].sum() / layers[1].sum())
         self._halvings = [layers[None]]
         self._reductions: dict[float, Tensor] = {}
         self._views: dict[tuple[float, int], View] = {}
 
-    def levelled(self) -> "Photograph":
-        """With strong edges toned down, and those of clipped lights removed.
+    def levelled(self, drops_clipped: bool = True) -> "Photograph":
+        """With strong edges toned down, and perhaps those of clipped lights removed.
 
         Then a few lamps cannot outweigh the rest of a night scene.
         """
         twin = copy.copy(self)
-        twin._is_levelled, twin._views = True, {}  # noqa: SLF001
+        twin._is_levelled, twin._drops_clipped, twin._views = True, drops_clipped, {}  # noqa: SLF001
         return twin
 
     def view(self, reduction: float, reach: int, area: int) -> View:
@@ -71,7 +75,7 @@ class Photograph:
     def _prepared(self, layers: Tensor, reach: int) -> View:
         grey, known, unclipped = layers.cpu().chunk(3, 1)
         view = _scaled(_filled(grey, known), (known > 0.5).float(), (unclipped > 0.8).float())
-        return _levelled(view, max(reach, 6)) if self._is_levelled else view
+        return _levelled(view, max(reach, 6), self._drops_clipped) if self._is_levelled else view
 
     def reduced(self, reduction: float) -> Tensor:
         """(1, 3, h, w): the grey, and the shares of each pixel that are known and unclipped."""
@@ -111,12 +115,13 @@ def _scaled(pixels: Tensor, known: Tensor, trusted: Tensor) -> View:
     return View(pixels, known, trusted, 2 * noise_deviation(pixels, trusted) ** 2)
 
 
-def _levelled(view: View, reach: int) -> View:
+def _levelled(view: View, reach: int, drops_clipped: bool) -> View:
     """Slopes are weighted and integrated again. A weight that varies slowly keeps the blur."""
     canvas = Canvas(view, 2 * reach)
     slopes = gradient(canvas.pixels)
-    near_clipping = canvas.smoothed(canvas.known - canvas.trusted, 2)
-    weight = canvas.known * (1 - 4 * near_clipping).clamp(0, 1)
+    weight = canvas.known.clone()
+    if drops_clipped:
+        weight *= (1 - 4 * canvas.smoothed(canvas.known - canvas.trusted, 2)).clamp(0, 1)
     energy = canvas.smoothed(squared_length(slopes * weight), reach).clamp_min(0)
     energy /= canvas.smoothed(weight.square(), reach) + 0.05
     mean = (energy * canvas.known).sum() / (canvas.known.sum() + 1)

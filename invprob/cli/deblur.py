@@ -94,6 +94,7 @@ def command(
     if kernel is not None and kernel_size is not None:
         raise click.UsageError("--kernel-size is for an estimated kernel; leave out --kernel or it")
     from invprob.cli.restoring import restore_files
+    from invprob.cli.stacks import OneVerdict
     from invprob.cli.tasks import Piece, Task
     from invprob.io.colour import light_of
     from invprob.io.kernels import kernel_file, load_blur
@@ -104,10 +105,11 @@ def command(
     known = read_mask(mask) if mask else None
     inside = read_region(region) if isinstance(region, Path) else region
 
-    def restore(piece: Piece, **settings: Any) -> Restoration:
+    def restore(piece: Piece, force: bool = force, **settings: Any) -> Restoration:
         settings |= {"boundary": boundary, "kernel_size": kernel_size, "mask": known}
         chosen = light_of(piece.picture) if light == "auto" else light
         return deblur(piece.values, weights, light=chosen, force=force, region=inside, **settings)
 
     helpers = (*kernel_file(kernel), *(path for path in (mask, region) if isinstance(path, Path)))
-    return restore_files(Task("deblur", restore, helpers, tells=("light", "kernel")), **flags)
+    each = OneVerdict(restore) if kernel is None and not force else restore
+    return restore_files(Task("deblur", each, helpers, tells=("light", "kernel")), **flags)

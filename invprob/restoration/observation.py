@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invprob.restoration.lamps import Lamps
 from invprob.sensor.model import Sensor
 from invprob.support.tensors import as_channels
 from invprob.support.windows import Window
@@ -24,14 +23,12 @@ class Observation:
     """`y` is a batch of one, (1, C, *space), in stored values. A photograph's white is 1.
 
     `known` is false where a value is left out of the fit; `y` holds a smooth guess there.
-    `lamps` are a night scene's lights, which are left out too and put back at the end.
     `sample` holds some values of a rough solution, which set the scale of the prior.
     """
 
     y: Tensor
     known: Tensor | None = None
     sensor: Sensor = field(default_factory=Sensor)
-    lamps: Lamps | None = None
     sample: Tensor | None = None
 
     @property
@@ -53,8 +50,7 @@ class Observation:
 
     def within(self, window: Window) -> "Observation":
         known = None if self.known is None else self.known[(..., *window)]
-        lamps = self.lamps and self.lamps.within(window)
-        return dataclasses.replace(self, y=self.y[(..., *window)], known=known, lamps=lamps)
+        return dataclasses.replace(self, y=self.y[(..., *window)], known=known)
 
     def leaving_out(self, unexplained: Tensor | None) -> "Observation":
         if unexplained is None:

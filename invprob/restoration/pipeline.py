@@ -153,7 +153,7 @@ def _in_tiles(
     tick = counter.ticker(plan.iterations)
 
     def restore(window: Window) -> Tensor:
-        setup = task.setup(seen, window)
+        setup = task.setup(seen, window).linearised()
         if projects and task.keeps_known and (setup.seen.known is None or setup.seen.known.all()):
             return setup.seen.y
         x = plan.solve(setup, tick)

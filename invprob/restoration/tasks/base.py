@@ -52,6 +52,10 @@ class Setup:
     def with_data(self, y: Tensor) -> "Setup":
         return dataclasses.replace(self, seen=dataclasses.replace(self.seen, y=y))
 
+    def linearised(self) -> "Setup":
+        """Without what a linear A cannot explain. It may be costly, so trials go without it."""
+        return self
+
     def predict(self, x: Tensor) -> Tensor:
         """The stored values that x would give, and zero where none is known."""
         return self.covariance.keep_known(self.seen.sensor.light.to_stored(self.A(x)))

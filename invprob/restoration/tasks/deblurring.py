@@ -2,17 +2,22 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
+from invprob.blind.regression import fitted
+from invprob.blind.sharpness import MIN_SIDE
 from invprob.blind.suitability import doubts_about
 from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import fast_length
 from invprob.restoration import rules
+from invprob.restoration.caution import Change, change_of
 from invprob.restoration.crops import busiest_crop
 from invprob.restoration.filling import with_gaps_filled
-from invprob.restoration.lamps import find_lamps
+from invprob.restoration.highlights import without_excess
 from invprob.restoration.observation import Observation
 from invprob.restoration.resolution import may_be_reduced, reduced_kernel, reduction
 from invprob.restoration.tasks.base import Setup, Task
@@ -27,11 +32,10 @@ from invprob.support.errors import InputError
 from invprob.support.tensors import Array
 from invprob.support.windows import WHOLE, Window
 
-# An estimated kernel's error gathers at the strongest edges, such as a night scene's lit windows,
-# and the picture's mean spectrum understates it there.
-_LEAST_NOISE, _LEAST_NOISE_AT_NIGHT = 0.45 / 255, 1.8 / 255
-# Leaving out a smaller share of clipped values does not repay the slower solver.
-_LEAST_CLIPPED = 2e-4
+# An estimated kernel's error gathers at the strongest edges, which the mean spectrum understates.
+_LEAST_NOISE = 0.45 / 255
+# A smaller share of clipped values does not repay the slower solve.
+_LEAST_CLIPPED = 5e-5
 # The side of the piece on which a given kernel is checked.
 _TRIED_SIDE = 360
 COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
@@ -96,21 +100,22 @@ class Deblurring(Convolved):
         seen = with_gaps_filled(seen)
         seen = seen.leaving_out(mend_photograph(seen.y, self._kernel))
         highlights = clipped(seen.y, seen.sensor)
-        if lamps := find_lamps(seen.y, self._taps, is_estimated=self._kernel_error > 0):
-            scene = with_gaps_filled(seen.leaving_out(lamps.fitted | lamps.kept))
-            seen = dataclasses.replace(scene, lamps=lamps).with_sensor(ceiling=1.0)
-        elif highlights is None or highlights.count_nonzero() < _LEAST_CLIPPED * seen.y.numel():
+        if highlights is None or highlights.count_nonzero() < _LEAST_CLIPPED * seen.y.numel():
             return seen.with_sensor(ceiling=None)
         return seen.leaving_out(highlights)
 
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
         found, _ = after_blur(seen.y, seen.known, seen.sensor, self._kernel, self._kernel_error)
         if level is None and self._kernel_error:
-            level = max(found.level, _LEAST_NOISE_AT_NIGHT if seen.lamps else _LEAST_NOISE)
+            level = max(found.level, _LEAST_NOISE)
         return found if level is None else dataclasses.replace(found, level=level)
 
     def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
-        return _Clipped(**vars(super().setup(seen, window)))
+        return Photographed(
+            **vars(super().setup(seen, window)),
+            kernel_error=self._kernel_error,
+            reach=max(self._taps),
+        )
 
     def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
         # A spectrum, even a flat one, spares a separable kernel its SVDs, which cost more here.
@@ -119,14 +124,49 @@ class Deblurring(Convolved):
         return Covariance(spectrum=None if noise.is_white else noise.spectrum(A.out_shape))
 
 
-class _Clipped(Setup):
-    """The lamps are put back, and nothing is brighter than the sensor could record."""
+@dataclasses.dataclass(frozen=True)
+class Photographed(Setup):
+    """A photograph's tile, under a kernel whose side is `reach`.
+
+    If the light beyond the sensor's ceiling was taken out of the data, that is `excess`, and
+    `taken` holds the data as they were. `weigh` is the local caution under a `kernel_error`.
+    """
+
+    kernel_error: float = 0.0
+    reach: int = 1
+    excess: Tensor | None = None
+    taken: Tensor | None = None
+    weigh: Callable[[Change], Tensor] = lambda change: change.weighed(fitted("caution"))
+
+    def linearised(self) -> Setup:
+        seen, sensor = self.seen, self.seen.sensor
+        highlights = clipped(seen.y, sensor)
+        if sensor.ceiling is None or highlights is None or not highlights.any():
+            return self
+        white = float(sensor.light.to_linear(torch.tensor(sensor.ceiling)))
+        known = highlights | (True if seen.known is None else seen.known)
+        y, x0 = sensor.light.to_linear(seen.y) / white, self.x0 / white
+        y, excess = without_excess(self.A, y, x0, known, highlights, self.kernel_error)
+        covariance = copy.copy(self.covariance)
+        covariance.known = None if known.all() else known
+        return dataclasses.replace(
+            self,
+            seen=dataclasses.replace(seen, y=sensor.light.to_stored(white * y), known=known),
+            covariance=covariance,
+            excess=white * excess,
+            taken=seen.y,
+        )
 
     def picture(self, x: Tensor) -> Tensor:
-        sensor, lamps = self.seen.sensor, self.seen.lamps
-        stored = super().picture(lamps.added_to(x, self.A, sensor.light) if lamps else x)
-        stored = lamps.kept_in(stored) if lamps else stored
-        return stored if sensor.ceiling is None else stored.clamp_max(sensor.ceiling)
+        sensor = self.seen.sensor
+        stored = super().picture(x if self.excess is None else x + self.excess)
+        stored = stored if sensor.ceiling is None else stored.clamp_max(sensor.ceiling)
+        if not self.kernel_error or min(stored.shape[2:]) < MIN_SIDE:
+            return stored
+        taken = self.seen.y if self.taken is None else self.taken
+        misfit = self.covariance.keep_known(self.seen.y) - self.predict(x.clamp_min(0))
+        noise = sensor.noise.level
+        return self.weigh(change_of(taken, stored, misfit, self.reach, noise))
 
 
 class _DeblurringCounts(Deblurring):
@@ -142,7 +182,7 @@ class _DeblurringCounts(Deblurring):
         return Noise(self._level if level is None else level)
 
     def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
-        return _NotNegative(**vars(super().setup(seen, window)))
+        return _NotNegative(**vars(Convolved.setup(self, seen, window)))
 
 
 class _NotNegative(Setup):

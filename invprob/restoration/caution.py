@@ -1,0 +1,88 @@
+"""Local caution under an estimated kernel: each place keeps only as much of the change as helps.
+
+The change from the photograph is split in two. The undershoot is what falls below the darkest
+pixel nearby, as the dark ripples beside a light do. A fitted function of local features weighs the
+undershoot and the rest, so a part that the kernel does not explain stays as it was taken.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
+
+from invprob.blind.regression import Regression
+
+CELL = 8
+FEATURES = (
+    "misfit", "change", "undershoot", "deep undershoot", "slopes before", "slopes after",
+    "sparsity gained", "brightness", "near white", "noise", "reach",
+)  # fmt: skip
+# Amplitudes well below a step of 8 bits all count alike.
+_FAINT = 0.3 / 255
+
+
+@dataclass(frozen=True)
+class Change:
+    """A result is `taken` + `main` + `undershoot`. `features` are (rows, columns, FEATURES)."""
+
+    taken: Tensor
+    main: Tensor
+    undershoot: Tensor
+    features: Tensor
+
+    def weighed(self, model: Regression) -> Tensor:
+        weights = shares(model.of(self.features)).permute(2, 0, 1)[None]
+        weights = interpolate(weights, scale_factor=CELL, mode="bilinear")
+        main, undershoot = weights[..., : self.taken.shape[2], : self.taken.shape[3]].chunk(2, 1)
+        return self.taken + main * self.main + undershoot * self.undershoot
+
+
+def shares(outputs: Tensor) -> Tensor:
+    """(…, 2): how much is kept of the main change, and of the undershoot, which is no more."""
+    return (1.04 * outputs.sigmoid()).clamp_max(1).cumprod(-1)
+
+
+def change_of(taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise: float) -> Change:
+    """All are stored values. `misfit` is the data less the result, clipped and blurred again."""
+    floor = _darkest_nearby(taken, reach)
+    undershoot = (restored - floor).clamp_max(0)
+    main = restored - undershoot - taken
+    cells = 2 * max(2, round(reach / CELL / 2)) + 1
+
+    def level(values: Tensor, order: float = 2) -> Tensor:
+        means = avg_pool2d(values.abs().pow(order).mean(1, keepdim=True), CELL, ceil_mode=True)
+        means = avg_pool2d(means, cells, 1, cells // 2, count_include_pad=False)
+        return (means.pow(1 / order) + _FAINT).log()[0, 0]
+
+    before, after = _slopes(taken), _slopes(restored)
+    maps = [
+        level(misfit),
+        level(main),
+        level(undershoot),
+        level((floor / 2 - restored).clamp_min(0), 1),
+        level(before),
+        level(after),
+        level(after) - level(after, 0.5) - level(before) + level(before, 0.5),
+        level(taken, 1),
+        level((restored - 0.9).clamp_min(0), 1),
+    ]
+    maps += [torch.full_like(maps[0], math.log(v)) for v in (noise + _FAINT, reach)]
+    return Change(taken, main, undershoot, torch.stack(maps, -1))
+
+
+def _darkest_nearby(picture: Tensor, reach: int) -> Tensor:
+    """The least value within about a quarter of the kernel's side, and at most the pixel's own."""
+    radius = max(1, reach // 12)
+    small = -avg_pool2d(picture, 3, ceil_mode=True)
+    small = max_pool2d(small, (2 * radius + 1, 1), 1, (radius, 0))
+    small = max_pool2d(small, (1, 2 * radius + 1), 1, (0, radius))
+    small = avg_pool2d(small, 3, 1, 1, count_include_pad=False)
+    return interpolate(-small, picture.shape[2:], mode="bilinear").minimum(picture)
+
+
+def _slopes(picture: Tensor) -> Tensor:
+    grey = picture.mean(1, keepdim=True)
+    down, across = (grey.diff(dim=dim, append=grey.narrow(dim, -1, 1)) for dim in (2, 3))
+    return down.hypot(across)

@@ -1,0 +1,1 @@
+"""Fitting the verdict of blind deblurring, on simulated photographs that have a truth."""

@@ -1,0 +1,132 @@
+"""Simulated photographs of every kind that `deblur` meets, each with its truth."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn.functional import affine_grid, grid_sample, pad
+
+from invprob.blind import shapes
+from invprob.blind.canvas import transfer
+from invprob.operators import kernels
+from invprob.sensor.light import SRGB
+from invprob.sensor.simulate import Camera, luma_of, rounded, smoothed
+from invprob.support.chance import below, log_uniform, uniform
+from invprob.training.denoiser.blurs import drawn, random_path
+from invprob.training.verdict import scenes
+
+SCENES = {"day": 0.55, "night": 0.3, "text": 0.15}
+_POSES = 16
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """`y`, `noiseless` and the sharp `truth` are stored values (1, C, H, W).
+
+    `kernel` is the blur at the centre.
+    """
+
+    y: Tensor
+    noiseless: Tensor
+    truth: Tensor
+    kernel: Tensor
+    scene: str
+    blur: str
+
+
+def choose(shares: dict[str, float], rng: torch.Generator) -> str:
+    return list(shares)[int(torch.tensor(list(shares.values())).multinomial(1, generator=rng))]
+
+
+def simulate(
+    paths: Sequence[Path], side: int, scene: str, blur: str, rng: torch.Generator
+) -> Simulated:
+    """A photograph of a scene of `side`², less the margin that its blur needs.
+
+    `blur` is "none", "shake", "turn" for a camera that also rolls, "defocus", or "subject" for a
+    scene that is sharp in part, and elsewhere defocused or panned.
+    """
+    path = random_path(log_uniform(rng, 5, side / 7), rng)
+    kernel = _kernel(blur, path, rng)
+    light = scenes.daylight(paths[below(rng, len(paths))], side, rng)
+    if scene == "night":
+        light = scenes.night(light, max(1 / float(kernel.square().sum()), 8), rng)
+    elif scene == "text":
+        light = scenes.text(light, rng)
+    # Few lenses are sharp to the pixel.
+    light = smoothed(light, uniform(rng, 0.3, 0.8) * (uniform(rng) < 0.5))
+    # A strong tone curve, or an editor's blur, acts more as if stored values had been mixed.
+    power = 1.0 if uniform(rng) < 0.65 else max(uniform(rng, 0.25, 0.8), 1 / 2.2)
+    blurred = _blurred(light**power, blur, kernel, path, rng).clamp_min(0) ** (1 / power)
+    margin = max(shapes.radius(kernel), 8 * (blur in ("turn", "subject"))) + 1
+    blurred, light = (a[..., margin:-margin, margin:-margin] for a in (blurred, light))
+    if uniform(rng) < 0.15:
+        blurred, light = luma_of(blurred), luma_of(light)
+    return Simulated(*_recorded(blurred, light, rng), kernel, scene, blur)
+
+
+def _kernel(blur: str, path: Tensor, rng: torch.Generator) -> Tensor:
+    if blur in ("none", "subject"):
+        return shapes.point()
+    if blur == "defocus":
+        radius = log_uniform(rng, 1.8, 9)
+        return (
+            kernels.disk(radius) if uniform(rng) < 0.7 else kernels.gaussian(radius / 2)
+        ).float()
+    trail = pad(drawn(path, math.ceil(path.max()) + 1), (2, 2, 2, 2)).float()
+    return shapes.pruned(smoothed(trail[None, None], uniform(rng, 0.3, 0.8))[0, 0], 0.01, 0)
+
+
+def _blurred(
+    light: Tensor, blur: str, kernel: Tensor, path: Tensor, rng: torch.Generator
+) -> Tensor:
+    if blur == "turn":
+        return _turned(light, path, rng)
+    if blur != "subject":
+        return _convolved(light, kernel)
+    side = light.shape[2]
+    behind = kernels.disk(log_uniform(rng, 2, 10))
+    if uniform(rng) < 0.25:
+        behind = kernels.motion(log_uniform(rng, 7, 30), uniform(rng, 0, 180))
+    depth = scenes.smooth_field(side, rng)
+    nearest = depth[..., ::8, ::8].quantile(uniform(rng, 0.35, 0.85))
+    subject = ((depth - nearest) * log_uniform(rng, 5, 100)).sigmoid()
+    return _convolved(light, behind.float()).lerp(light, subject)
+
+
+def _convolved(light: Tensor, kernel: Tensor) -> Tensor:
+    shape = light.shape[2], light.shape[3]
+    return light if kernel.numel() == 1 else irfft2(rfft2(light) * transfer(kernel, shape), shape)
+
+
+def _turned(light: Tensor, path: Tensor, rng: torch.Generator) -> Tensor:
+    """The mean over a path along which the camera also rolls and moves forward."""
+    side, extent = light.shape[2], float(path.max())
+    shifts, others = (
+        (p - p.mean(0)).float().unflatten(0, (_POSES, -1)).mean(1) * 2 / side
+        for p in (path, random_path(extent * log_uniform(rng, 0.1, 0.8), rng))
+    )
+    total = torch.zeros_like(light)
+    for (down, across), (roll, zoom) in zip(shifts.tolist(), others.tolist(), strict=True):
+        pose = torch.tensor([[[1 + zoom / 2, -roll, -across], [roll, 1 + zoom / 2, -down]]])
+        grid = affine_grid(pose, list(light.shape), align_corners=False)
+        total += grid_sample(light, grid, padding_mode="reflection", align_corners=False)
+    return smoothed(total / _POSES, extent / _POSES / 2)
+
+
+def _recorded(
+    blurred: Tensor, light: Tensor, rng: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    camera = Camera.random(rng, (500, 50_000))
+    if uniform(rng) < 0.3:
+        # A picture that was reduced or scanned has white noise.
+        noise = log_uniform(rng, 0.3, 3) / 255 * torch.randn(blurred.shape, generator=rng)
+        noiseless, truth = (SRGB.to_stored(a).clamp_max(1) for a in (blurred, light))
+        return rounded(noiseless + noise), noiseless, truth
+    camera = dataclasses.replace(camera, has_mosaic=uniform(rng) < 0.3)
+    return camera.photograph(blurred, rng), camera.develop(blurred), camera.develop(light)

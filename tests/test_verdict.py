@@ -1,0 +1,41 @@
+"""The fitting of the verdict, and its use on files with several planes."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage
+from skimage import data
+
+from invprob.training.verdict import labels
+from invprob.training.verdict.fitting import fit
+from invprob.training.verdict.photographs import SCENES, simulate
+
+
+def test_a_linear_fit_is_ridge_regression():
+    rng = torch.Generator().manual_seed(0)
+    features, wanted = torch.rand(50, 2, generator=rng), torch.randn(50, generator=rng)
+    model = fit(["a", "b"], features, lambda out: (out[:, 0] - wanted).square().sum(), 2.0)
+    z = ((features - features.mean(0)) / features.std(0)).numpy()
+    slopes = np.linalg.solve(z.T @ z + 2 * np.eye(2), z.T @ wanted.numpy())
+    a, b = features[0].tolist()
+    assert model({"b": b, "a": a}) == pytest.approx(z[0] @ slopes + float(wanted.mean()), abs=1e-3)
+    assert model({"a": 1e3, "b": b}) == model({"a": 1e6, "b": b})
+
+
+def test_alignment_finds_a_fraction_of_a_pixel():
+    scene = ndimage.gaussian_filter(data.camera()[100:228, 150:278] / 255, 1)
+    pair = [
+        torch.from_numpy(a).float()[None, None] for a in (scene, ndimage.shift(scene, (3.25, -2.5)))
+    ]
+    assert (labels.aligned(*pair) - pair[1])[..., 12:-12, 12:-12].abs().max() < 0.02
+
+
+@pytest.mark.parametrize("scene", SCENES)
+def test_a_simulated_shake_is_best_explained_by_its_own_kernel(scene, tmp_path):
+    Image.fromarray(data.astronaut()).save(tmp_path / "sharp.png")
+    case = simulate([tmp_path / "sharp.png"], 200, scene, "shake", torch.Generator().manual_seed(3))
+    right, mirrored = (
+        labels.kernel_error(vars(case) | {"kernel": k}) for k in (case.kernel, case.kernel.flip(0))
+    )
+    assert right < mirrored / 1.5
