@@ -21,8 +21,9 @@ _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # A hot pixel is this many times sharper than a point of light under the PSF, and no less sharp than
 # the second number. Along a direction in which a point is sharper than the third, nothing is told.
 _SHARPER, _LEAST_SHARPNESS, _MOST_SHARPNESS = 2.0, 3.0, 40.0
-# A mosaic's pattern has this many times the energy of a like one that noise and texture give.
-_MOSAIC_EVIDENCE, _MOSAIC_BLOCK = 12, 16
+# Within a block, a mosaic's pattern has this many times the energy of a like one that noise and
+# texture give, and this share of all the finest detail's.
+_MOSAIC_EVIDENCE, _MOSAIC_SHARE, _MOSAIC_BLOCK = 12, 0.1, 16
 
 
 def clipping_level(y: Tensor, white: float | None) -> float | None:
@@ -135,4 +136,5 @@ def _is_coherent(amplitude: Tensor) -> bool:
         quarters.shape[3]
     )
     in_phase, by_chance = (avg_pool2d(q, 2).square().median() for q in (quarters, quarters * signs))
-    return bool(in_phase > _MOSAIC_EVIDENCE * by_chance)
+    energy = avg_pool2d(amplitude.square(), _MOSAIC_BLOCK).median()
+    return bool(in_phase > _MOSAIC_EVIDENCE * by_chance + _MOSAIC_SHARE * energy)
