@@ -61,7 +61,7 @@ def _drawing(shape: torch.Size, rng: torch.Generator) -> Tensor:
             draw.line(box, colour(), 1 + below(rng, 2))
         else:
             (draw.ellipse, draw.rectangle)[kind - 2](box, colour(), colour(), below(rng, 3))
-    x = torch.from_numpy(np.array(image.resize(shape[2:]))).permute(2, 0, 1)[None] / 255
+    x = torch.from_numpy(np.array(image.resize((shape[2], shape[3])))).permute(2, 0, 1)[None] / 255
     return x if shape[1] == 3 else luma_of(x)
 
 

@@ -148,6 +148,12 @@ def test_denoise_removes_hot_pixels_and_keeps_thin_lines():
     assert ip.denoise(hot).x[..., 100, :].min() > 0.85
 
 
+def test_denoise_keeps_a_narrow_star():
+    star = ndimage.gaussian_filter(signal.unit_impulse((64, 64), "mid"), 0.6)
+    y = counted(100 + 5000 * star)
+    assert ip.denoise(y).x.max() == pytest.approx(y.max(), rel=0.05)
+
+
 @pytest.mark.parametrize("shape", [(400,), (40, 40), (5, 40, 40)])
 def test_hot_pixels_are_found_along_any_number_of_axes(shape):
     point = signal.unit_impulse([9] * len(shape), "mid")

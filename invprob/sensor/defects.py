@@ -21,6 +21,8 @@ _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # A hot pixel is this many times sharper than a point of light under the PSF, and no less sharp than
 # the second number. Along a direction in which a point is sharper than the third, nothing is told.
 _SHARPER, _LEAST_SHARPNESS, _MOST_SHARPNESS = 2.0, 3.0, 40.0
+# With no PSF to go by: the sharpness of a star 1.25 pixels wide at half its height.
+_SHARPEST_STAR = 6.0
 # Within a block, a mosaic's pattern has this many times the energy of a like one that noise and
 # texture give, and this share of all the finest detail's.
 _MOSAIC_EVIDENCE, _MOSAIC_SHARE, _MOSAIC_BLOCK = 12, 0.1, 16
@@ -80,7 +82,7 @@ def mend_hot_pixels(
 
 def _allowed_sharpness(psf: Tensor | None, directions: tuple[tuple[int, int], ...]) -> Tensor:
     if psf is None:
-        return torch.full((len(directions),), _LEAST_SHARPNESS)
+        return torch.full((len(directions),), _SHARPEST_STAR)
     # Its planes, one below the other.
     planes = pad(torch.atleast_2d(psf.detach().cpu()), (3, 3, 3, 3)).flatten(0, -2)
     spikes, others = _spikes(planes, (planes > planes.max() / 4).nonzero(), directions)

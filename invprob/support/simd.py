@@ -18,7 +18,7 @@ from numba.extending import intrinsic, models, overload, register_model
 _INDEX = ir.IntType(32)
 _FUSE = ("contract",)
 # AVX-512 has 32 registers of 16 lanes. Other processors hold at most 8 such vectors.
-HAS_WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features())  # type: ignore[attr-defined]
+HAS_WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features())
 
 
 class _Vector(types.Type):  # type: ignore[misc]

@@ -93,10 +93,10 @@ class Network(nn.Module):
         x, skipped = _convolve(x, self.head), []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
             skipped.append(encoder(x))
-            x = _halved(skipped[-1], down.weight)
+            x = _halved(skipped[-1], down.get_parameter("weight"))
         x = self.middle(x)
         for decoder, up in zip(reversed(self.decoders), reversed(self.ups), strict=True):
-            x = decoder(_doubled(x, up.weight).add_(skipped.pop()))
+            x = decoder(_doubled(x, up.get_parameter("weight")).add_(skipped.pop()))
         return _convolve(x, self.tail)
 
     @torch.no_grad()
@@ -177,10 +177,10 @@ def _local_mean(z: Tensor) -> Tensor:
 
 def _folded(image: Tensor) -> Tensor:
     """(B, 3, H, W) as (B, H/2, W/2, 12): each 2×2 square of pixels becomes one pixel."""
-    squares = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+    squares: Tensor = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
     return squares.permute(0, 2, 4, 3, 5, 1).flatten(3)
 
 
 def _unfolded(x: Tensor) -> Tensor:
-    squares = x.unflatten(3, (2, 2, 3)).permute(0, 5, 1, 3, 2, 4)
+    squares: Tensor = x.unflatten(3, (2, 2, 3)).permute(0, 5, 1, 3, 2, 4)
     return squares.flatten(4).flatten(2, 3)
