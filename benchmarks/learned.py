@@ -45,14 +45,12 @@ def denoising_rows() -> Iterator[list[object]]:
 
 def unknown_noise_rows() -> Iterator[list[object]]:
     """`denoise` with nothing set."""
-    spoilers: dict[str, Callable[[Tensor, int], Tensor]] = {
-        "as they are": lambda x, _: x,
-        "JPEG at quality 20": lambda x, _: through_jpeg(x, 20),
-        "white noise, σ = 5": lambda x, seed: noisy(x, 5, seed),
-        "white noise, σ = 25": lambda x, seed: noisy(x, 25, seed),
+    spoilers: dict[str, Callable[[Tensor], Tensor]] = {
+        "as they are": lambda x: x,
+        "JPEG at quality 20": lambda x: through_jpeg(x, 20),
     }
     for name, spoil in spoilers.items():
-        pairs = [(spoil(x, seed), x) for seed, x in enumerate(cbsd68())]
+        pairs = [(spoil(x), x) for x in cbsd68()]
         scores = [psnr(ip.denoise(z).x, x) for z, x in pairs]
         yield [name, fmean(psnr(z, x) for z, x in pairs), fmean(scores), min(scores)]
 

@@ -122,6 +122,13 @@ def test_white_noise_is_taken_for_white(sigma, channels):
     assert 255 * noise.level == pytest.approx(sigma, rel=0.1)
 
 
+@pytest.mark.parametrize("camera", [Camera(1000, has_mosaic=False), None])
+def test_upscale_allows_for_grain_and_for_jpeg(camera):
+    small = torch.nn.functional.interpolate(CUP, (96, 96), mode="bicubic", antialias=True)
+    y = camera.photograph(SRGB.to_linear(small), rng()) if camera else through_jpeg(small, 60)
+    assert gain(ip.upscale(y, 2).x, ip.upscale(y, 2, noise=0).x, CUP) > 0.2
+
+
 def test_a_clean_photograph_is_hardly_changed():
     assert ip.psnr(ip.denoise(CAT).x, CAT) > 37
 

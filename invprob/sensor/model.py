@@ -57,8 +57,8 @@ class Noise:
     """Any noise. The defaults describe white noise that is the same at every brightness.
 
     Attributes:
-        level: Its deviation if it is white. Otherwise that of white noise with the same power at the
-            frequencies where it competes with the picture.
+        level: Its deviation if it is white. Otherwise that of white noise with the same power at
+            the frequencies where it competes with the picture.
         profile: Its power relative to that, at equal steps from 0 to √½ cycles a pixel.
         chroma: Its level in the differences between channels, relative to that in their mean. It
             is 0 if all channels have the same noise, as in a toned scan.

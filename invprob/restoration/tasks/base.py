@@ -24,6 +24,8 @@ from invprob.support.windows import WHOLE, Window
 
 # In a sharp picture, an estimate below this share of the contrast is the picture's own grain.
 _GRAIN = 3 / 255
+# The shares of a grain's level and of JPEG's step at which simulated pictures were enlarged best.
+_OF_GRAIN, _OF_JPEG_STEP = 0.6, 0.5
 # The side of a restored tile: on a CPU it should stay in the cache, and a GPU wants more work.
 _CPU_TILE, _GPU_TILE = 720, 2048
 _LEAST_MARGIN = 20
@@ -188,8 +190,11 @@ class Task:
         return seen.with_sensor(noise=noise)
 
     def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
-        """By default, the white noise that would cover that of a sharp picture."""
-        return Noise(sharp_noise(seen.y, seen.known).largest if level is None else level)
+        """By default, white noise that stands in for that of a sharp picture."""
+        noise = sharp_noise(seen.y, seen.known) if level is None else Noise(level)
+        if not noise.growth:
+            return Noise(noise.level)
+        return Noise(math.hypot(_OF_GRAIN * noise.level, _OF_JPEG_STEP * noise.jpeg_step))
 
     def own_grain(self, seen: Observation) -> float:
         """Where A has a null space, noise below this cannot be told from the picture's grain."""
