@@ -174,10 +174,11 @@ def test_dead_cells_and_missing_values_are_bridged(cli):
         (90 - np.arange(0, 180, 6.0), 130, 59.6, None),
         (np.arange(180.0), 60, 33.2, None),
         (np.arange(0, 120, 2.0), 130, 61.8, None),
+        (np.arange(0, 30, 1.0), 130, 64.5, 400.0),
         (np.arange(0, 360, 12.0), 140, 75.4, 200.0),
         (np.arange(-20, 200, 2.0), 140, 63.1, 200.0),
     ],
-    ids=["half a turn", "few views", "truncated", "limited", "fan", "short scan"],
+    ids=["half a turn", "few views", "truncated", "limited", "narrow", "fan", "short scan"],
 )
 def test_the_centre_is_found(angles, cells, centre, source):
     y = projections(slices(1, 96), angles, cells, 1.0, centre, source, source and 0.0)

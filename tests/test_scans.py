@@ -172,3 +172,9 @@ def test_a_real_scan_from_31_views(data):
 
     A, y, reference = helsinki("ta")
     assert psnr(ip.restore(y, A).x, reference) > psnr(A.fbp(y), reference) + 9
+
+
+def test_a_wrong_count_of_coils_is_named():
+    A, y, _ = brain(16)
+    with pytest.raises(ip.InputError, match="y has 3 channels or coils, and A gives 4"):
+        ip.restore(y[:, :3], A)

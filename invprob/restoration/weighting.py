@@ -51,6 +51,8 @@ def weighting_of(A: LinearOperator, y: Tensor, weigh: Map | None = None) -> Weig
     # Reversed, so that it is not the noise that is added to y.
     error = white_probe(like.new_empty(*like.shape[:2], *A.in_shape)).flip(-1)
     seen, level = A(torch.cat([error, torch.ones_like(error)])).split(1)
+    if seen.shape[1] != y.shape[1]:
+        raise InputError(f"y has {y.shape[1]} channels or coils, and A gives {seen.shape[1]}")
     if not seen.isfinite().all():
         raise InputError("A gives NaN or infinite values for an image that has none")
     if not (measured := seen != 0).any():
@@ -63,7 +65,9 @@ def weighting_of(A: LinearOperator, y: Tensor, weigh: Map | None = None) -> Weig
     fine, fine_removed, fine_grain = (_differences(image) for image in (error, removed, grain))
     rates = dot(fine, fine_removed) / dot(fine, fine), dot(removed, removed) / dot(error, removed)
     if not (largest > 0 and rates[1] > 0):
-        raise InputError("AᵀA is not positive; check that adjoint is the transpose of forward")
+        raise InputError(
+            "AᵀA is not positive; check that forward is linear, and adjoint its transpose"
+        )
     level_rate = dot(level, W(level)) / largest / error.numel()
     noise_gain = math.sqrt(fine_grain.square().mean() / 2)
     return Weighting(

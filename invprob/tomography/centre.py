@@ -14,6 +14,8 @@ from invprob.tomography.stacks import Values
 # detector.
 _LEAST_PAIRED, _LEAST_OVERLAP = 0.05, 0.04
 _MOST_VIEWS = 360
+# Over fewer radians, a shifted axis looks like a shifted object, to this share of the detector.
+_NARROW, _DOUBT = 1.3, 0.02
 # Views are smoothed over so many cells, against noise.
 _SMOOTHING = 1.5
 _STEPS_IN_A_CELL, _MARGIN = 20, 0.2
@@ -38,7 +40,9 @@ def find_centre(sinograms: Values, degrees: Values, source_distance: float | Non
         return centre
     if source_distance is None and radians[-1] + 1.5 * step > math.pi and len(radians) > 8:
         return _by_the_seam(sinograms, radians, step)
-    return _by_the_centre_of_mass(sinograms, radians)
+    centre = _by_the_centre_of_mass(sinograms, radians)
+    is_in_doubt = radians[-1] < _NARROW and abs(centre - middle) < _DOUBT * sinograms.shape[-1]
+    return middle if is_in_doubt else centre
 
 
 def _between_views(sinograms: Values, radians: Values, at: Values) -> Values:

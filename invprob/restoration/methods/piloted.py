@@ -35,10 +35,13 @@ _RUN, _FOR_EACH_FALL, _MOST_ITERATIONS = 1.25, 16, 200
 # A caller's small ε needs real Gram solves, and ADMM. With a longer step, a few of CG's fall short.
 _ADMM_STEP = 3.0
 # A denoiser's last σ over the geometric mean of TV's threshold and the image's deviation; and its
-# least last and first σ over that deviation.
+# least last and first σ over that deviation. The first, and the next two constants, are from a
+# grid on the cases of `benchmarks/simulated_scans.py`.
 _LEVEL, _LEAST_LEVEL, _FIRST_LEVEL = 0.55, 0.015, 0.4
 # ε·σ² over the noise's variance.
 _LOADING = 0.6
+# ADMM's multiplier puts back what the denoiser removed, so least squares needs more of σ².
+_FOR_ADMM = 2.0
 
 
 def threshold_features(pilot: Pilot, weighting: Weighting, noise: float) -> list[float]:
@@ -152,6 +155,7 @@ class PilotedDenoiser(Piloted):
         last = max(_LEVEL * math.sqrt(threshold * pilot.deviation), _LEAST_LEVEL * pilot.deviation)
         head = max(2, _FIRST_LEVEL * pilot.deviation / last) ** 2
         eps = request.eps or max(_LOADING * (noise / last) ** 2, pilot.least_eps)
+        level = last**2 * (_FOR_ADMM if request.fidelity == "ls" else 1)
         count = round(8 + 3 * math.log(head))
         by_tv = PilotedConvex(Convex(quick_tv(), True, 1))._plan(pilot, seen, Request())  # noqa: SLF001
-        return Plan(plan.method, last**2, count, plan.fidelity, eps, head, count, 1.0, by_tv.solve)
+        return Plan(plan.method, level, count, plan.fidelity, eps, head, count, 1.0, by_tv.solve)
