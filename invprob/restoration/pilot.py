@@ -23,7 +23,7 @@ from invprob.support.momentum import momenta
 from invprob.support.tensors import as_channels, dot
 
 # The ramp levels off above this many cycles a pixel. Higher converges sooner, but lets in more
-# noise; on simulated scans this loses 0.1 dB or less to the best of either.
+# noise: in simulated scans 0.03 needed twice the iterations, and 0.3 lost up to 0.8 dB.
 _RAMP_CORNER = 0.08
 # The added noise, as a share of y: far above float32's rounding, and below most real noise.
 _PROBE = 5e-4
