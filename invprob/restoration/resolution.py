@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor
 
 from invprob.restoration.observation import Observation
-from invprob.sensor.blurred import WienerSpectra
+from invprob.sensor.blurred import after_blur
 from invprob.sensor.defects import clipped
 from invprob.support.threads import allowed_threads, in_parallel
 
@@ -21,25 +21,36 @@ from invprob.support.threads import allowed_threads, in_parallel
 _FACTORS, _LEAST_SIDE = (1.4, 1.7, 2.0, 2.4, 2.8, 3.4, 4.0), 640
 # Lanczos's filter, down and up again, keeps detail below so many cycles a pixel of the small copy.
 _PASSBAND, _LOBES = 0.42, 3
-# The share of a Wiener filter's error that may be added by what is given up.
-_MOST_LOSS = 0.008
+# The share of a Wiener filter's error that may be added by what is given up, set on simulations.
+# With an exact model the prior recovers edges that such a filter cannot, so next to none may. Under
+# a camera's grain or a doubtful kernel it does not, and it does better where the kernel is smaller.
+_LOSS_IF_EXACT, _LOSS, _LOSS_IF_WIDE = 0.0005, 0.008, 0.12
+# A kernel is wide if it keeps this side, and doubtful from this error on.
+_WIDE, _DOUBTFUL = 22, 0.1
+# Grain counts from three times the noise of rounding to 8 bits.
+_LEAST_GRAIN = 3 / 255 / 12**0.5
 
 
-def may_be_reduced(y: Tensor) -> bool:
-    """On a GPU, the copies would cost more than they save."""
-    return y.is_cpu and min(y.shape[2:]) >= _FACTORS[0] * _LEAST_SIDE
+def reduction(seen: Observation, kernel: Tensor, kernel_error: float) -> float:
+    """The largest factor that costs next to nothing; 1 if there is none.
 
+    On a GPU, the copies would cost more than they save.
+    """
+    factors = [f for f in _FACTORS if seen.y.is_cpu and min(seen.y.shape[2:]) >= f * _LEAST_SIDE]
+    if not factors:
+        return 1.0
+    _, spectra = after_blur(seen.y, seen.known, seen.sensor, kernel, kernel_error)
+    is_exact = seen.sensor.grain < _LEAST_GRAIN and kernel_error < _DOUBTFUL
 
-def reduction(spectra: WienerSpectra, shape: Sequence[int]) -> float:
-    """The largest factor that costs next to nothing; 1 if there is none."""
-    allowed = _MOST_LOSS * spectra.error.sum()
-    harmless = (
-        factor
-        for factor in _FACTORS
-        if min(shape) >= factor * _LEAST_SIDE
-        and spectra.recovered[spectra.radius > _PASSBAND / factor].sum() < allowed
-    )
-    return max(harmless, default=1.0)
+    def is_harmless(factor: float) -> bool:
+        if spectra is None:
+            return False
+        is_wide = max(kernel.shape[-2:]) >= _WIDE * factor
+        share = _LOSS_IF_EXACT if is_exact else _LOSS_IF_WIDE if is_wide else _LOSS
+        lost = spectra.recovered[spectra.radius > _PASSBAND / factor].sum()
+        return bool(lost < share * spectra.error.sum())
+
+    return max(filter(is_harmless, factors), default=1.0)
 
 
 def reduced(seen: Observation, factor: float) -> Observation:

@@ -19,7 +19,7 @@ from invprob.restoration.crops import busiest_crop
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.highlights import without_excess
 from invprob.restoration.observation import Observation
-from invprob.restoration.resolution import may_be_reduced, reduced_kernel, reduction
+from invprob.restoration.resolution import reduced_kernel, reduction
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved, on_lattice
 from invprob.sensor.blurred import after_blur
@@ -77,10 +77,9 @@ class Deblurring(Convolved):
         )
 
     def reduced(self, seen: Observation) -> tuple[Task, float] | None:
-        if self.boundary != "valid" or self.is_linear or not may_be_reduced(seen.y):
+        if self.boundary != "valid" or self.is_linear:
             return None
-        _, spectra = after_blur(seen.y, seen.known, seen.sensor, self._kernel, self._kernel_error)
-        if spectra is None or (factor := reduction(spectra, seen.y.shape[2:])) == 1:
+        if (factor := reduction(seen, self._kernel, self._kernel_error)) == 1:
             return None
         # Once reduced, a hot pixel would pass for light.
         mend_photograph(seen.y, self._kernel)
