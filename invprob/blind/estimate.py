@@ -67,11 +67,9 @@ def _judged(found: Examination, of_picture: dict[str, float]) -> KernelEstimate:
     refusal, chance = None, verdicts.chance_after_search(features)
     if chance > verdicts.SHARP_AFTER_SEARCH:
         refusal = Refusal.SHARP
-    elif (
-        (chance + features["chance of sharp"]) / 2 > verdicts.MAYBE_SHARP
-        or gain < verdicts.LEAST_GAIN
-        or kernel.numel() == 1
-    ):
+    elif (chance + features["chance of sharp"]) / 2 > verdicts.MAYBE_SHARP:
+        refusal = Refusal.NOT_FOUND
+    elif gain < verdicts.LEAST_GAIN or kernel.numel() == 1:
         refusal = Refusal.UNEVEN if agreement < verdicts.EVEN_AGREEMENT else Refusal.NOT_FOUND
     verdict, reason = (refusal.verdict, refusal.reason) if refusal else ("blurred", "")
     error = verdicts.probable_error(features)

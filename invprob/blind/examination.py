@@ -14,6 +14,8 @@ from invprob.blind.finalists import Contest, Finalist
 from invprob.blind.search import STEP, Candidate, Search, working_area
 
 _QUARTER_AREA = 180**2
+# A kernel's size is told as in a picture of this side, since photographs come in any.
+_TYPICAL_SIDE = 400
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ def examine(
         shapes.zoomed(winner.kernel, STEP**winner.level),
     )
     features |= {
+        "size": math.log1p(shapes.spread(before) * _TYPICAL_SIDE / contest.stored.side),
         "final core": shapes.core(kernel),
         "final pieces": shapes.detached_share(kernel),
         "final steadiness": shapes.similarity(kernel, before),

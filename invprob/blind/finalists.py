@@ -75,7 +75,7 @@ class Contest:
         pair = [kernel, kernel.flip(0, 1)]
         in_stored, turned = gains(self._view(self.stored, level), pair)
         [in_linear] = gains(self._view(self.linear, level), [kernel])
-        gain, settled = max(in_stored, in_linear), shapes.zoomed(kernel, STEP**level)
+        gain = max(in_stored, in_linear)
         features = {
             "gain": min(max(gain, 0), 0.5),
             # Clipped lights make even the right kernel lose, but less than its turned copy.
@@ -86,7 +86,6 @@ class Contest:
             "steadiness": shapes.similarity(kernel, start),
             "is searched": 0.0,
             "core": shapes.core(kernel),
-            "size": math.log1p(shapes.spread(settled)),
             "fill": math.log(shapes.area(kernel) / (1 + shapes.spread(kernel))),
             "pieces": shapes.detached_share(kernel),
         }

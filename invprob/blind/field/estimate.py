@@ -42,7 +42,7 @@ def find_field(
     """
     is_accepted = single.verdict == "blurred"
     is_settled = single.kernel.numel() == 1 or (is_accepted and single.agreement >= _AGREED)
-    if is_settled or min(y.shape[2:]) < _LEAST_SIDE:
+    if is_settled or (single.verdict == "sharp" and not force) or min(y.shape[2:]) < _LEAST_SIDE:
         return None
     usable = y[0].sum(0).isfinite() & (True if known is None else known.to(y.device))
     found = search_field(
