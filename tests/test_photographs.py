@@ -272,14 +272,14 @@ def test_restore_keeps_the_phase():
     assert ip.psnr(ip.restore(A(x), A, 0.0).x, x) > ip.psnr(A.pinv(A(x)), x) + 3
 
 
-@pytest.mark.parametrize(("softness", "is_reduced"), [(3, True), (0, False)])
-def test_a_picture_is_restored_at_the_resolution_that_it_holds(softness, is_reduced, monkeypatch):
+@pytest.mark.parametrize(("softness", "grain"), [(2, 0.7), (0, 0)])
+def test_a_picture_is_restored_at_the_resolution_that_it_holds(softness, grain, monkeypatch):
     monkeypatch.setattr(resolution, "_LEAST_SIDE", 64)
     scene = scipy.ndimage.gaussian_filter(skimage.data.camera()[40:300, 130:390] / 300, softness)
     kernel = ip.kernels.motion(25, 30).numpy()
-    y, x = photographed(kernel, 2, scene=scene)
+    y, x = photographed(kernel, 2, grain, scene=scene)
     found, full = ip.deblur(y, kernel), ip.deblur(y, kernel, tile=0)
-    assert any("smaller" in note for note in found.notes) == is_reduced
+    assert any("smaller" in note for note in found.notes) == (softness > 0)
     assert psnr(found.x, x, 1) > psnr(full.x, x, 1) - 0.2
     assert torch.equal(found.kernel, full.kernel)
 
