@@ -15,7 +15,7 @@ from invprob.blind import KernelEstimate, find_kernel
 from invprob.blind.finalists import Contest
 from invprob.blind.fitting import fit
 from invprob.blind.paths import fitted_paths
-from invprob.blind.regions import telling_pieces
+from invprob.blind.regions import informative_regions
 
 CAMERA = data.camera()[40:296, 130:386] / 300
 
@@ -190,7 +190,7 @@ def test_corners_tell_more_than_stronger_stripes():
     layers = torch.ones(1, 3, 400, 900)
     layers[0, 0] = torch.arange(900) // 20 % 2
     layers[0, 0, 200:, 600:] = torch.from_numpy(CAMERA[:200, :150] / 4).repeat(1, 2)
-    assert telling_pieces(layers, 5, 150**2)[:, 0].quantile(0.9) < 0.25
+    assert informative_regions(layers, 5, 150**2)[:, 0].quantile(0.9) < 0.25
 
 
 @pytest.mark.usefixtures("data")

@@ -11,7 +11,7 @@ from torch.fft import rfft2
 
 from invprob.blind import shapes
 from invprob.blind.canvas import Canvas, View, gradient, power, squared_length, transfer
-from invprob.blind.cartoon import Pen, draw
+from invprob.blind.cartoon import Continuation, draw
 from invprob.blind.fitting import fit
 
 # A kernel can grow by this many pixels on each side in one round.
@@ -23,8 +23,8 @@ class Schedule:
     """The settings of one run. Slopes are in the units of a `View`."""
 
     rounds: int
-    prices: tuple[float, float]  # of an edge pixel, in the first round and the last
-    pen: Pen
+    l0_weights: tuple[float, float]  # in the first round and the last
+    continuation: Continuation
     weakest_edge: float  # smaller squared slopes of the cartoon are ignored
     doubt: float  # the weight of the cartoon's own variance, which keeps a kernel from collapsing
     ridge: float
@@ -37,8 +37,8 @@ class Schedule:
 # Small scales need a firm hand, or the kernel starts to copy the scene.
 COARSE = Schedule(
     rounds=6,
-    prices=(2.0, 0.8),
-    pen=Pen(first=100, last=1, steps=6, softness=0.3, crispness=0.2),
+    l0_weights=(2.0, 0.8),
+    continuation=Continuation(first=100, last=1, steps=6, softness=0.3, crispness=0.2),
     weakest_edge=2.0,
     doubt=0.1,
     ridge=0.12,
@@ -50,8 +50,8 @@ COARSE = Schedule(
 MIDDLE = replace(COARSE, rounds=4, doubt=0.07, ridge=0.06, sparsity=0.005, floor=0.05, island=0.03)
 FINE = Schedule(
     rounds=6,
-    prices=(0.2, 0.07),
-    pen=Pen(first=50, last=0.15, steps=9, softness=0.5, crispness=0.4),
+    l0_weights=(0.2, 0.07),
+    continuation=Continuation(first=50, last=0.15, steps=9, softness=0.5, crispness=0.4),
     weakest_edge=0.1,
     doubt=0.012,
     ridge=0.03,
@@ -70,16 +70,19 @@ def refine(
     canvas = Canvas(view, min(limit, shapes.radius(kernel) + _GROWTH))
     blurred, laplacian = canvas.pixels, canvas.laplacian
     # Noise must not be drawn as edges.
-    pen = replace(schedule.pen, crispness=schedule.pen.crispness * max(0, 1 - 2 * view.noise))
-    prices = np.geomspace(*schedule.prices, schedule.rounds) + 2 * view.noise
-    for price in prices.tolist():
+    continuation = replace(
+        schedule.continuation,
+        crispness=schedule.continuation.crispness * max(0, 1 - 2 * view.noise),
+    )
+    l0_weights = np.geomspace(*schedule.l0_weights, schedule.rounds) + 2 * view.noise
+    for l0_weight in l0_weights.tolist():
         kernel = shapes.framed(kernel, _GROWTH, limit)
         blur = transfer(kernel, canvas.shape)
-        cartoon, blurred = draw(canvas, blurred, blur, price, pen)
+        cartoon, blurred = draw(canvas, blurred, blur, l0_weight, continuation)
         slopes = gradient(cartoon)
         edges = rfft2(slopes.mul_(squared_length(slopes).gt_(schedule.weakest_edge)))
         residual = rfft2((gradient(blurred) - canvas.image(edges * blur)).mul_(canvas.known))
-        variance = price * laplacian / (power(blur) + 0.01 * price * laplacian)
+        variance = l0_weight * laplacian / (power(blur) + 0.01 * l0_weight * laplacian)
         doubt = schedule.doubt * canvas.known.sum() * variance
         curvature = canvas.image(power(edges).sum((0, 1)) + doubt)
         descent = canvas.image((edges.conj() * residual).sum((0, 1)) - doubt * blur)

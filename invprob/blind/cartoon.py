@@ -1,6 +1,6 @@
 """A cartoon of the sharp scene: flat areas between few, steep edges.
 
-It pays a price for every edge pixel, like the L0 penalty of Xu, Zheng and Jia (2013).
+Each edge pixel costs the same, as under the L0 penalty of Xu, Zheng and Jia (2013).
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ _STEPS_BETWEEN_FILLS = 3
 
 
 @dataclass(frozen=True)
-class Pen:
-    """How a cartoon is drawn.
+class Continuation:
+    """The continuation schedule of the L0 penalty.
 
     A squared slope counts as an edge above a threshold that falls from `first` to `last` in
     `steps`, and is shrunk by `softness` times the threshold. `crispness` weighs the misfit of the
@@ -33,7 +33,7 @@ class Pen:
 
 
 def draw(
-    canvas: Canvas, blurred: Tensor, blur: Tensor, price: float, pen: Pen
+    canvas: Canvas, blurred: Tensor, blur: Tensor, l0_weight: float, continuation: Continuation
 ) -> tuple[Tensor, Tensor]:
     """The cartoon under the spectrum `blur`, and `blurred` with its gaps filled in from it.
 
@@ -41,24 +41,26 @@ def draw(
     edges stay soft under a large kernel, and the kernel then collapses to a point.
     """
     laplacian = canvas.laplacian
-    weight = 1 + pen.crispness * laplacian
+    weight = 1 + continuation.crispness * laplacian
     gain, adjoint = power(blur) * weight, blur.conj() * weight
     data = adjoint * rfft2(blurred)
-    fall = (pen.last / pen.first) ** (1 / (pen.steps - 1))
-    cartoon = canvas.image(data * gain.add(laplacian, alpha=price / pen.first).reciprocal_())
+    fall = (continuation.last / continuation.first) ** (1 / (continuation.steps - 1))
+    cartoon = canvas.image(
+        data * gain.add(laplacian, alpha=l0_weight / continuation.first).reciprocal_()
+    )
     pull = torch.empty_like(cartoon)
     dual, pulled = np.zeros((cartoon.shape[0], 2, *canvas.shape), np.float32), pull.numpy()[:, 0]
     filters = gain.numpy().reshape(-1, laplacian.numel()), laplacian.numpy().ravel()
-    for step in range(pen.steps):
-        threshold = pen.first * fall**step
-        cut = pen.softness * threshold
+    for step in range(continuation.steps):
+        threshold = continuation.first * fall**step
+        cut = continuation.softness * threshold
         shrink_slopes(cartoon.numpy()[:, 0], dual, fall, cut, pulled)
         spectrum = rfft2(pull)
-        solve_spectrum(_rows(spectrum), _rows(data), *filters, price / threshold)
+        solve_spectrum(_rows(spectrum), _rows(data), *filters, l0_weight / threshold)
         cartoon = canvas.image(spectrum)
         if (step + 1) % _STEPS_BETWEEN_FILLS == 0:
             blurred = canvas.completed(spectrum * blur)
-            if step + 1 < pen.steps:
+            if step + 1 < continuation.steps:
                 data = adjoint * rfft2(blurred)
     return cartoon, blurred
 

@@ -8,9 +8,9 @@ from torch.fft import fftfreq, rfft2
 
 from invprob.blind import shapes
 from invprob.blind.canvas import Canvas, View, gradient, power, squared_length, transfer
-from invprob.blind.cartoon import Pen, draw
+from invprob.blind.cartoon import Continuation, draw
 
-_PEN = Pen(first=100, last=0.1, steps=9, softness=0.3, crispness=0)
+_CONTINUATION = Continuation(first=100, last=0.1, steps=9, softness=0.3, crispness=0)
 _RINGING_WEIGHT = 0.4
 
 
@@ -29,7 +29,7 @@ def _cost(canvas: Canvas, kernel: Tensor) -> float:
     weight = canvas.trusted if canvas.trusted.any() else canvas.known
     weight = weight / weight.sum().clamp_min(1)
     blur = transfer(kernel, canvas.shape)
-    cartoon, blurred = draw(canvas, canvas.pixels, blur, 1.0, _PEN)
+    cartoon, blurred = draw(canvas, canvas.pixels, blur, 1.0, _CONTINUATION)
     misfit = (blurred - canvas.image(rfft2(cartoon) * blur)).square()
     edges = (10 * squared_length(gradient(cartoon))).clamp_max(1)
     drawing = (((misfit + edges) * weight).sum() + 1e-9).log()

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d
 _MIN_SIDE = 120
 
 
-def telling_pieces(layers: Tensor, reach: int, area: int) -> Tensor:
+def informative_regions(layers: Tensor, reach: int, area: int) -> Tensor:
     """The squares, apart from each other, that have the strongest edges in every direction.
 
     `layers` is as `Photograph.reduced` returns it. The squares cover about `area` pixels in all,

@@ -10,7 +10,7 @@ from torch.fft import rfft2
 from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob.blind.canvas import Canvas, View, gradient, gradient_adjoint, squared_length
-from invprob.blind.regions import telling_pieces
+from invprob.blind.regions import informative_regions
 from invprob.sensor.defects import clipped, clipping_level
 from invprob.sensor.model import Sensor
 
@@ -55,7 +55,7 @@ class Photograph:
     def view(self, reduction: float, reach: int, area: int) -> View:
         """The picture `reduction` times smaller: all of it, or pieces of about `area` pixels."""
         if (reduction, area) not in self._views:
-            pieces = telling_pieces(self.reduced(reduction), reach, area)
+            pieces = informative_regions(self.reduced(reduction), reach, area)
             self._views[reduction, area] = self._prepared(pieces, reach)
         return self._views[reduction, area]
 
@@ -65,7 +65,9 @@ class Photograph:
         height, width = (side // 2 for side in layers.shape[2:])
         corners = itertools.product((0, height), (0, width))
         pieces = [
-            telling_pieces(layers.narrow(2, top, height).narrow(3, left, width), reach, area)[:1]
+            informative_regions(layers.narrow(2, top, height).narrow(3, left, width), reach, area)[
+                :1
+            ]
             for top, left in corners
         ]
         view = self._prepared(torch.cat(pieces), reach)

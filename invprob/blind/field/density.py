@@ -15,7 +15,7 @@ from torch.fft import fftfreq, irfft2, rfft2
 
 from invprob.blind import shapes
 from invprob.blind.canvas import Canvas, gradient, power, squared_length, transfer
-from invprob.blind.cartoon import Pen, draw
+from invprob.blind.cartoon import Continuation, draw
 from invprob.blind.field.pieces import Pieces, cut_pieces
 from invprob.blind.field.poses import USUAL_PERSPECTIVE, CameraPath, Projection, motions
 from invprob.blind.kernels import Planes
@@ -29,7 +29,7 @@ _FIRST_SIDE, _COARSE_SIDE, _LAST_SIDE = 60, 150, 190
 # It ends at this reduction, or once the kernels reach this far. Finer cartoons add only their bias.
 _LAST_REDUCTION, _LAST_REACH = 2.0, 9
 _OVERLAP, _AREA = 1.6, 400**2
-_PEN = Pen(first=100, last=1, steps=6, softness=0.3, crispness=0.3)
+_CONTINUATION = Continuation(first=100, last=1, steps=6, softness=0.3, crispness=0.3)
 # The L0 weight in the first round and the last, and the least squared slope that is an edge.
 _EDGE_WEIGHTS, _WEAKEST_EDGE = (1.2, 0.48), 0.6
 # The residual's spectrum is smoothed by a window of this deviation on its autocorrelation.
@@ -92,8 +92,8 @@ def _refined(pieces: Pieces, density: Planes, settings: _Settings, limit: float)
     moves, noise = motions(pieces.places, USUAL_PERSPECTIVE)[:, :3], pieces.view.noise
     canvas = Canvas(pieces.view, math.ceil(min(limit, max(density.shape) / 2)) + 4)
     blurred, largest = canvas.pixels, tuple(side // 2 - 1 for side in canvas.shape)
-    pen = replace(_PEN, crispness=_PEN.crispness * max(0, 1 - 2 * noise))
-    for price in (np.geomspace(*_EDGE_WEIGHTS, settings.rounds) + 2 * noise).tolist():
+    continuation = replace(_CONTINUATION, crispness=_CONTINUATION.crispness * max(0, 1 - 2 * noise))
+    for l0_weight in (np.geomspace(*_EDGE_WEIGHTS, settings.rounds) + 2 * noise).tolist():
         density = np.pad(density, 1)
         nearby = ndimage.uniform_filter(density, 3).clip(0)
         indices = torch.from_numpy(np.argwhere(ndimage.maximum_filter(density > 0, 3)))
@@ -104,8 +104,8 @@ def _refined(pieces: Pieces, density: Planes, settings: _Settings, limit: float)
         projection = Projection(points[:, is_free], largest)
         kernels = projection.kernels(weights)
         blur = transfer(kernels, canvas.shape)
-        cartoon, blurred = draw(canvas, blurred, blur, price, pen)
-        curvature, descent = _normal_equations(canvas, cartoon, blurred, blur, price, settings)
+        cartoon, blurred = draw(canvas, blurred, blur, l0_weight, continuation)
+        curvature, descent = _normal_equations(canvas, cartoon, blurred, blur, l0_weight, settings)
         ridge = settings.ridge * curvature[..., :1, :1]
         curvature[..., :1, :1] += ridge
         curved = _convolution(curvature, projection)
@@ -126,7 +126,7 @@ def _normal_equations(
     cartoon: Tensor,
     blurred: Tensor,
     blur: Tensor,
-    price: float,
+    l0_weight: float,
     settings: _Settings,
 ) -> tuple[Tensor, Tensor]:
     """Each piece's Hessian, as an autocorrelation, and its negative gradient.
@@ -139,7 +139,7 @@ def _normal_equations(
     residual = rfft2((gradient(blurred) - canvas.image(edges * blur)).mul_(canvas.known))
     energy = power(edges).sum(1, keepdim=True)
     share = energy.mean((2, 3), keepdim=True).sqrt() + 1e-12
-    variance = price * canvas.laplacian / (power(blur) + 0.01 * price * canvas.laplacian)
+    variance = l0_weight * canvas.laplacian / (power(blur) + 0.01 * l0_weight * canvas.laplacian)
     doubt = (
         settings.doubt * canvas.known.sum((2, 3), keepdim=True) * share / share.mean() * variance
     )
