@@ -12,7 +12,30 @@ _Side = Annotated[int, Field(ge=32, multiple_of=16)]
 
 
 class DenoiserRecipe(BaseModel):
-    """docs/learned.md explains each setting."""
+    """The keys of `train-denoiser`'s config, and of `train_denoiser`'s recipe.
+
+    Attributes:
+        widths, blocks: The channels and the residual blocks at 1/2, 1/4 and 1/8 of the resolution.
+            `start` sets both.
+        steps: The length of the run.
+        batch_size, patch: How many patches are denoised in a step, and their side.
+        unrolled: How many more patches in a step go through a whole restoration, from a random
+            blur, reduction or mask. Above 0, the run trains the copy for restorations.
+        unrolled_weight: The weight of those patches' loss.
+        camera: Train the copy for grain, on simulated cameras, film and JPEG. It needs `start`.
+        holdout: How many pictures are kept for validation, evenly spaced in the order of names.
+        grey: The share of patches that are made grey.
+        coloured_noise: The share of patches whose noise is smoothed, as a camera's is.
+        learning_rate, final_learning_rate: Those of the Muon optimiser, which trains the inner
+            layers. Adam trains the first and last at 0.15 of them.
+        warm_up: The steps over which the rate rises.
+        decay: The last share of the run, over which the rate falls.
+        weight_decay: How fast the weights are pulled towards zero.
+        averaging: The share of the weights' moving average that each step keeps.
+        precision: "fp32", "bf16" or "fp16". "auto" takes 16 bits on a GPU, and bfloat16 on a CPU
+            that has it.
+        seed: Seeds the first weights and the patches.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
