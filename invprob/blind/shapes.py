@@ -130,3 +130,13 @@ def similarity(first: Tensor, second: Tensor) -> float:
 def _distances(kernel: Tensor) -> Tensor:
     rows, columns = (torch.arange(side, dtype=kernel.dtype) for side in kernel.shape)
     return (rows - kernel.sum(1) @ rows)[:, None].hypot(columns - kernel.sum(0) @ columns)
+
+
+def boxed(kernel: Tensor, reach: int) -> Tensor:
+    """In a square of this radius, with the middle of its weights' bounding box at the centre."""
+    places = (kernel >= 0.2 * typical_weight(kernel)).nonzero()
+    down, across = ((places.amin(0) + places.amax(0)) // 2).tolist()
+    height, width = kernel.shape
+    margins = reach - across, reach + 1 + across - width, reach - down, reach + 1 + down - height
+    cut = pad(kernel, margins) + 1e-20
+    return cut / cut.sum()

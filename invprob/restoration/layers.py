@@ -24,7 +24,7 @@ _HEADROOM = 4
 _LEAST_STRUCTURE = 3
 # No light lies where the picture is less than this share of white above the scene.
 _LEAST_LIGHT = 0.25
-# Beside a light, values under this share of it are its ringing.
+# Beside a light or an opaque part, values under this share of it are its ringing.
 _RINGING = 0.02
 # Half a step of 8 bits: a layer has no noise of its own, but its edges are not exact.
 _LAYER_NOISE = 0.5 / 255
@@ -114,7 +114,7 @@ def restore_alpha(
 ) -> Tensor:
     """The opacity (1, C, H, W) after `task`, as one channel. Its gaps are filled in."""
     if known is not None:
-        alpha = fill_coarsely(alpha, known)
+        alpha = fill_coarsely(alpha, known).clamp(0, 1)
     least, most = float(alpha.min()), float(alpha.max())
     shape = [round(task.scale * side) for side in alpha.shape[2:]]
     plain = interpolate(alpha[:, :1], shape, mode="bilinear")
@@ -122,6 +122,7 @@ def restore_alpha(
     if most - least < _LAYER_NOISE or task.is_idle or not is_changed:
         return plain
     x = _restore_layer(task, method, alpha, known, request).mean(1, keepdim=True)
+    x *= x > _RINGING
     # No blur leaves a pixel wholly clear, or wholly opaque, unless its surroundings were.
     is_extreme = (plain < _LAYER_NOISE) | (plain > 1 - _LAYER_NOISE)
     return torch.where(is_extreme, plain, x.clamp(0, max(most, float(task.scale == 1))))

@@ -19,7 +19,7 @@ class TimeLeft:
         self._start, self._first, self._latest = 0.0, 0.0, math.inf
 
     def __call__(self, done: int, total: int) -> str:
-        now, share = self._clock(), done / total
+        now, share = self._clock(), done / max(total, 1)
         if share < self._latest:
             self._start, self._first = now, share
         self._latest = share

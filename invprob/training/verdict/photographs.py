@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
-from torch.nn.functional import affine_grid, grid_sample, pad
+from torch.nn.functional import affine_grid, grid_sample, interpolate, pad
 
 from invprob.blind import shapes
 from invprob.blind.canvas import transfer
@@ -21,14 +21,14 @@ from invprob.training.denoiser.blurs import drawn, random_path
 from invprob.training.verdict import scenes
 
 SCENES = {"day": 0.55, "night": 0.3, "text": 0.15}
-_POSES = 16
+_POSES = 32
 
 
 @dataclass(frozen=True)
 class Simulated:
     """`y`, `noiseless` and the sharp `truth` are stored values (1, C, H, W).
 
-    `kernel` is the blur at the centre.
+    `kernel` is the blur at the centre. `is_linear` says that it mixed light, not stored values.
     """
 
     y: Tensor
@@ -37,6 +37,7 @@ class Simulated:
     kernel: Tensor
     scene: str
     blur: str
+    is_linear: bool
 
 
 def choose(shares: dict[str, float], rng: torch.Generator) -> str:
@@ -44,42 +45,62 @@ def choose(shares: dict[str, float], rng: torch.Generator) -> str:
 
 
 def simulate(
-    paths: Sequence[Path], side: int, scene: str, blur: str, rng: torch.Generator
+    paths: Sequence[Path], side: int, scene: str, blur: str, extent: float, rng: torch.Generator
 ) -> Simulated:
     """A photograph of a scene of `side`², less the margin that its blur needs.
 
-    `blur` is "none", "shake", "turn" for a camera that also rolls, "defocus", or "subject" for a
-    scene that is sharp in part, and elsewhere defocused or panned.
+    `blur` is "none", "shake" over `extent` pixels, "turn" for a camera that also rolls, "defocus",
+    or "subject" for a scene that is sharp in part, and elsewhere defocused or panned.
     """
-    path = random_path(log_uniform(rng, 5, side / 7), rng)
+    path = shake_path(extent, rng)
     kernel = _kernel(blur, path, rng)
     light = scenes.daylight(paths[below(rng, len(paths))], side, rng)
     if scene == "night":
         light = scenes.night(light, max(1 / float(kernel.square().sum()), 8), rng)
     elif scene == "text":
         light = scenes.text(light, rng)
+    if scene != "night" and uniform(rng) < 0.25:
+        light = light * log_uniform(rng, 1.2, 6)
     # Few lenses are sharp to the pixel.
     light = smoothed(light, uniform(rng, 0.3, 0.8) * (uniform(rng) < 0.5))
     # A strong tone curve, or an editor's blur, acts more as if stored values had been mixed.
-    power = 1.0 if uniform(rng) < 0.65 else max(uniform(rng, 0.25, 0.8), 1 / 2.2)
+    power = 1.0 if uniform(rng) < 0.65 else max(uniform(rng, 0.1, 0.8), 1 / 2.2)
     blurred = _blurred(light**power, blur, kernel, path, rng).clamp_min(0) ** (1 / power)
     margin = max(shapes.radius(kernel), 8 * (blur in ("turn", "subject"))) + 1
     blurred, light = (a[..., margin:-margin, margin:-margin] for a in (blurred, light))
     if uniform(rng) < 0.15:
         blurred, light = luma_of(blurred), luma_of(light)
-    return Simulated(*_recorded(blurred, light, rng), kernel, scene, blur)
+    return Simulated(*_recorded(blurred, light, rng), kernel, scene, blur, power > 0.7)
+
+
+def shake_path(extent: float, rng: torch.Generator) -> Tensor:
+    """As `random_path`; but a short exposure draws a line, and a long one trembles and rests."""
+    path, time = random_path(1, rng), torch.linspace(0, 1, 256, dtype=torch.float64)
+    if (draw := uniform(rng)) < 0.25:
+        heading = torch.randn(2, generator=rng)
+        path = path * uniform(rng, 0, 0.3) + time.outer(heading / heading.norm())
+    elif draw < 0.5:
+        tremor = interpolate(torch.randn(1, 2, 8 + below(rng, 14), 1, generator=rng), (256, 1))
+        path = path + uniform(rng, 0, 0.005) * tremor[0, :, :, 0].T.cumsum(0)
+    if uniform(rng) < 0.5:
+        speeds = torch.randn(1, 1, 3 + below(rng, 6), generator=rng) * uniform(rng, 0.3, 1.3)
+        places = interpolate(speeds, 256, mode="linear")[0, 0].exp().cumsum(0)
+        path = path[(255 * places / places[-1]).long()]
+    path = path - path.amin(0)
+    return path * (extent / path.max())
 
 
 def _kernel(blur: str, path: Tensor, rng: torch.Generator) -> Tensor:
     if blur in ("none", "subject"):
         return shapes.point()
     if blur == "defocus":
-        radius = log_uniform(rng, 1.8, 9)
+        radius = max(1.8, float(path.max()) / 5)
         return (
             kernels.disk(radius) if uniform(rng) < 0.7 else kernels.gaussian(radius / 2)
         ).float()
-    trail = pad(drawn(path, math.ceil(path.max()) + 1), (2, 2, 2, 2)).float()
-    return shapes.pruned(smoothed(trail[None, None], uniform(rng, 0.3, 0.8))[0, 0], 0.01, 0)
+    trail = pad(drawn(path, math.ceil(path.max()) + 1), (4, 4, 4, 4)).float()
+    width = uniform(rng, 0.25, 0.7) if uniform(rng) < 0.8 else uniform(rng, 0.7, 1.6)
+    return shapes.pruned(smoothed(trail[None, None], width)[0, 0], 0.01, 0)
 
 
 def _blurred(

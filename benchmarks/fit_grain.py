@@ -1,6 +1,6 @@
 """Fit the network of invprob/sensor/grain.py on simulated pictures, and write its weights.
 
-python -m scripts.fit_grain PICTURES... [--cases N] [--cache FILE]
+python -m benchmarks.fit_grain PICTURES... [--cases N] [--cache FILE]
 """
 
 import argparse

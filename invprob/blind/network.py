@@ -1,0 +1,186 @@
+"""One learned step of the search for a kernel, which also says how wrong the kernel is.
+
+A U-Net picks the edges that can be trusted from Wiener estimates of the scene. Weighted least
+squares on those edges, and the mismatch of the cepstra, each propose a change to the kernel. A
+second, small network makes the next kernel from them. The two are trained through the least
+squares, as in Schuler, Hirsch, Harmeling and Schölkopf, "Learning to Deblur" (2016).
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
+from torch.nn.functional import interpolate, normalize, pixel_shuffle, softplus
+
+from invprob.blind.canvas import power, transfer
+from invprob.blind.patches import GRID, RADIUS, Patches, compressed, laplacian, near_origin
+from invprob.support.files import packaged
+from invprob.support.weights import read_tensors
+
+FORMAT, FILE = "invprob-kernel-network", "kernels.safetensors"
+_WIDTHS, _KERNEL_WIDTH, _SQUARE = (32, 48, 64), 32, (GRID, GRID)
+# Each gives one least-squares proposal, as a share of the edges' mean power.
+_RIDGES = (0.03, 0.6)
+
+
+class Step(NamedTuple):
+    """The next `kernels` (B, 33, 33), and the slopes of the scene in units of the local contrast.
+
+    `judgement` (B, 3) has the logarithms of two distances from the true kernel, 1.01 − cosine: that
+    of the kernel which was given, and that of no blur. Then come the log-odds that light was
+    blurred, and not stored values.
+    """
+
+    kernels: Tensor
+    judgement: Tensor
+    slopes: Tensor
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int, dilation: int = 1) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=dilation, dilation=dilation)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.second(self.first(x).relu_())
+
+
+class KernelNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        fine, middle, coarse = _WIDTHS
+        self.head = nn.Conv2d(13, fine, 4, 2, 1)
+        self.fine, self.finish = _Block(fine), _Block(fine)
+        self.middle = nn.Sequential(nn.Conv2d(fine, middle, 2, 2), _Block(middle))
+        self.coarse = nn.Sequential(nn.Conv2d(middle, coarse, 2, 2), _Block(coarse), _Block(coarse))
+        self.from_coarse = nn.Conv2d(coarse, middle, 1)
+        self.from_middle = nn.Sequential(_Block(middle), nn.Conv2d(middle, fine, 1))
+        self.tail, self.summary = nn.Conv2d(fine, 4 * 6, 1), nn.Conv2d(coarse, coarse + 1, 1)
+        self.kernel_head = nn.Conv2d(9, _KERNEL_WIDTH, 3, padding=1)
+        self.kernel_first = _Block(_KERNEL_WIDTH, 2)
+        self.context = nn.Sequential(nn.Linear(coarse + 2 * _KERNEL_WIDTH + 10, 96), nn.ReLU())
+        self.modulation, self.judge = nn.Linear(96, 2 * _KERNEL_WIDTH), nn.Linear(96, 3)
+        self.kernel_last = nn.Sequential(_Block(_KERNEL_WIDTH, 4), _Block(_KERNEL_WIDTH))
+        self.kernel_tail = nn.Conv2d(_KERNEL_WIDTH, 1, 3, padding=1)
+
+    def forward(self, patches: Patches, kernels: Tensor, bfloat16: bool = False) -> Step:
+        blur = patches.transfer(kernels)
+        slopes, brightness = patches.deconvolved(blur)
+        slopes = slopes / patches.contrast
+        inputs = torch.cat([patches.fixed, compressed(slopes.flatten(1, 2) / 2), compressed(brightness)], 1)
+        with torch.autocast("cpu", torch.bfloat16, bfloat16):
+            maps, summary = self._edges(inputs.contiguous(memory_format=torch.channels_last))
+        change, shares = maps.float().contiguous().split([2, 4], 1)
+        kept, chosen, trust = shares.sigmoid().split([1, 1, 2], 1)
+        scene = 2 * (kept[:, None] * slopes + change[:, None])
+        proposals, misfit = _least_squares(patches, blur, scene * chosen[:, None], trust)
+        by_cepstrum, match = _by_cepstrum(patches, kernels)
+        typical = kernels.square().sum((1, 2))[:, None, None, None]
+        given = kernels[:, None] / typical
+        planes = torch.cat([given, given.sqrt(), torch.cat([proposals, by_cepstrum], 1) / typical], 1)
+        planes = torch.cat([compressed(planes), torch.ones_like(given)], 1)
+        # Patches and places count by how much the network finds in them.
+        values, odds = summary.float().unflatten(0, (-1, patches.count)).movedim(2, 1).flatten(2).split([_WIDTHS[2], 1], 1)  # fmt: skip
+        sizes = planes[:, 2:6:2].square().sum((2, 3)).log1p() / 3 + typical.log()[:, 0, 0] / 3
+        facts = [(values.relu() * odds.softmax(2)).sum(2), misfit, match, sizes, typical.log()[:, 0, 0] / 3, given.amax((2, 3)).log()]  # fmt: skip
+        with torch.autocast("cpu", torch.bfloat16, bfloat16):
+            update, judgement = self._kernel(planes, torch.cat(facts, 1))
+        moved = given + proposals[:, 1::2].mean(1, keepdim=True) / typical / 2 + update.float()
+        moved = softplus(moved[:, 0] - 0.3, 8) + 1e-12
+        return Step(moved / moved.sum((1, 2), keepdim=True), judgement.float(), scene[:, 0])
+
+    def _edges(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        fine = self.fine(self.head(inputs))
+        middle = self.middle(fine)
+        coarse = self.coarse(middle)
+        middle = middle + interpolate(self.from_coarse(coarse), scale_factor=2)
+        fine = self.finish(fine + interpolate(self.from_middle(middle), scale_factor=2))
+        return pixel_shuffle(self.tail(fine), 2), self.summary(coarse)
+
+    def _kernel(self, planes: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
+        x = self.kernel_first(self.kernel_head(planes.contiguous(memory_format=torch.channels_last)))
+        pooled = [4 * x.relu().mean((2, 3)), (x * planes[:, :1]).sum((2, 3)) / planes[:, :1].sum((2, 3))]
+        context = self.context(torch.cat([*pooled, facts], 1))
+        gain, offset = self.modulation(context)[..., None, None].chunk(2, 1)
+        return self.kernel_tail(self.kernel_last(x * (1 + gain) + offset)), self.judge(context)
+
+
+class _Spectrum(torch.autograd.Function):
+    """`rfft2` on a larger grid of even width. torch's own gradient takes a complex transform."""
+
+    @staticmethod
+    def forward(context: Any, image: Tensor, grid: tuple[int, int]) -> Tensor:
+        context.grid, context.size = grid, image.shape[-2:]
+        spectrum: Tensor = rfft2(image, grid)
+        return spectrum
+
+    @staticmethod
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        shares = slope.real.new_full(slope.shape[-1:], 0.5)
+        shares[0] = shares[-1] = 1
+        image = irfft2(slope * shares, context.grid, norm="forward")
+        return image[..., : context.size[0], : context.size[1]], None
+
+
+def _least_squares(
+    patches: Patches, blur: Tensor, edges: Tensor, trust: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Changes to the kernel (B, 4, 33, 33), for each light and ridge; and the misfit in each."""
+    (height, width), grid = patches.size, patches.grid
+    weight = trust[:, :, None] * patches.weight[:, None]
+    spectra = _Spectrum.apply(edges * patches.contrast, grid)
+    predicted = irfft2(spectra * blur[:, None], grid)[..., :height, :width]
+    residual = (patches.slopes - predicted) / patches.contrast * weight
+    descent = (spectra.conj() * _Spectrum.apply(residual * (weight / patches.contrast), grid)).sum(2)
+    curvature = _Spectrum.apply(edges * weight, grid)
+    curvature = (curvature * curvature.conj()).sum(2)
+    descent, curvature = (near_origin(irfft2(patches.summed(a), grid)) for a in (descent, curvature))
+    scale = curvature[..., :1, :1].mean(1, keepdim=True) + 1e-3
+    window, lags = _lag_window(), _lags()
+    curvature = rfft2(curvature * window / scale).real.clamp_min(0)
+    descent = rfft2(descent * (lags <= 1.5 * RADIUS) / scale)
+    changes = torch.stack([descent / (curvature + ridge) for ridge in _RIDGES], 2).flatten(1, 2)
+    misfit = patches.summed(residual.square().sum((2, 3, 4))) / scale[:, :, 0, 0]
+    return _centred(irfft2(changes, _SQUARE)), (misfit + 1e-3).log() / 2
+
+
+def _by_cepstrum(patches: Patches, kernels: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss–Newton's change (B, 2, 33, 33) towards the cepstrum in each light, and the match."""
+    blur, lifter = transfer(kernels, _SQUARE)[:, None], _lags().square() / (_lags().square() + 9)
+    floor = 0.0004 + 0.002 * laplacian(_SQUARE)
+    band = 1 / (1 + (laplacian(_SQUARE) / 2.5) ** 3)
+    own = irfft2((power(blur) + floor).log() * band, _SQUARE) * lifter
+    seen = irfft2(rfft2(patches.cepstrum) * band, _SQUARE) * lifter
+    change = irfft2(blur * rfft2(seen - own).real / 2, _SQUARE)
+    own, seen = own.flatten(2), seen.flatten(2)
+    cosine = (normalize(own, dim=2) * normalize(seen, dim=2)).sum(2)
+    return 2 * _centred(change), torch.cat([3 * cosine, 2 * seen.norm(dim=2)], 1)
+
+
+def _centred(periodic: Tensor) -> Tensor:
+    side = 2 * RADIUS + 1
+    return periodic.roll((RADIUS, RADIUS), (-2, -1))[..., :side, :side]
+
+
+@cache
+@torch.inference_mode(False)
+def _lags() -> Tensor:
+    lags: Tensor = fftfreq(GRID, 1 / GRID).float()
+    return lags.hypot(lags[:, None])
+
+
+def _lag_window() -> Tensor:
+    return (-(_lags() / 12).square() / 2).exp()
+
+
+@cache
+@torch.inference_mode(False)
+def trained_network() -> KernelNetwork:
+    weights, _ = read_tensors(packaged("checkpoints") / FILE, FORMAT)
+    with torch.device("meta"):
+        network = KernelNetwork()
+    network.load_state_dict({name: value.float() for name, value in weights.items()}, assign=True)
+    return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload,no-any-return]

@@ -1,0 +1,1 @@
+"""Training the network that improves and judges a blur's kernel."""
