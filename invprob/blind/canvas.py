@@ -47,11 +47,6 @@ class Canvas:
         image: Tensor = irfft2(spectrum, self.shape)
         return image
 
-    def smoothed(self, image: Tensor, deviation: float) -> Tensor:
-        return self.image(
-            rfft2(image) * (-(deviation**2) / 2 * self.laplacian).clamp_min(-30).exp()
-        )
-
     def completed(self, predicted: Tensor) -> Tensor:
         """The pixels where they are known, and elsewhere those of the spectrum `predicted`."""
         return self.image(predicted).lerp(self.pixels, self.known)
@@ -77,11 +72,6 @@ def gradient(image: Tensor) -> Tensor:
 def squared_length(slopes: Tensor) -> Tensor:
     across, down = slopes.chunk(2, 1)
     return (across * across).addcmul_(down, down)
-
-
-def gradient_adjoint(slopes: Tensor) -> Tensor:
-    across, down = slopes.chunk(2, 1)
-    return across.roll(1, 3).sub_(across).add_(down.roll(1, 2)).sub_(down)
 
 
 def bridged(pixels: Tensor, dim: int, length: int) -> Tensor:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from invprob.blind import shapes, verdicts
 from invprob.blind.examination import Examination, examine
-from invprob.blind.finalists import Contest
 from invprob.blind.sharpness import MIN_SIDE, sharpness_features
 from invprob.blind.verdicts import Refusal, Verdict
 from invprob.support.checks import check_batch, check_count

@@ -15,12 +15,12 @@ from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import interpolate, normalize, pixel_shuffle, softplus
 
 from invprob.blind.canvas import power, transfer
-from invprob.blind.patches import GRID, RADIUS, Patches, compressed, laplacian, near_origin
+from invprob.blind.patches import Patches, compressed, laplacian
 from invprob.support.files import packaged
 from invprob.support.weights import read_tensors
 
 FORMAT, FILE = "invprob-kernel-network", "kernels.safetensors"
-_WIDTHS, _KERNEL_WIDTH, _SQUARE = (32, 48, 64), 32, (GRID, GRID)
+_WIDTHS, _KERNEL_WIDTH = (32, 48, 64), 32
 # Each gives one least-squares proposal, as a share of the edges' mean power.
 _RIDGES = (0.03, 0.6)
 
@@ -137,43 +137,39 @@ def _least_squares(
     descent = (spectra.conj() * _Spectrum.apply(residual * (weight / patches.contrast), grid)).sum(2)
     curvature = _Spectrum.apply(edges * weight, grid)
     curvature = (curvature * curvature.conj()).sum(2)
-    descent, curvature = (near_origin(irfft2(patches.summed(a), grid)) for a in (descent, curvature))
+    descent, curvature = (patches.near_origin(irfft2(patches.summed(a), grid)) for a in (descent, curvature))
     scale = curvature[..., :1, :1].mean(1, keepdim=True) + 1e-3
-    window, lags = _lag_window(), _lags()
+    lags = _distances(patches.lags)
+    window = (-(lags / (0.75 * patches.radius)).square() / 2).exp()
     curvature = rfft2(curvature * window / scale).real.clamp_min(0)
-    descent = rfft2(descent * (lags <= 1.5 * RADIUS) / scale)
+    descent = rfft2(descent * (lags <= 1.5 * patches.radius) / scale)
     changes = torch.stack([descent / (curvature + ridge) for ridge in _RIDGES], 2).flatten(1, 2)
     misfit = patches.summed(residual.square().sum((2, 3, 4))) / scale[:, :, 0, 0]
-    return _centred(irfft2(changes, _SQUARE)), (misfit + 1e-3).log() / 2
+    return _centred(irfft2(changes)), (misfit + 1e-3).log() / 2
 
 
 def _by_cepstrum(patches: Patches, kernels: Tensor) -> tuple[Tensor, Tensor]:
     """Gauss–Newton's change (B, 2, 33, 33) towards the cepstrum in each light, and the match."""
-    blur, lifter = transfer(kernels, _SQUARE)[:, None], _lags().square() / (_lags().square() + 9)
-    floor = 0.0004 + 0.002 * laplacian(_SQUARE)
-    band = 1 / (1 + (laplacian(_SQUARE) / 2.5) ** 3)
-    own = irfft2((power(blur) + floor).log() * band, _SQUARE) * lifter
-    seen = irfft2(rfft2(patches.cepstrum) * band, _SQUARE) * lifter
-    change = irfft2(blur * rfft2(seen - own).real / 2, _SQUARE)
+    square, lags = (patches.lags, patches.lags), _distances(patches.lags)
+    blur, lifter = transfer(kernels, square)[:, None], lags.square() / (lags.square() + 9)
+    floor = 0.0004 + 0.002 * laplacian(square)
+    band = 1 / (1 + (laplacian(square) / 2.5) ** 3)
+    own = irfft2((power(blur) + floor).log() * band) * lifter
+    seen = irfft2(rfft2(patches.cepstrum) * band) * lifter
+    change = irfft2(blur * rfft2(seen - own).real / 2)
     own, seen = own.flatten(2), seen.flatten(2)
     cosine = (normalize(own, dim=2) * normalize(seen, dim=2)).sum(2)
     return 2 * _centred(change), torch.cat([3 * cosine, 2 * seen.norm(dim=2)], 1)
 
 
 def _centred(periodic: Tensor) -> Tensor:
-    side = 2 * RADIUS + 1
-    return periodic.roll((RADIUS, RADIUS), (-2, -1))[..., :side, :side]
+    radius = periodic.shape[-1] // 4
+    return periodic.roll((radius, radius), (-2, -1))[..., : 2 * radius + 1, : 2 * radius + 1]
 
 
-@cache
-@torch.inference_mode(False)
-def _lags() -> Tensor:
-    lags: Tensor = fftfreq(GRID, 1 / GRID).float()
+def _distances(side: int) -> Tensor:
+    lags: Tensor = fftfreq(side, 1 / side).float()
     return lags.hypot(lags[:, None])
-
-
-def _lag_window() -> Tensor:
-    return (-(_lags() / 12).square() / 2).exp()
 
 
 @cache

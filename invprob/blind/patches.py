@@ -10,10 +10,8 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from invprob.blind.canvas import bridged, power, transfer
 from invprob.operators.transforms import fast_length
 
-# The network's kernels have this radius. Its patches have sides that are multiples of `CELL`.
+# The network was trained on kernels of this radius. A patch's sides are multiples of `CELL`.
 RADIUS, CELL = 16, 8
-# Correlations and cepstra are kept on a periodic grid of this side.
-GRID = 64
 # The Wiener filter's weight on slopes: for the kernel's error, and for each unit of noise.
 _LOADING, _LOADING_FOR_NOISE = 0.005, 0.25
 _TAPER = 10
@@ -26,11 +24,13 @@ class Patches:
     unclipped. Attributes are (B·P, 2, …), for those two lights; slopes have an axis more.
     """
 
-    def __init__(self, layers: Tensor) -> None:
+    def __init__(self, layers: Tensor, radius: int = RADIUS) -> None:
+        # Correlations and cepstra are kept on a periodic square of the side `lags`.
+        self.radius, self.lags = radius, 4 * radius
         self.count, self.size = layers.shape[1], (layers.shape[3], layers.shape[4])
         grey, known, unclipped = layers.flatten(0, 1).split([2, 1, 1], 1)
         height, width = self.size
-        self.grid = fast_length(max(height + 24, GRID)), fast_length(max(width + 24, GRID))
+        self.grid = tuple(fast_length(max(n + 3 * radius // 2, self.lags)) for n in self.size)
         self._grey = bridged(bridged(grey, 2, self.grid[0]), 3, self.grid[1])
         self._known = pad((known > 0.5).float(), (0, self.grid[1] - width, 0, self.grid[0] - height))
         self._spectrum = rfft2(self._grey)
@@ -55,10 +55,9 @@ class Patches:
             ],
             1,
         )
-        spectra = power(rfft2(relative * self.weight[:, None], self.grid)).sum(2)
-        spectra = self.summed(spectra)
+        spectra = self.summed(power(rfft2(relative * self.weight[:, None], self.grid)).sum(2))
         floor = 1e-3 * spectra.mean((2, 3), keepdim=True) + 1e-20
-        self.cepstrum = near_origin(irfft2((spectra + floor).log(), self.grid))
+        self.cepstrum = self.near_origin(irfft2((spectra + floor).log(), self.grid))
 
     def slopes_of(self, pictures: Tensor) -> Tensor:
         """(N, 2, 2, h, w), across and down, for pictures on the larger grid."""
@@ -70,6 +69,12 @@ class Patches:
     def summed(self, values: Tensor) -> Tensor:
         """Over the patches of each kernel."""
         return values.unflatten(0, (-1, self.count)).sum(1)
+
+    def near_origin(self, periodic: Tensor) -> Tensor:
+        """The short lags, still with the origin at index 0."""
+        half = self.lags // 2
+        rows = torch.cat([periodic[..., :half, :], periodic[..., -half:, :]], -2)
+        return torch.cat([rows[..., :half], rows[..., -half:]], -1)
 
     def transfer(self, kernels: Tensor) -> Tensor:
         return transfer(kernels, self.grid).repeat_interleave(self.count, 0)[:, None]
@@ -88,13 +93,6 @@ class Patches:
 def compressed(values: Tensor) -> Tensor:
     """Small values as they are, and large ones by their square root."""
     return values * (values.square() + 1).sqrt().rsqrt()
-
-
-def near_origin(periodic: Tensor) -> Tensor:
-    """The lags that fit on `GRID`, still with the origin at index 0."""
-    half = GRID // 2
-    rows = torch.cat([periodic[..., :half, :], periodic[..., -half:, :]], -2)
-    return torch.cat([rows[..., :half], rows[..., -half:]], -1)
 
 
 @cache

@@ -13,8 +13,9 @@ from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import interpolate, normalize, pad
 
 from invprob.blind import shapes
-from invprob.blind.canvas import View, gradient, power
+from invprob.blind.patches import Patches
 from invprob.operators.transforms import fast_length
+from invprob.support.adam import Adam
 
 # Cepstra are compared on a grid of this side, which holds paths of up to this radius.
 _GRID, REACH = 48, 13
@@ -39,13 +40,9 @@ _TERMS = 3
 _ALIKE = 0.85
 
 
-def cepstrum(view: View) -> Tensor:
+def cepstrum(patches: Patches) -> Tensor:
     """A unit vector, to compare with a kernel's. A few tall peaks, as of a fence, are cut down."""
-    height, width = view.pixels.shape[2:]
-    grid = max(height, _GRID), max(width, _GRID)
-    slopes = gradient(view.pixels) * _taper(height).outer(_taper(width))
-    spectrum = power(rfft2(slopes, grid)).sum((0, 1))[None]
-    weighted = _weighted(_on_grid((spectrum + 1e-3 * spectrum.mean() + 1e-20).log(), grid))
+    weighted = _weighted(_on_grid(rfft2(patches.cepstrum[:, 0]).real, (patches.lags,) * 2))
     return normalize(weighted.clamp(-3 * weighted.std(), 3 * weighted.std()))[0]
 
 
@@ -99,15 +96,11 @@ def fitted_paths(pictures: dict[float, Tensor]) -> list[Tensor]:
 
 
 def _climbed(paths: Tensor, targets: Tensor) -> Tensor:
-    """After some steps of Adam, which is written out because torch.optim is slow to import."""
-    spline, knots = _spline(_KNOTS), paths.new_zeros(len(paths), _KNOTS, 3).requires_grad_()
-    mean, square = torch.zeros_like(knots), torch.zeros_like(knots)
+    spline, knots = _spline(_KNOTS), paths.new_zeros(len(paths), _KNOTS, 3)
+    adam = Adam([knots])
     for step in range(1, _STEPS + 1):
         cepstra = _cepstra(_drawn(paths + spline @ knots, REACH))
-        [slope] = torch.autograd.grad((cepstra * targets).sum(), knots)
-        mean, square = mean.lerp(slope, 0.3), square.lerp(slope.square(), 0.1)
-        rate = 0.45 * 0.92**step * (1 - 0.9**step) ** 0.5 / (1 - 0.7**step)
-        knots.data += rate * mean / (square.sqrt() + 1e-8)
+        adam.step(-(cepstra * targets).sum(), 0.45 * 0.92**step)
     return paths + spline @ knots.detach()
 
 
@@ -236,9 +229,3 @@ def _floor(side: int) -> Tensor:
     squared = fftfreq(side).float()[:, None] ** 2 + rfftfreq(side).float() ** 2
     floor: Tensor = _FLOOR * (0.1 + 16 * squared)
     return floor
-
-
-def _taper(length: int) -> Tensor:
-    """Tukey's window, which falls over the outer eighths."""
-    inward = 1 - torch.linspace(-1, 1, length, dtype=torch.float32).abs()
-    return (torch.pi / 2 * (4 * inward).clamp_max(1)).sin().square()

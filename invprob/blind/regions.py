@@ -6,25 +6,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-_MIN_SIDE = 120
 
-
-def informative_regions(layers: Tensor, reach: int, area: int) -> Tensor:
-    """The squares, apart from each other, that have the strongest edges in every direction.
-
-    `layers` is as `Photograph.reduced` returns it. The squares cover about `area` pixels in all,
-    and suit a kernel of radius `reach`. A picture that is hardly larger is returned whole.
-    """
-    height, width = layers.shape[2:]
+def informative_regions(layers: Tensor, side: int, count: int) -> Tensor:
+    """Squares of about the area of `count` of this side, or the whole if that is hardly more."""
+    (height, width), area = layers.shape[2:], count * side**2
     if height * width <= 1.3 * area:
         return layers
-    count = max(1, min(4, area // max(8 * reach, _MIN_SIDE) ** 2))
-    side = min(math.isqrt(area // count), height, width)
-    count = area // side**2
+    side = min(side, height, width)
+    corners = informative_corners(layers, side, area // side**2)
+    return torch.cat([layers[..., top : top + side, left : left + side] for top, left in corners])
+
+
+def informative_corners(layers: Tensor, side: int, count: int) -> list[tuple[int, int]]:
+    """Those of the squares, apart from each other, with the strongest edges in every direction.
+
+    `layers` is as `Photograph.reduced` returns it.
+    """
+    height, width = layers.shape[2:]
     # Edges are measured on cells that average the noise away.
-    cell = max(2, min(reach // 2, side // 16), math.isqrt(height * width) // 500)
-    cell = min(cell, side // 4)
-    grey, _, unclipped = avg_pool2d(layers, cell).chunk(3, 1)
+    cell = min(max(side // 24, math.isqrt(height * width) // 500, 2), side // 4)
+    grey, unclipped = avg_pool2d(layers[:, ::3], cell).chunk(2, 1)
     usable = (-torch.max_pool2d(-unclipped, 2, 1) > 0.99).float()
     down = avg_pool2d(grey.diff(dim=2), (1, 2), 1)
     across = avg_pool2d(grey.diff(dim=3), (2, 1), 1)
@@ -35,15 +36,12 @@ def informative_regions(layers: Tensor, reach: int, area: int) -> Tensor:
     products = torch.cat([down * down, across * across, down * across], 1) * weight
     dd, aa, da = avg_pool2d(products, cells, stride)[0].cpu()
     weakest_direction = (dd + aa) / 2 - ((dd - aa) / 2).hypot(da) + 1e-6 * (dd + aa)
-    pieces: list[Tensor] = []
+    corners: list[tuple[int, int]] = []
     apart = math.ceil(0.75 * cells / stride)
-    while len(pieces) < count and weakest_direction.max() > -1:
+    while len(corners) < count and weakest_direction.max() > -1:
         row, column = divmod(int(weakest_direction.argmax()), weakest_direction.shape[1])
-        top, left = (
-            min(row * stride * cell, height - side),
-            min(column * stride * cell, width - side),
-        )
-        pieces.append(layers[..., top : top + side, left : left + side])
+        top, left = (at * stride * cell for at in (row, column))
+        corners.append((min(top, height - side), min(left, width - side)))
         rows, columns = (slice(max(0, at - apart + 1), at + apart) for at in (row, column))
         weakest_direction[rows, columns] = -1
-    return torch.cat(pieces)
+    return corners

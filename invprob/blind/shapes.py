@@ -132,11 +132,28 @@ def _distances(kernel: Tensor) -> Tensor:
     return (rows - kernel.sum(1) @ rows)[:, None].hypot(columns - kernel.sum(0) @ columns)
 
 
+def span(kernel: Tensor) -> int:
+    """The longer side of the box around the weights that are not faint."""
+    first, last = _corners(kernel)
+    return int((last - first).max()) + 1
+
+
 def boxed(kernel: Tensor, reach: int) -> Tensor:
-    """In a square of this radius, with the middle of its weights' bounding box at the centre."""
-    places = (kernel >= 0.2 * typical_weight(kernel)).nonzero()
-    down, across = ((places.amin(0) + places.amax(0)) // 2).tolist()
+    """In a square of this radius, with the middle of that box at the centre."""
+    down, across = (torch.add(*_corners(kernel)) // 2).tolist()
     height, width = kernel.shape
     margins = reach - across, reach + 1 + across - width, reach - down, reach + 1 + down - height
     cut = pad(kernel, margins) + 1e-20
     return cut / cut.sum()
+
+
+def stacked(kernels: list[Tensor]) -> Tensor:
+    """Each with zeros around it, up to the size of the largest."""
+    height, width = (max(kernel.shape[axis] for kernel in kernels) for axis in (0, 1))
+    margins = (((height - k.shape[0]) // 2, (width - k.shape[1]) // 2) for k in kernels)
+    return torch.stack([pad(k, (u, u, v, v)) for k, (v, u) in zip(kernels, margins, strict=True)])
+
+
+def _corners(kernel: Tensor) -> tuple[Tensor, Tensor]:
+    places = (kernel >= 0.2 * typical_weight(kernel)).nonzero()
+    return places.amin(0), places.amax(0)

@@ -11,8 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from invprob.blind import paths
-from invprob.blind.finalists import Contest
-from invprob.blind.views import noise_deviation
+from invprob.blind.views import Photograph, noise_deviation
 
 MIN_SIDE = 48
 _COARSER = 6
@@ -23,9 +22,8 @@ _FAINT_DETAIL = 0.25
 _QUANTILES = (0.15, 0.5, 0.85, 0.97)
 
 
-def sharpness_features(contest: Contest) -> dict[str, float] | None:
+def sharpness_features(photo: Photograph, cepstra: dict[float, Tensor]) -> dict[str, float] | None:
     """What tells a sharp picture from a blurred one with no kernel; None if it has no edges."""
-    photo = contest.stored
     most = max(1, min(photo.shape) / MIN_SIDE)
     viewing = max(1, min(round(photo.side / _VIEWING_SIDE), int(most)))
     copies = [photo.reduced(min(n * viewing, most)) for n in (1, 2)]
@@ -36,7 +34,7 @@ def sharpness_features(contest: Contest) -> dict[str, float] | None:
         fine, halved = (_slope_ratios(layers, _FAINT_DETAIL) for layers in copies)
         if not (len(fine) or len(halved)):
             return None
-    matches = [paths.best_random_match(picture) for picture in contest.cepstra.values()]
+    matches = [paths.best_random_match(picture) for picture in cepstra.values()]
     grey = small[0, 0]
     return {
         **_summary(fine, "fine"),
@@ -64,7 +62,7 @@ def _summary(ratios: Tensor, scale: str) -> dict[str, float]:
 
 def _slope_ratios(layers: Tensor, contrast: float = 1.0) -> Tensor:
     """(N, 2): the least and the greatest ratio over directions, for each tile that has detail."""
-    grey, _, unclipped = layers.chunk(3, 1)
+    grey, unclipped = layers[:, :1], layers[:, 3:]
     side = min(max(MIN_SIDE, max(grey.shape[2:]) // 24), min(grey.shape[2:]) - 2 * _COARSER)
     # The outline of a clipped light is steep however blurred the light is.
     usable = (_box(pad(unclipped, (2, 2, 2, 2), value=1), 5) > 0.99).float()

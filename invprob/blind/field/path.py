@@ -1,64 +1,70 @@
-"""Moving a camera's path, as a smooth chain of poses, to where the picture is likeliest."""
+"""Fitting one camera path, a smooth chain of poses, to the kernels of many places."""
+
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import cosine_similarity, pad
 
-from invprob.blind.field.likelihood import SPARSITY, Likelihood, Spectra
-from invprob.blind.field.poses import MOST_PERSPECTIVE, CameraPath, motions
+from invprob.blind import shapes
+from invprob.blind.field.cells import Cells
+from invprob.blind.field.poses import LEAST_WIDTH, MOST_PERSPECTIVE, CameraPath, drawn, motions
+from invprob.blind.patches import RADIUS
+from invprob.blind.steps import Judged
+from invprob.support.adam import Adam
 
-POSES = 64
-# Chosen on simulated shakes: the steps, their length in reduced pixels, and the chain's stiffness.
-_STEPS, _STEP_LENGTH, _STIFFNESS = 36, 0.2, 1.0
-_STEPS_BETWEEN_ORDERS = 9
-_PERSPECTIVE_STEP, _SPECTRA_STEP = 0.012, 0.1
+_POSES = 48
+# Kernels are compared ever more sharply: (the smoothing, the step's length) in reduced pixels.
+_STAGES, _STEPS = ((2.5, 0.5), (1.4, 0.3), (0.7, 0.15), (0.3, 0.06)), 14
+_STIFFNESS = 0.3
 # A camera seldom moves forward by as much as it turns, so each step shrinks that part.
-_FORWARD_KEPT = 0.97
+_FORWARD_KEPT = 0.98
 
 
-def fitted_path(likelihood: Likelihood, start: CameraPath) -> tuple[CameraPath, float]:
-    """The path, and its mean cost. The poses of `start` may be in any order."""
-    places, reduction = likelihood.pieces.places, likelihood.pieces.reduction
-    poses = start.poses.clone().requires_grad_()
-    perspective = torch.tensor(start.perspective, requires_grad=True)
-    spectra = likelihood.fitted_spectra(likelihood.transfer(start.trails(places)))
-    groups = [{"params": spectra.tensors()}, {"params": [perspective], "lr": _PERSPECTIVE_STEP}]
-    optimiser = torch.optim.Adam(groups, _SPECTRA_STEP, (0.7, 0.95), foreach=True)
-    bends = torch.eye(len(poses)).diff(2, dim=0)
-    smoothing = torch.linalg.inv(torch.eye(len(poses)) + _STIFFNESS * bends.T @ bends)
-    velocity, squares = torch.zeros_like(poses), torch.zeros(poses.shape[1])
-    for step in range(_STEPS):
-        optimiser.zero_grad()
-        poses.grad = None
-        with torch.enable_grad():
-            cost = _cost(likelihood, poses @ motions(places, perspective), spectra)
-            cost.backward()  # type: ignore[no-untyped-call]
-        optimiser.step()
-        assert poses.grad is not None
-        with torch.no_grad():
-            # Adam, with one scale for all the poses, so that those with little to gain stay put.
-            slope = (poses.grad - poses.grad.mean(0)).nan_to_num(0, 0, 0)
-            velocity, squares = velocity.lerp(slope, 0.2), squares.lerp(slope.square().mean(0), 0.1)
-            scale = (squares / (1 - 0.9 ** (step + 1))).sqrt() + 1e-20
-            poses -= _STEP_LENGTH * reduction * min(1, 2.2 * (1 - step / _STEPS)) * velocity / scale
-            if step % _STEPS_BETWEEN_ORDERS == 0:
-                order = _shortest_order(poses)
-                poses.copy_(poses[order])
-                velocity = velocity[order]
-            poses.copy_(smoothing @ poses)
-            poses[:, 3] *= _FORWARD_KEPT
-            perspective.clamp_(0, MOST_PERSPECTIVE)
-    with torch.no_grad():
-        # Whittle's likelihood is the same for a path and its reflection in a point.
-        paths = [CameraPath(sign * (poses - poses.mean(0)), float(perspective)) for sign in (1, -1)]
-        costs = [float(_cost(likelihood, path.trails(places), spectra)) for path in paths]
-    return paths[costs[1] < costs[0]], min(costs) / len(places)
+def path_of_kernel(kernel: Tensor) -> CameraPath:
+    """Poses with no roll that draw `kernel` everywhere, in no order."""
+    points, mass = kernel.nonzero(), kernel[kernel != 0].cumsum(0)
+    chosen = torch.searchsorted(mass, (torch.arange(_POSES) + 0.5) / _POSES * mass[-1])
+    # Poses that coincide would never part.
+    poses = points[chosen] + torch.rand(_POSES, 2, generator=torch.Generator().manual_seed(0)) / 2
+    return CameraPath(pad(poses - poses.mean(0), (0, 2)))
 
 
-def _cost(likelihood: Likelihood, trails: Tensor, spectra: Spectra) -> Tensor:
-    transfer = likelihood.transfer(trails)
-    sparsity = SPARSITY * likelihood.density(transfer, spectra)
-    return (likelihood.whittle(transfer, spectra) + sparsity).sum()
+@torch.inference_mode(False)
+def fitted_path(
+    cells: Cells, found: list[Judged], start: CameraPath, first_stage: int = 0
+) -> tuple[CameraPath, float]:
+    """The path, and its cost. A cell counts by how well its kernel is thought to be known."""
+    targets = torch.stack([shapes.boxed(each.kernel, RADIUS) for each in found])
+    weights = (-0.7 * torch.tensor([each.distance for each in found])).softmax(0)
+    line, places = torch.arange(-RADIUS, RADIUS + 1.0), cells.places.clone()
+    # A kernel is known only up to a shift.
+    shifts = torch.stack([targets.sum(2) @ line, targets.sum(1) @ line], 1)[:, None]
+    poses = start.poses / cells.reduction
+    lens = torch.tensor([10 * start.perspective, 5 * max(start.softness / cells.reduction, 0.3)])
+    bends = torch.eye(_POSES).diff(2, dim=0)
+    smoothing = torch.linalg.inv(torch.eye(_POSES) + _STIFFNESS * bends.T @ bends)
+    for blur, rate in _STAGES[first_stage:]:
+        spreading = (-((line - line[:, None]) / blur).square() / 2).clamp_min(-20).exp()
+        smoothed = (spreading @ targets @ spreading).flatten(1)
+        poses = poses[_shortest_order(poses)]
+        # One scale for all the poses, so that those with little to gain stay put.
+        adam = Adam([poses, shifts, lens], shared_axes=[(0,), (), ()])
+        for _ in range(_STEPS):
+            with torch.enable_grad():
+                points = (poses - poses.mean(0)) @ motions(places, lens[0] / 10) + shifts
+                width = (blur**2 + LEAST_WIDTH**2 + (lens[1] / 5).square()).sqrt()
+                kernels = drawn(points, width, RADIUS, RADIUS).flatten(1)
+                cost = weights @ (1.05 - cosine_similarity(kernels, smoothed)).log()
+            adam.step(cost, rate)
+            poses.data.copy_(smoothing @ poses.data)[:, 3] *= _FORWARD_KEPT
+            lens.data[0].clamp_(0, 10 * MOST_PERSPECTIVE)
+        poses = poses.detach()
+    perspective, softness = lens.tolist()
+    poses = cells.reduction * (poses - poses.mean(0))
+    softness = cells.reduction * math.fabs(softness) / 5
+    return CameraPath(poses, perspective / 10, softness), float(cost.detach())
 
 
 def _shortest_order(poses: Tensor) -> Tensor:

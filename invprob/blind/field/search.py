@@ -1,109 +1,111 @@
-"""From several starts to one camera path, and from there to a field of kernels."""
+"""From one kernel to those of many places, to one camera path, and from there to a field."""
 
 import math
-import statistics
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from invprob.blind.field.density import path_of_kernel, winding_path
-from invprob.blind.field.likelihood import Likelihood, combined
-from invprob.blind.field.local import PATH, LocalBlur, local_blur
-from invprob.blind.field.path import POSES, fitted_path
-from invprob.blind.field.pieces import cut_pieces, places_of
+from invprob.blind import shapes
+from invprob.blind.field.cells import Cells, cut_cells, places_of
+from invprob.blind.field.path import fitted_path, path_of_kernel
 from invprob.blind.field.poses import CameraPath
-from invprob.blind.field.strokes import straight_path
+from invprob.blind.search import STEP, level_for
+from invprob.blind.steps import Judged
 from invprob.blind.views import Photograph
 from invprob.operators.field import KernelField, cell_centres
-from invprob.operators.transforms import fast_length
 
-# Strokes are sought in pieces of this side, in a picture that is reduced to about the second.
-_STROKE_PIECE, _STROKE_SIDE = 96, 480
-# A path is fitted no finer than where it reaches this far, or the picture has this side.
-_MOST_REACH, _LARGEST_SIDE = 24, 1400
-# The side of the picture in which each place has its own say.
-_LOCAL_SIDE = 700
-# A camera blurs light, so the stored values must show the path this many times as clearly.
-_LEAD_FOR_STORED = 1.05
-# A longer path has more ways to explain the scene itself, so it must fit a little better.
-_COST_OF_REACH = 0.008
-_OVERLAP, _AREA = 1.25, 440**2
+PATH, OWN, SHARP = range(3)
+# At first the single kernel spans about this many pixels, which leaves room for longer ones.
+_FIRST_SPAN = 16
+# Judgements are pooled over neighbours, with a Gaussian of this many times the cells' spacing.
+_POOLED = 0.6
+# The network flatters a kernel of its own making, and a cell with no edges should follow the path.
+HANDICAPS = torch.tensor([0.0, 0.7, 0.3])
 # Neighbouring kernels of the field differ by about this many pixels, within these limits.
 _CHANGE, _LEAST_CELL, _MOST_CELLS = 1.2, 48, 20
 
 
 @dataclass(frozen=True)
-class Finding:
-    """`single` (2, N) are the costs of the pieces of `local` under the best single kernel.
+class Survey:
+    """What the network says of the single kernel in each cell, and what it makes of it there."""
 
-    `is_linear` says whether the blur mixed light, rather than the stored values.
-    """
+    cells: Cells
+    single: list[Judged]
+    own: list[Judged]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`choices` are PATH, OWN or SHARP for each cell, and `distances` their judgements."""
 
     field: KernelField
-    local: LocalBlur
-    single: Tensor
-    is_linear: bool
+    path: CameraPath
+    choices: Tensor
+    distances: Tensor
 
 
-def search_field(linear: Photograph, stored: Photograph, kernel: Tensor) -> Finding:
-    """`kernel` is the best single one."""
-    photo, path = linear, _best_start(linear, path_of_kernel(kernel, POSES))
-    if _gain(stored, path) > _LEAD_FOR_STORED * _gain(linear, path) > 0:
-        photo, path = stored, _best_start(stored, path)
-    path, _ = fitted_path(_likelihood(photo, path.reach, 1), path)
-
-    everywhere = _likelihood(photo, path.reach, 1, _LOCAL_SIDE, math.inf)
-    local = local_blur(everywhere, path)
-    taps = kernel.nonzero()
-    weights = kernel[taps.unbind(1)].float()
-    single = everywhere.transfer((taps - torch.tensor(kernel.shape) // 2)[None].float(), weights)
-    return Finding(_field(local, photo.shape), local, everywhere.costs(single), photo is linear)
+def survey(photo: Photograph, kernel: Tensor) -> Survey:
+    cells = cut_cells(photo, STEP ** level_for(photo, kernel, _FIRST_SPAN))
+    single = cells.improved([shapes.zoomed(kernel, 1 / cells.reduction)] * len(cells.places), 1)
+    return Survey(cells, single, cells.improved(_kernels(single), 1))
 
 
-def _best_start(photo: Photograph, given: CameraPath) -> CameraPath:
-    """Each start is improved at its own scale, and then they compete on the same pieces."""
-    reduction = max(1, min(photo.side / _STROKE_SIDE, min(photo.shape) / _STROKE_PIECE))
-    side = int(min(_STROKE_PIECE, min(photo.shape) / reduction / 1.5))
-    pieces = cut_pieces(photo, reduction, side + 1, 1.4, 5 * _AREA)
-    starts = given, winding_path(photo, POSES), straight_path(Likelihood(pieces), POSES)
-    paths = [fitted_path(_likelihood(photo, start.reach, 2), start)[0] for start in starts]
-    shared = _likelihood(photo, statistics.median(path.reach for path in paths), math.sqrt(2))
-    fits = (fitted_path(shared, path) for path in paths)
-    return min(fits, key=lambda fit: fit[1] + _COST_OF_REACH * math.log1p(fit[0].reach))[0]
+def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
+    """`kernel` is the best single one, which `first` was made from."""
+    cells = first.cells
+    own = cells.improved(_kernels(first.own), 2)
+    # Under a strong roll the single kernel is a mixture, and one cell's is the better start.
+    best = shapes.zoomed(max(own, key=lambda each: each.benefit).kernel, cells.reduction)
+    fits = [fitted_path(cells, own, path_of_kernel(start)) for start in (kernel, best)]
+    path, _ = min(fits, key=lambda fit: fit[1])
+    from_path = cells.improved(_along(path, cells), 2)
+    own = [min(pair, key=lambda each: each.distance) for pair in zip(own, from_path, strict=True)]
+    path, _ = fitted_path(cells, from_path, path, 1)
+    judged = cells.improved(_along(path, cells), 1)
+    finer = cut_cells(photo, cells.reduction / STEP) if cells.reduction > 1.01 else cells
+    starts = _kernels(judged) if finer is cells else _along(path, finer)
+    path, _ = fitted_path(finer, finer.improved(starts, 1 if finer is cells else 2), path, 2)
+
+    options = [[j.distance, o.distance, o.unblurred] for j, o in zip(judged, own, strict=True)]
+    distances = torch.tensor(options)
+    choices = (_pooling(cells.places) @ distances + HANDICAPS).argmin(1)
+    field = _field(path, cells, _kernels(own), choices, photo.shape)
+    return Finding(field, path, choices, distances.gather(1, choices[:, None])[:, 0])
 
 
-def _gain(photo: Photograph, path: CameraPath) -> float:
-    """How much likelier the picture is under the path than with no blur."""
-    likelihood = _likelihood(photo, path.reach, math.sqrt(2))
-    trails = path.trails(likelihood.pieces.places)
-    blurred, sharp = (likelihood.costs(likelihood.transfer(each)) for each in (trails, 0 * trails))
-    return max(float(combined(sharp - blurred).mean()), 0.0)
+def _kernels(found: list[Judged]) -> list[Tensor]:
+    return [each.kernel for each in found]
 
 
-def _likelihood(
-    photo: Photograph,
-    reach: float,
-    coarser: float,
-    largest: int = _LARGEST_SIDE,
-    area: float = _AREA,
-) -> Likelihood:
-    """For kernels of this `reach`, at `coarser` times the finest reduction that is of use."""
-    reduction = coarser * max(1, reach / _MOST_REACH, photo.side / largest)
-    reduction = max(1, min(reduction, min(photo.shape) / 48))
-    side = fast_length(int(min(40 + 4 * reach / reduction, min(photo.shape) / reduction / 1.5)))
-    return Likelihood(cut_pieces(photo, reduction, side + 1, _OVERLAP, area))
+def _along(path: CameraPath, cells: Cells) -> list[Tensor]:
+    return list(path.kernels(cells.places, cells.reduction))
 
 
-def _field(local: LocalBlur, shape: tuple[int, int]) -> KernelField:
-    """On a grid that is fine enough for the path's roll, and for the pieces' own choices."""
-    cell = min(_spacing_for(local.path, shape), math.sqrt(math.prod(shape) / 12))
-    if local.share(PATH) < 1:
-        cell = min(cell, math.sqrt(math.prod(shape) / len(local.places)))
-    cell = max(cell, _LEAST_CELL, 1.5 * local.path.reach, max(shape) / _MOST_CELLS)
-    grid = [max(2, round(side / cell)) for side in shape]
-    kernels = local.kernels(places_of(torch.cartesian_prod(*map(cell_centres, grid)), shape))
-    return KernelField(torch.unflatten(kernels, 0, grid))
+def _pooling(places: Tensor) -> Tensor:
+    distances = torch.cdist(places, places)
+    spacing = (distances + 9 * (distances < 1e-3)).amin(1).median()
+    return (-(distances / (_POOLED * spacing)).square() / 2).softmax(1)
+
+
+def _field(
+    path: CameraPath, cells: Cells, own: list[Tensor], choices: Tensor, shape: tuple[int, int]
+) -> KernelField:
+    """On a grid that is fine enough for the path's roll, and for the cells' own choices."""
+    area, reach = math.prod(shape), float(path.trails(cells.places).abs().max())
+    spacing = min(_spacing_for(path, shape), math.sqrt(area / 12))
+    if (choices != PATH).any():
+        spacing = min(spacing, math.sqrt(area / len(choices) / 2))
+    spacing = max(spacing, _LEAST_CELL, 1.5 * reach, max(shape) / _MOST_CELLS)
+    grid = [max(2, round(side / spacing)) for side in shape]
+    places = places_of(torch.cartesian_prod(*map(cell_centres, grid)), shape)
+    kernels = list(path.kernels(places))
+    for index, nearest in enumerate(torch.cdist(places, cells.places).argmin(1).tolist()):
+        if choices[nearest] == OWN:
+            kernels[index] = shapes.pruned(shapes.zoomed(own[nearest], cells.reduction), 0.05, 0.05)
+        elif choices[nearest] == SHARP:
+            kernels[index] = shapes.point()
+    return KernelField(torch.unflatten(shapes.stacked(kernels), 0, grid))
 
 
 def _spacing_for(path: CameraPath, shape: tuple[int, int]) -> float:

@@ -1,7 +1,6 @@
 """Undoing a blur whose kernel must first be found."""
 
 from invprob.blind import find_kernel
-from invprob.blind.field.estimate import FIELD_ERROR, find_field
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.observation import Observation
 from invprob.restoration.tasks.base import Task

@@ -8,11 +8,13 @@ from torch.fft import fft2, fftfreq, ifft2
 from torch.nn.functional import binary_cross_entropy_with_logits, pad, smooth_l1_loss
 
 from invprob.blind.network import Step
-from invprob.blind.patches import GRID, Patches, compressed
+from invprob.blind.patches import Patches, compressed
+
+GRID = 64
 
 # Kernels are compared after Gaussians of these deviations: one for detail, and one for the whole.
 _FINE, _COARSE = 0.5, 1.8
-_FOR_JUDGEMENT, _FOR_SLOPES = 0.4, 1.0
+_FOR_JUDGEMENT, _FOR_SLOPES = 1.0, 4.0
 
 
 def cosines(kernels: Tensor, true: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -53,7 +55,7 @@ def loss(
     unblurred, _, _ = cosines(given.new_ones(len(given), 1, 1), true)
     distances = (1.01 - torch.stack([before, unblurred], 1)).log()
     judging = smooth_l1_loss(step.judgement[:, :2], distances, beta=0.5)
-    judging += 0.3 * binary_cross_entropy_with_logits(step.judgement[:, 2], is_linear)
+    judging += 0.7 * binary_cross_entropy_with_logits(step.judgement[:, 2], is_linear)
     # The sharp slopes teach the U-Net far more in each step than the kernel alone could.
     down, across = (
         (2j * math.pi * shifts[:, axis, None] * fftfreq(truth.shape[2 + axis])).exp()
@@ -63,8 +65,8 @@ def loss(
     wanted = patches.slopes_of(moved)[:, 0] / patches.contrast[:, 0]
     errors = (compressed(step.slopes / 2) - compressed(wanted / 2)).square().add(0.01).sqrt()
     drawing = ((errors * patches.weight).mean((1, 2, 3)) * before.square()).mean()
-    finding = ((1.03 - fine).log() + 0.5 * (1.02 - coarse).log()).mean()
-    return finding + _FOR_JUDGEMENT * judging + 4 * _FOR_SLOPES * drawing, fine.detach()
+    finding = ((1.015 - fine).log() + 0.5 * (1.02 - coarse).log()).mean()
+    return finding + _FOR_JUDGEMENT * judging + _FOR_SLOPES * drawing, fine.detach()
 
 
 def _spectra(kernels: Tensor) -> Tensor:

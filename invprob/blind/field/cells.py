@@ -1,0 +1,53 @@
+"""Patches from all over a photograph, each small enough to have one kernel."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from invprob.blind.patches import CELL, Patches
+from invprob.blind.regions import informative_corners
+from invprob.blind.steps import Job, Judged, improved
+from invprob.blind.views import Photograph, filled
+
+# Patches have at most this side, and overlap by this factor unless there would be too many.
+_SIDE, _OVERLAP, _MOST = 96, 1.3, 30
+_AT_ONCE = 5
+
+
+@dataclass(frozen=True)
+class Cells:
+    """`places` (N, 2) are their centres: down and across from the middle, in half-diagonals."""
+
+    batches: list[Patches]
+    places: Tensor
+    reduction: float
+
+    def improved(self, kernels: list[Tensor], steps: int) -> list[Judged]:
+        starts = (kernels[i : i + _AT_ONCE] for i in range(0, len(kernels), _AT_ONCE))
+        return improved([Job(*each, steps) for each in zip(self.batches, starts, strict=True)])
+
+
+def places_of(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """From (N, 2) shares of the frame's sides."""
+    return ((shares - 0.5) * torch.tensor(shape) / (math.hypot(*shape) / 2)).float()
+
+
+def cut_cells(photo: Photograph, reduction: float) -> Cells:
+    layers = photo.reduced(reduction)
+    shape = tuple(layers.shape[2:])
+    side = max(min(_SIDE, int(min(shape) / 1.5)) // CELL * CELL, CELL)
+    spacing = max(side / _OVERLAP, math.sqrt(math.prod(shape) / _MOST))
+    # Where there is room, a patch is the most informative part of a larger square.
+    room = min(max(side, int(spacing)), *shape)
+    lines = (torch.linspace(0, n - room, max(2, round((n - room) / spacing) + 1)) for n in shape)
+    corners = torch.cartesian_prod(*lines).round().long()
+    squares, centres = [], []
+    for top, left in corners.tolist():
+        square = layers[..., top : top + room, left : left + room]
+        [(down, across)] = informative_corners(square, side, 1)
+        squares.append(square[..., down : down + side, across : across + side])
+        centres.append((top + down + side / 2, left + across + side / 2))
+    batches = [Patches(filled(each)[:, None]) for each in torch.cat(squares).split(_AT_ONCE)]
+    return Cells(batches, places_of(torch.tensor(centres) / torch.tensor(shape), shape), reduction)
