@@ -1,4 +1,4 @@
-"""The kernel of a photograph, and whether it should be trusted."""
+"""The blur of a photograph, and whether it should be undone."""
 
 from dataclasses import dataclass
 
@@ -6,73 +6,101 @@ import torch
 from torch import Tensor
 
 from invprob.blind import shapes, verdicts
-from invprob.blind.examination import Examination, examine
-from invprob.blind.sharpness import MIN_SIDE, sharpness_features
+from invprob.blind.examination import Examination, examine, field_features
+from invprob.blind.field.search import OWN, PATH, SHARP, Finding, search_field
+from invprob.blind.search import LEAST_SIDE, cepstra_of
+from invprob.blind.sharpness import sharpness_features
 from invprob.blind.verdicts import Refusal, Verdict
+from invprob.blind.views import Photograph
+from invprob.operators.field import KernelField
 from invprob.support.checks import check_batch, check_count
 from invprob.support.errors import InputError
+
+# A smaller picture has too few cells for a field.
+_LEAST_SIDE_FOR_FIELD = 160
 
 
 @dataclass(frozen=True)
 class KernelEstimate:
-    """A kernel as `deblur` takes it, and what to make of it.
+    """A blur as `deblur` takes it, and what to make of it.
 
-    `verdict` is "uneven" where no single kernel explains the picture, and "unclear" where there
-    is too little to go on. Unless it is "blurred", `reason` is a sentence for the user. `kernel`
-    is the best that was found, whatever the verdict, and [[1.]] if none was sought. `error` is how
-    wrong it probably is, relative to its own norm. `gain` is the dB that restoring should bring,
-    and `agreement` how alike the kernel is in the picture's quarters, from 0 to 1.
+    `verdict` is "uneven" where the blur varies and was not found, and "unclear" where there is too
+    little to go on. `reason` is a sentence for the user, if one is needed. `kernel` is the best
+    single one, whatever the verdict, and [[1.]] if none was sought. `field` is there if it serves
+    better. `error` is how wrong the one to be used probably is, relative to its own norm.
     """
 
     kernel: Tensor
     verdict: Verdict
     reason: str
     error: float
-    gain: float = 0.0
-    agreement: float = 1.0
+    field: KernelField | None = None
 
 
 @torch.no_grad()
 def find_kernel(
-    y: Tensor, known: Tensor | None = None, size: int | None = None, force: bool = False
+    y: Tensor,
+    known: Tensor | None = None,
+    size: int | None = None,
+    force: bool = False,
+    may_vary: bool = False,
 ) -> KernelEstimate:
     """Estimate the blur of one picture (1, C, H, W), in stored values of nominal range [0, 1].
 
     Pixels where `known` (H, W) is false are ignored. `size` is an upper bound on the kernel's side.
-    With `force`, a kernel is sought even in a picture that looks sharp.
+    With `force`, any blur that is found is accepted. With `may_vary`, it may be a field.
     """
     usable = _usable_pixels(y, known)
-    largest = ((max(y.shape[2:]) if size is None else check_count(size, "size")) - 1) // 2
-    if min(y.shape[2:]) < MIN_SIDE or usable.sum() < MIN_SIDE**2:
+    side = max(y.shape[2:]) if size is None else check_count(size, "size")
+    if min(y.shape[2:]) < LEAST_SIDE or usable.sum() < LEAST_SIDE**2:
         return _refused(Refusal.TOO_SMALL)
-    contest = Contest(y, usable)
-    if (sharpness := sharpness_features(contest)) is None:
+    photo = Photograph(y, usable)
+    cepstra = cepstra_of(photo)
+    if (sharpness := sharpness_features(photo, cepstra)) is None:
         return _refused(Refusal.FEATURELESS)
     chance = verdicts.chance_at_sight(sharpness)
     if chance > verdicts.SHARP_AT_SIGHT and not force:
         return _refused(Refusal.SHARP)
-    if largest == 0:
+    if side < 3:
         return _refused(Refusal.NOT_FOUND)
-    return _judged(examine(contest, largest, verdicts.merit), picture_features(sharpness, chance))
+    found = examine(photo, cepstra, (side - 1) // 2)
+    features = found.features | sharpness | {"chance of sharp": chance}
+    chance = verdicts.chance_after_search(features)
+    if chance > verdicts.MAYBE_SHARP and not force:
+        is_sure = chance > verdicts.SHARP_AFTER_SEARCH
+        return _refused(Refusal.SHARP if is_sure else Refusal.NOT_FOUND, found.kernel)
+    may_vary = may_vary and min(photo.shape) >= _LEAST_SIDE_FOR_FIELD
+    return _best_of(photo, found, features, side if may_vary else 0, force)
 
 
-def picture_features(sharpness: dict[str, float], chance: float) -> dict[str, float]:
-    return {**sharpness, "chance of sharp": chance}
+def _best_of(
+    photo: Photograph, found: Examination, features: dict[str, float], side: int, force: bool
+) -> KernelEstimate:
+    """One kernel, a field whose kernels are no larger than `side`, or nothing."""
+    gain = verdicts.probable_gain("kernel's gain", features)
+    best = KernelEstimate(
+        _unit(found.kernel), "blurred", "", verdicts.probable_error(features["distance"])
+    )
+    promise = verdicts.probable_gain("field's promise", features)
+    if side and (promise > verdicts.LEAST_PROMISE or gain < verdicts.LEAST_GAIN):
+        varying = search_field(photo, found.kernel, found.survey)
+        features = features | field_features(varying)
+        by_field = gain + verdicts.probable_gain("field's lead", features)
+        if by_field > gain and max(varying.field.kernels.shape[2:]) <= side:
+            error, gain = verdicts.probable_error(features["field's distance"]), by_field
+            best = KernelEstimate(best.kernel, "blurred", _described(varying), error, varying.field)
+    if (force or gain >= verdicts.LEAST_GAIN) and (best.field or best.kernel.numel() > 1):
+        return best
+    is_uneven = promise > verdicts.LEAST_GAIN
+    return _refused(Refusal.UNEVEN if is_uneven else Refusal.NOT_FOUND, found.kernel)
 
 
-def _judged(found: Examination, of_picture: dict[str, float]) -> KernelEstimate:
-    features, kernel = found.features | of_picture, found.kernel.double()
-    gain, agreement = verdicts.probable_gain(features), features["agreement"]
-    refusal, chance = None, verdicts.chance_after_search(features)
-    if chance > verdicts.SHARP_AFTER_SEARCH:
-        refusal = Refusal.SHARP
-    elif (chance + features["chance of sharp"]) / 2 > verdicts.MAYBE_SHARP:
-        refusal = Refusal.NOT_FOUND
-    elif gain < verdicts.LEAST_GAIN or kernel.numel() == 1:
-        refusal = Refusal.UNEVEN if agreement < verdicts.EVEN_AGREEMENT else Refusal.NOT_FOUND
-    verdict, reason = (refusal.verdict, refusal.reason) if refusal else ("blurred", "")
-    error = verdicts.probable_error(features)
-    return KernelEstimate(kernel / kernel.sum(), verdict, reason, error, gain, agreement)
+def _described(found: Finding) -> str:
+    rows, columns = found.field.kernels.shape[:2]
+    parts = {PATH: "follows one camera path", OWN: "has its own blur", SHARP: "shows no blur"}
+    shares = [(found.share(kind), words) for kind, words in parts.items()]
+    told = ", ".join(f"{share:.0%} {words}" for share, words in shares if share)
+    return f"The blur varies, so a field of {columns}×{rows} kernels was used: {told}."
 
 
 def _usable_pixels(y: Tensor, known: Tensor | None) -> Tensor:
@@ -90,5 +118,10 @@ def _usable_pixels(y: Tensor, known: Tensor | None) -> Tensor:
     return usable & known.to(y.device)
 
 
-def _refused(refusal: Refusal) -> KernelEstimate:
-    return KernelEstimate(shapes.point().double(), refusal.verdict, refusal.reason, 0.0)
+def _refused(refusal: Refusal, kernel: Tensor | None = None) -> KernelEstimate:
+    kernel = shapes.point() if kernel is None else kernel
+    return KernelEstimate(_unit(kernel), refusal.verdict, refusal.reason, 0.0)
+
+
+def _unit(kernel: Tensor) -> Tensor:
+    return kernel.double() / kernel.double().sum()

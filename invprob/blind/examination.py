@@ -1,70 +1,64 @@
-"""The best single kernel of a picture, and the features by which the verdict judges it."""
+"""The best single kernel of a picture, and the features by which the verdict judges a blur."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from invprob.blind import paths, shapes
-from invprob.blind.alternation import FINE, refine
-from invprob.blind.patches import RADIUS
-from invprob.blind.search import STEP, Candidate, finalists
-from invprob.blind.steps import Job, improved
+from invprob.blind.detail import at_full_size
+from invprob.blind.field.search import OWN, SHARP, Finding, Survey, survey
+from invprob.blind.search import best_candidate
 from invprob.blind.views import Photograph
 
-Features = dict[str, float]
-MOST_RADIUS, POLISH, ROUNDS = 32, True, 3
-# Finer scales add little to a kernel that spans this many pixels.
-_MOST_SPAN = 110
+# A kernel's size is told as in a picture of this side, since photographs come in any.
+_TYPICAL_SIDE = 400
+_CORNERS = torch.tensor([[0.4, 0.6], [-0.4, 0.6], [0.4, -0.6], [-0.4, -0.6]])
 
 
 @dataclass(frozen=True)
 class Examination:
-    """`kernel` is at full size, and grew from `winner`, the best of `finalists`."""
-
     kernel: Tensor
-    features: Features
-    winner: Candidate
-    finalists: list[tuple[Candidate, Features]]
+    features: dict[str, float]
+    survey: Survey
 
 
-def examine(
-    photo: Photograph,
-    cepstra: dict[float, Tensor],
-    largest: int,
-    merit: Callable[[Features], float],
-) -> Examination:
-    """`merit` ranks the finalists by their features. No radius is above `largest`."""
-    described = [(each, _features(each, cepstra)) for each in finalists(photo, cepstra, largest)]
-    winner, features = max(described, key=lambda each: merit(each[1]))
-    return Examination(enlarged(photo, winner, largest), features, winner, described)
+def examine(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Examination:
+    """The kernel's radius is at most `largest`."""
+    winner = best_candidate(photo, cepstra, largest)
+    kernel, small = shapes.centred(at_full_size(photo, winner), largest), winner.found.kernel
+    cells = survey(photo, kernel)
+    distances, unblurred, own = torch.tensor(
+        [(s.distance, o.unblurred, o.distance) for s, o in zip(cells.single, cells.own, strict=True)]
+    ).T
+    weights = (-own).softmax(0)
+    single = shapes.zoomed(kernel, 1 / cells.cells.reduction)
+    likeness = torch.tensor([shapes.similarity(single, each.kernel) for each in cells.own])
+    features = {
+        "distance": winner.found.distance,
+        "unblurred": winner.found.unblurred,
+        "match": paths.match(winner.at(0), cepstra),
+        "size": math.log1p(shapes.spread(kernel) * _TYPICAL_SIDE / photo.side),
+        "core": shapes.core(small),
+        "pieces": shapes.detached_share(small),
+        "distance in cells": float(weights @ distances),
+        "distance in worse cells": float(distances.quantile(0.75)),
+        "cells' own distance": float(weights @ own),
+        "unblurred in cells": float(unblurred.mean()),
+        "unblurred in sharpest cells": float(unblurred.quantile(0.1)),
+        "disagreement": float(weights @ (1.01 - likeness).log()),
+    }
+    return Examination(kernel, features, cells)
 
 
-def enlarged(photo, best, largest):
-    while best.level and shapes.span(start := best.at(best.level - 1)) <= 2 * MOST_RADIUS - 4:
-        radius = max(RADIUS, 8 * math.ceil((shapes.span(start) + 4) / 16))
-        patches = photo.patches(STEP ** (best.level - 1), 6 * RADIUS // radius, radius)
-        best = Candidate(improved([Job(patches, [start], ROUNDS)])[0], best.level - 1)
-    kernel, level = best.found.kernel, best.level
-    if POLISH:
-        while level and shapes.span(best.at(level - 1)) <= _MOST_SPAN:
-            level -= 1
-        kernel = shapes.pruned(best.at(level), 0.03, 0)
-        reach = shapes.radius(kernel)
-        view = photo.view(STEP**level, max(240, 8 * reach), 4 if reach < 40 else 1, best.found.linearity > 0)
-        kernel = refine(view, kernel, reach + 2, FINE)
-    return shapes.centred(shapes.zoomed(kernel, STEP**level), largest)
-
-
-def _features(candidate: Candidate, cepstra: dict[float, Tensor]) -> Features:
-    found, kernel = candidate.found, candidate.found.kernel
+def field_features(found: Finding) -> dict[str, float]:
+    trails = found.path.trails(_CORNERS)
+    variation = float((trails - trails.mean(0)).norm() / (trails.norm() + 1))
     return {
-        "distance": found.distance,
-        "unblurred": found.unblurred,
-        "linearity": found.linearity,
-        "match": paths.match(candidate.at(0), cepstra),
-        "core": shapes.core(kernel),
-        "fill": math.log(shapes.area(kernel) / (1 + shapes.spread(kernel))),
-        "pieces": shapes.detached_share(kernel),
+        "field's distance": float((-found.distances).softmax(0) @ found.distances),
+        "field's distance in worse cells": float(found.distances.quantile(0.75)),
+        "variation": math.log(variation + 0.03),
+        "share with its own blur": found.share(OWN),
+        "share that is sharp": found.share(SHARP),
     }

@@ -23,11 +23,13 @@ _FINAL_SPAN = 20
 _FINALISTS, _MOST_PATHS = 3, 2
 # With the first `benefit`, a candidate needs no rivals from finer scales; with the second, none.
 _CONVINCING, _BEYOND_DOUBT = 2.0, 2.8
+# The cepstra span all scales, so their match tells a whole path from a part. This is its weight.
+_FOR_MATCH = 2.0
 # Kernels lead to the same result if, at this span, their `shapes.similarity` is above this.
 _COMPARED_SPAN, _ALIKE = 12, 0.9
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Candidate:
     """A kernel for the picture that is `STEP`**`level` times smaller."""
 
@@ -52,8 +54,12 @@ def cepstra_of(photo: Photograph) -> dict[float, Tensor]:
     return {each: paths.cepstrum(photo.patches(each, _FINAL_PATCHES)) for each in reductions}
 
 
-def finalists(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> list[Candidate]:
-    """Kernels that are unlike each other, of a radius up to about `largest`."""
+def best_candidate(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Candidate:
+    """Its radius at full size is at most about `largest`."""
+
+    def merit(candidate: Candidate) -> float:
+        return candidate.found.benefit + _FOR_MATCH * paths.match(candidate.at(0), cepstra)
+
     found = sorted(_coarse_to_fine(photo, largest), key=lambda each: -each.found.benefit)
     if found[0].found.benefit < _BEYOND_DOUBT:
         fitted = [path for path in paths.fitted_paths(cepstra) if shapes.radius(path) <= largest]
@@ -61,9 +67,8 @@ def finalists(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> 
         starts = _distinct([found[0].at(0), *fitted], 1 + _MOST_PATHS)
         starts = _distinct([*starts, *(start.flip(0, 1) for start in starts)], 2 * len(starts))
         found += _settled(photo, starts[1:], _PATCHES, _STEPS_FROM_PATH)
-    ranks = {each: each.found.benefit + 2 * paths.match(each.at(0), cepstra) for each in found}
-    starts = _distinct([each.at(0) for each in sorted(found, key=lambda c: -ranks[c])], _FINALISTS)
-    return _settled(photo, starts, _FINAL_PATCHES, _FINAL_STEPS)
+    starts = _distinct([each.at(0) for each in sorted(found, key=merit, reverse=True)], _FINALISTS)
+    return max(_settled(photo, starts, _FINAL_PATCHES, _FINAL_STEPS), key=merit)
 
 
 def _coarse_to_fine(photo: Photograph, largest: int) -> list[Candidate]:

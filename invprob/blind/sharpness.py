@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from invprob.blind import paths
+from invprob.blind.search import LEAST_SIDE
 from invprob.blind.views import Photograph, noise_deviation
 
-MIN_SIDE = 48
 _COARSER = 6
 # Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
 _VIEWING_SIDE = 2500
@@ -24,7 +24,7 @@ _QUANTILES = (0.15, 0.5, 0.85, 0.97)
 
 def sharpness_features(photo: Photograph, cepstra: dict[float, Tensor]) -> dict[str, float] | None:
     """What tells a sharp picture from a blurred one with no kernel; None if it has no edges."""
-    most = max(1, min(photo.shape) / MIN_SIDE)
+    most = max(1, min(photo.shape) / LEAST_SIDE)
     viewing = max(1, min(round(photo.side / _VIEWING_SIDE), int(most)))
     copies = [photo.reduced(min(n * viewing, most)) for n in (1, 2)]
     small = photo.reduced(max(1, min(photo.side / 128, most)))
@@ -63,7 +63,7 @@ def _summary(ratios: Tensor, scale: str) -> dict[str, float]:
 def _slope_ratios(layers: Tensor, contrast: float = 1.0) -> Tensor:
     """(N, 2): the least and the greatest ratio over directions, for each tile that has detail."""
     grey, unclipped = layers[:, :1], layers[:, 3:]
-    side = min(max(MIN_SIDE, max(grey.shape[2:]) // 24), min(grey.shape[2:]) - 2 * _COARSER)
+    side = min(max(LEAST_SIDE, max(grey.shape[2:]) // 24), min(grey.shape[2:]) - 2 * _COARSER)
     # The outline of a clipped light is steep however blurred the light is.
     usable = (_box(pad(unclipped, (2, 2, 2, 2), value=1), 5) > 0.99).float()
     noise = noise_deviation(grey, usable)

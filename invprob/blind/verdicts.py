@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 from invprob.blind.regression import fitted
 
 Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
+# The last two are the field's gain less the kernel's, after and before the field is sought.
+Gain: TypeAlias = Literal["kernel's gain", "field's lead", "field's promise"]
 
 # At these chances a picture is called sharp: at first sight, and after a kernel was sought.
 SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.95
@@ -14,10 +16,10 @@ SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.95
 MAYBE_SHARP = 0.6
 # A smaller predicted gain, in dB, is not worth changing the user's picture for.
 LEAST_GAIN = 0.1
-# The range of the relative errors that are allowed for in a kernel.
-LEAST_ERROR, MOST_ERROR = 0.02, 0.3
-# Below this agreement of the quarters, a note says that they differ. It decides nothing else.
-EVEN_AGREEMENT = 0.88
+# A field is not sought if it is predicted to gain this many dB less than one kernel, or worse.
+LEAST_PROMISE = -0.3
+# The share of a kernel's probable error that counts as noise, and the range of the result.
+_ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.6, 0.05, 0.35
 
 _FORCE = "force (--force) restores it anyway"
 
@@ -67,16 +69,12 @@ def logistic(log_odds: float) -> float:
     return (1 + math.tanh(log_odds / 2)) / 2
 
 
-def merit(features: dict[str, float]) -> float:
-    """Of a `Finalist`: the highest is likeliest to be the best kernel."""
-    return fitted("merit")(features)
+def probable_error(distance: float) -> float:
+    """The `kernel_error` to restore with, for a `Judged.distance`."""
+    error = math.sqrt(2 * max(math.exp(distance) - 0.01, 0))
+    return min(max(_ALLOWED * error, _LEAST_ERROR), _MOST_ERROR)
 
 
-def probable_error(features: dict[str, float]) -> float:
-    """The `kernel_error` to restore with, from the same features as the last chance."""
-    return min(max(math.exp(fitted("error")(features)), LEAST_ERROR), MOST_ERROR)
-
-
-def probable_gain(features: dict[str, float]) -> float:
-    """In dB, from the same features. The fit is to its asinh, as small gains decide the verdict."""
-    return math.sinh(fitted("gain")(features))
+def probable_gain(name: Gain, features: dict[str, float]) -> float:
+    """In dB. The fit is to its asinh, as small gains decide the verdict."""
+    return math.sinh(fitted(name)(features))

@@ -27,15 +27,21 @@ from invprob.support.tensors import Map, Scalar
 _FADE = 4
 # The local spectra are not exact, so their inverse has a gain of at most 1 / this.
 _LEAST_LOADING = 1e-4
+# The share of the largest step to a neighbour that counts towards a patch's spectrum. Without it,
+# one abrupt change in the field overshoots so far that the whole solve must take tiny steps.
+_OF_NEIGHBOURS = 0.4
 
 
 class _Patches:
     """Patches of one size in one row of the field, as a batch (patches, B·C, *space).
 
     `down` (H,) and `across` (patches, W) are the weights of their `kernels` over the output.
+    `steps` (patches, 4, *taps) lead from each kernel to its neighbours.
     """
 
-    def __init__(self, kernels: Tensor, down: Tensor, across: Tensor, depth: Sequence[int]) -> None:
+    def __init__(
+        self, kernels: Tensor, steps: Tensor, down: Tensor, across: Tensor, depth: Sequence[int]
+    ) -> None:
         self._top, height = _support(down)
         starts, widths = zip(*map(_support, across), strict=True)
         width, taps = max(widths), kernels.shape[1:]
@@ -44,6 +50,7 @@ class _Patches:
         self.in_shape = tuple(n + k - 1 for n, k in zip(self.out_shape, taps, strict=True))
         grid = tuple(map(fast_length, self.in_shape))
         self.circular = Circular(kernels[:, None], grid, 1, tuple(k - 1 for k in taps))
+        self._steps = Circular(steps, grid, 1, (0,) * len(taps))
         down = down[self._top : self._top + height, None]
         across = torch.stack(
             [w[at : at + width] for w, at in zip(across, self._lefts, strict=True)]
@@ -52,6 +59,12 @@ class _Patches:
         self.weights = Constant(down * across)
         # Two neighbours' weights sum to 1, and so do the squares of these smoother windows.
         self.windows = Constant((math.pi / 2 * down).sin() * (math.pi / 2 * across).sin())
+
+    @cached_property
+    def spectrum(self) -> Constant:
+        """About that of AAᵀ. Where a kernel passes nothing, its neighbours may still."""
+        added = self._steps.gram_spectrum.value.amax(1, keepdim=True)
+        return Constant(self.circular.gram_spectrum.value.detach() + _OF_NEIGHBOURS * added)
 
     def cut(self, image: Tensor, shape: Sequence[int]) -> Tensor:
         band = image.narrow(-2, self._top, shape[-2])
@@ -67,6 +80,15 @@ def _support(weights: Tensor) -> tuple[int, int]:
     """The first index with weight, and how many follow."""
     used = weights.nonzero()
     return int(used[0]), int(used[-1] - used[0]) + 1
+
+
+def _steps_to_neighbours(kernels: Tensor) -> Tensor:
+    steps = []
+    for axis, shift in itertools.product((0, 1), (-1, 1)):
+        count = kernels.shape[axis]
+        beside = (torch.arange(count, device=kernels.device) + shift).clamp(0, count - 1)
+        steps.append(kernels.index_select(axis, beside) - kernels)
+    return torch.stack(steps, 2)
 
 
 class Patchwise(LinearOperator):
@@ -87,8 +109,9 @@ class Patchwise(LinearOperator):
             return fast_length(_support(across[column])[1] + kernels.shape[-1] - 1)
 
         alike = [list(group) for _, group in itertools.groupby(sorted(columns, key=length), length)]
+        steps = _steps_to_neighbours(kernels.detach())
         self._batches = [
-            _Patches(kernels[row, group], down[row], across[group], self.out_shape[:-2])
+            _Patches(kernels[row, group], steps[row, group], down[row], across[group], self.out_shape[:-2])
             for row, group in itertools.product(rows, alike)
         ]
 
@@ -120,7 +143,7 @@ class Patchwise(LinearOperator):
             loading = gain.new_ones(()) * eps * noise.resampled(like, circular.out_shape)
             if loading.ndim == like.ndim:
                 loading = loading.expand(*like.shape[:2], *loading.shape[2:]).flatten(0, 1)
-            spectrum = circular.gram_spectrum.like(like) + loading.maximum(_LEAST_LOADING * gain)
+            spectrum = patches.spectrum.like(like) + loading.maximum(_LEAST_LOADING * gain)
             filters.append(circular.coarse.filter(spectrum.detach().reciprocal()))
 
         def by_local_spectra(r: Tensor) -> Tensor:

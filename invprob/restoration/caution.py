@@ -2,7 +2,8 @@
 
 The change from the photograph is split in two. The undershoot is what falls below the darkest
 pixel nearby, as the dark ripples beside a light do. A fitted function of local features weighs the
-undershoot and the rest, so a part that the kernel does not explain stays as it was taken.
+undershoot and the rest, so a part that the kernel does not explain stays as it was taken. A third
+weight puts back the faint texture that the photograph has and the result has smoothed away.
 """
 
 import math
@@ -16,8 +17,8 @@ from invprob.blind.regression import Regression
 
 CELL = 8
 FEATURES = (
-    "misfit", "change", "undershoot", "deep undershoot", "slopes before", "slopes after",
-    "sparsity gained", "brightness", "near white", "noise", "reach",
+    "misfit", "smooth misfit", "change", "undershoot", "deep undershoot", "slopes before",
+    "slopes after", "sparsity gained", "brightness", "near white", "noise", "reach", "kernel error",
 )  # fmt: skip
 # Amplitudes well below a step of 8 bits all count alike.
 _FAINT = 0.3 / 255
@@ -25,30 +26,36 @@ _FAINT = 0.3 / 255
 
 @dataclass(frozen=True)
 class Change:
-    """A result is `taken` + `main` + `undershoot`. `features` are (rows, columns, FEATURES)."""
+    """A result is `taken` plus shares of the `parts`: the main change, the undershoot, the misfit.
+
+    `features` are (rows, columns, FEATURES).
+    """
 
     taken: Tensor
-    main: Tensor
-    undershoot: Tensor
+    parts: tuple[Tensor, Tensor, Tensor]
     features: Tensor
 
     def weighed(self, model: Regression) -> Tensor:
         weights = shares(model.of(self.features)).permute(2, 0, 1)[None]
         weights = interpolate(weights, scale_factor=CELL, mode="bilinear")
-        main, undershoot = weights[..., : self.taken.shape[2], : self.taken.shape[3]].chunk(2, 1)
-        return self.taken + main * self.main + undershoot * self.undershoot
+        weights = weights[..., : self.taken.shape[2], : self.taken.shape[3]].chunk(3, 1)
+        return sum(map(torch.mul, weights, self.parts), self.taken)
 
 
 def shares(outputs: Tensor) -> Tensor:
-    """(…, 2): how much is kept of the main change, and of the undershoot, which is no more."""
-    return (1.04 * outputs.sigmoid()).clamp_max(1).cumprod(-1)
+    """(…, 3), for the parts of a `Change`. None is above that of the main change."""
+    main, others = (1.04 * outputs.sigmoid()).clamp_max(1).split([1, 2], -1)
+    return torch.cat([main, main * others], -1)
 
 
-def change_of(taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise: float) -> Change:
+def change_of(
+    taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise: float, kernel_error: float
+) -> Change:
     """All are stored values. `misfit` is the data less the result, clipped and blurred again."""
     floor = _darkest_nearby(taken, reach)
     undershoot = (restored - floor).clamp_max(0)
     main = restored - undershoot - taken
+    texture = avg_pool2d(misfit, 3, 1, 1, count_include_pad=False)
     cells = 2 * max(2, round(reach / CELL / 2)) + 1
 
     def level(values: Tensor, order: float = 2) -> Tensor:
@@ -59,6 +66,7 @@ def change_of(taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise
     before, after = _slopes(taken), _slopes(restored)
     maps = [
         level(misfit),
+        level(texture),
         level(main),
         level(undershoot),
         level((floor / 2 - restored).clamp_min(0), 1),
@@ -68,8 +76,8 @@ def change_of(taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise
         level(taken, 1),
         level((restored - 0.9).clamp_min(0), 1),
     ]
-    maps += [torch.full_like(maps[0], math.log(v)) for v in (noise + _FAINT, reach)]
-    return Change(taken, main, undershoot, torch.stack(maps, -1))
+    maps += [torch.full_like(maps[0], math.log(v)) for v in (noise + _FAINT, reach, kernel_error)]
+    return Change(taken, (main, undershoot, texture), torch.stack(maps, -1))
 
 
 def _darkest_nearby(picture: Tensor, reach: int) -> Tensor:

@@ -44,6 +44,9 @@ class Finding:
     choices: Tensor
     distances: Tensor
 
+    def share(self, choice: int) -> float:
+        return float((self.choices == choice).float().mean())
+
 
 def survey(photo: Photograph, kernel: Tensor) -> Survey:
     cells = cut_cells(photo, STEP ** level_for(photo, kernel, _FIRST_SPAN))

@@ -34,12 +34,12 @@ class BlindDeblurring(Task):
             return task
         known = None if seen.known is None else seen.known[0].all(0)
         y = with_gaps_filled(seen).y
-        found = find_kernel(y, known, self._size, self._force)
-        if self._may_vary and (varying := find_field(y, known, found, self._size, self._force)):
-            by_field = FieldDeblurring(varying.field, self._boundary, FIELD_ERROR)
-            by_field.light, by_field.notes = varying.light, (varying.note,)
+        found = find_kernel(y, known, self._size, self._force, self._may_vary)
+        if found.field:
+            by_field = FieldDeblurring(found.field, self._boundary, found.error)
+            by_field.notes = (found.reason,)
             return by_field
-        if found.verdict == "blurred" or (self._force and found.kernel.numel() > 1):
+        if found.verdict == "blurred":
             return Deblurring(found.kernel, self._boundary, found.error)
         task = Deblurring([[1.0]], self._boundary)
         task.is_idle, task.notes = True, (found.reason,)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from invprob.blind.regression import fitted
-from invprob.blind.sharpness import MIN_SIDE
+from invprob.blind.search import LEAST_SIDE
 from invprob.blind.suitability import doubts_about
 from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.covariance import Covariance
@@ -160,12 +160,12 @@ class Photographed(Setup):
         sensor = self.seen.sensor
         stored = super().picture(x if self.excess is None else x + self.excess)
         stored = stored if sensor.ceiling is None else stored.clamp_max(sensor.ceiling)
-        if not self.kernel_error or min(stored.shape[2:]) < MIN_SIDE:
+        if not self.kernel_error or min(stored.shape[2:]) < LEAST_SIDE:
             return stored
         taken = self.seen.y if self.taken is None else self.taken
         misfit = self.covariance.keep_known(self.seen.y) - self.predict(x.clamp_min(0))
         noise = sensor.noise.level
-        return self.weigh(change_of(taken, stored, misfit, self.reach, noise))
+        return self.weigh(change_of(taken, stored, misfit, self.reach, noise, self.kernel_error))
 
 
 class _DeblurringCounts(Deblurring):

@@ -1,4 +1,4 @@
-"""What the truth says of a kernel that was found: how wrong it is, and what restoring gains."""
+"""What the truth says of a blur that was found: what restoring gains, place by place."""
 
 import dataclasses
 import math
@@ -8,80 +8,48 @@ from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import avg_pool2d
 
-from invprob.blind import shapes
-from invprob.blind.canvas import transfer
+from invprob.operators.field import KernelField
 from invprob.restoration.batches import Settings, restore_batch
 from invprob.restoration.caution import CELL, Change
 from invprob.restoration.intake import take
 from invprob.restoration.observation import Observation
-from invprob.restoration.tasks.base import Setup
+from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.deblurring import Deblurring, Photographed
-from invprob.sensor.light import SRGB, STORED
-from invprob.sensor.simulate import smoothed
+from invprob.restoration.tasks.varying import FieldDeblurring
+from invprob.sensor.simulate import luma_of
 from invprob.support.windows import WHOLE, Window
-from invprob.training.verdict.cases import Record
-from invprob.training.verdict.scenes import smooth_field
+from invprob.training.simulations import Record
+from invprob.training.verdict.photographs import Simulated
 
-# A crop of this side is restored, and scored without a border of this many cells.
-_SIDE, _BORDER = 272, 3
-# The share of a kernel's misfit that is allowed for. The rest is mostly a change of contrast or of
-# sharpness, which gentleness would not mend.
-_ALLOWED = 0.4
+# Without a border of two cells, and every second cell is enough.
+_SCORED = (slice(2, -2, 2),) * 2
 
 
-def kernel_error(record: Record) -> float:
-    """The misfit of the blurred truth in the middle frequencies, as `deblur`'s `kernel_error`."""
-    kernel, truth = record["kernel"], record["truth"].float()
-    shape, margin = truth.shape[2:], shapes.radius(kernel) + 4
-    rows, columns = (slice(min(margin, n // 3), -min(margin, n // 3)) for n in shape)
-
-    def blurred(picture: Tensor) -> Tensor:
-        return torch.as_tensor(irfft2(rfft2(picture) * transfer(kernel, shape), shape))
-
-    def band(picture: Tensor) -> Tensor:
-        grey = picture.mean(1, keepdim=True)
-        return smoothed(grey, 1.0) - smoothed(grey, 4.0)
-
-    # The truth is clipped too, so it cannot explain the trails of lights.
-    weight = (1.1 - 20 * blurred((truth.amax(1, keepdim=True) > 0.99).float())).clamp(0.1, 1)
-    data, errors = band(record["noiseless"].float()), []
-    for light in (STORED, SRGB):
-        model = aligned(band(light.to_stored(blurred(light.to_linear(truth)))), data)
-        errors.append(float(((model - data) * weight)[..., rows, columns].norm()))
-    scale = float((band(truth) * weight)[..., rows, columns].norm() * kernel.norm())
-    return _ALLOWED * min(errors) / (scale + 1e-9)
-
-
-def restored(record: Record, error: float) -> Record:
+def restored(case: Simulated, blur: Tensor | KernelField, error: float) -> Record:
     """For each cell, the features of local caution, and the squared error for any of its weights.
 
-    That error is wᵀ·`products`·w, for w = (1, the main change's weight, the undershoot's).
+    That error is wᵀ·`products`·w, where w is a 1 and then the shares of the change's parts.
     """
-    top, left = (max(0, side - _SIDE) // 2 for side in record["y"].shape[2:])
-    y, truth = (record[n][..., top:, left:][..., :_SIDE, :_SIDE].float() for n in ("y", "truth"))
-    task = _Recording(record["kernel"], "valid", error)
+    # Colour takes longer, and matters only where channels are clipped.
+    is_grey = case.scene != "night" and case.y.shape[1] == 3
+    y, truth = (luma_of(each) if is_grey else each for each in (case.y, case.truth))
+    task = (
+        _RecordingField(blur, "valid", error)
+        if isinstance(blur, KernelField)
+        else _Recording(blur, "valid", error)
+    )
+    task.changes = []
     restore_batch(task, take(y.clone()), Settings("learned", "bp", None, None, "camera"), {})
-    change, inner = task.changes[-1], (slice(_BORDER, -_BORDER),) * 2
-    target = aligned(truth, change.taken + change.main + change.undershoot)
-    parts = torch.stack([change.taken - target, change.main, change.undershoot]).mean(2)[:, 0]
+    change = task.changes[-1]
+    target = aligned(truth, change.taken + change.parts[0] + change.parts[1])
+    parts = torch.stack([change.taken - target, *change.parts]).mean(2)[:, 0]
     products = avg_pool2d(parts[:, None] * parts, CELL, ceil_mode=True).permute(2, 3, 0, 1)
     before = avg_pool2d((y - aligned(truth, y)).mean(1).square(), CELL, ceil_mode=True)[0]
     return {
-        "features": change.features[inner].flatten(0, 1),
-        "products": products[inner].flatten(0, 1),
-        "before": float(before[inner].mean()),
+        "features": change.features[_SCORED].flatten(0, 1).clone(),
+        "products": products[_SCORED].flatten(0, 1).clone(),
+        "before": float(before[_SCORED].mean()),
     }
-
-
-def with_sharp_subject(record: Record, seed: int) -> Record:
-    """The same case with a part that the blur has spared, as a subject that moved with it."""
-    truth = record["truth"].float()
-    side = max(truth.shape[2:])
-    depth = smooth_field(side, torch.Generator().manual_seed(seed))
-    depth = depth[..., : truth.shape[2], : truth.shape[3]]
-    subject = (30 * (depth - depth[..., ::8, ::8].quantile(0.7))).sigmoid()
-    y = record["y"].float() + subject * (truth - record["noiseless"].float())
-    return record | {"y": y.clamp(0, 1)}
 
 
 def aligned(picture: Tensor, target: Tensor) -> Tensor:
@@ -107,14 +75,15 @@ def aligned(picture: Tensor, target: Tensor) -> Tensor:
 class _Recording(Deblurring):
     """Keeps the change that local caution would weigh."""
 
-    def __init__(self, kernel: Tensor, boundary: str, error: float) -> None:
-        super().__init__(kernel, boundary, error)
-        self.changes: list[Change] = []
+    changes: list[Change]
 
     def frame(self, seen: Observation) -> Window:
         return WHOLE
 
-    def identified(self, seen: Observation) -> Deblurring:
+    def cropped(self, window: Window, y: Tensor) -> Task:
+        return self
+
+    def identified(self, seen: Observation) -> Task:
         return self
 
     def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
@@ -125,3 +94,7 @@ class _Recording(Deblurring):
     def _keep(self, change: Change) -> Tensor:
         self.changes.append(change)
         return change.taken
+
+
+class _RecordingField(_Recording, FieldDeblurring):
+    pass

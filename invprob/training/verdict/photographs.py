@@ -26,13 +26,12 @@ _POSES = 32
 
 @dataclass(frozen=True)
 class Simulated:
-    """`y`, `noiseless` and the sharp `truth` are stored values (1, C, H, W).
+    """`y` and the sharp `truth` are stored values (1, C, H, W).
 
     `kernel` is the blur at the centre. `is_linear` says that it mixed light, not stored values.
     """
 
     y: Tensor
-    noiseless: Tensor
     truth: Tensor
     kernel: Tensor
     scene: str
@@ -50,7 +49,8 @@ def simulate(
     """A photograph of a scene of `side`², less the margin that its blur needs.
 
     `blur` is "none", "shake" over `extent` pixels, "turn" for a camera that also rolls, "defocus",
-    or "subject" for a scene that is sharp in part, and elsewhere defocused or panned.
+    "moving" for a subject that moves before a shaken background, or "subject" for a scene that is
+    sharp in part, and elsewhere defocused or panned.
     """
     path = shake_path(extent, rng)
     kernel = _kernel(blur, path, rng)
@@ -66,7 +66,7 @@ def simulate(
     # A strong tone curve, or an editor's blur, acts more as if stored values had been mixed.
     power = 1.0 if uniform(rng) < 0.65 else max(uniform(rng, 0.1, 0.8), 1 / 2.2)
     blurred = _blurred(light**power, blur, kernel, path, rng).clamp_min(0) ** (1 / power)
-    margin = max(shapes.radius(kernel), 8 * (blur in ("turn", "subject"))) + 1
+    margin = max(shapes.radius(kernel), 8 * (blur in ("turn", "moving", "subject"))) + 1
     blurred, light = (a[..., margin:-margin, margin:-margin] for a in (blurred, light))
     if uniform(rng) < 0.15:
         blurred, light = luma_of(blurred), luma_of(light)
@@ -108,16 +108,21 @@ def _blurred(
 ) -> Tensor:
     if blur == "turn":
         return _turned(light, path, rng)
-    if blur != "subject":
+    if blur not in ("subject", "moving"):
         return _convolved(light, kernel)
     side = light.shape[2]
-    behind = kernels.disk(log_uniform(rng, 2, 10))
-    if uniform(rng) < 0.25:
-        behind = kernels.motion(log_uniform(rng, 7, 30), uniform(rng, 0, 180))
+    if blur == "moving":
+        stroke = kernels.motion(log_uniform(rng, 2, 25), uniform(rng, 0, 180)).float()
+        behind, light = _turned(light, path, rng), _convolved(light, stroke)
+    elif uniform(rng) < 0.25:
+        pan = kernels.motion(log_uniform(rng, 7, 30), uniform(rng, 0, 180))
+        behind = _convolved(light, pan.float())
+    else:
+        behind = _convolved(light, kernels.disk(log_uniform(rng, 2, 10)).float())
     depth = scenes.smooth_field(side, rng)
     nearest = depth[..., ::8, ::8].quantile(uniform(rng, 0.35, 0.85))
     subject = ((depth - nearest) * log_uniform(rng, 5, 100)).sigmoid()
-    return _convolved(light, behind.float()).lerp(light, subject)
+    return behind.lerp(light, subject)
 
 
 def _convolved(light: Tensor, kernel: Tensor) -> Tensor:
@@ -140,14 +145,12 @@ def _turned(light: Tensor, path: Tensor, rng: torch.Generator) -> Tensor:
     return smoothed(total / _POSES, extent / _POSES / 2)
 
 
-def _recorded(
-    blurred: Tensor, light: Tensor, rng: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
+def _recorded(blurred: Tensor, light: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
     camera = Camera.random(rng, (500, 50_000))
     if uniform(rng) < 0.3:
         # A picture that was reduced or scanned has white noise.
         noise = log_uniform(rng, 0.3, 3) / 255 * torch.randn(blurred.shape, generator=rng)
         noiseless, truth = (SRGB.to_stored(a).clamp_max(1) for a in (blurred, light))
-        return rounded(noiseless + noise), noiseless, truth
+        return rounded(noiseless + noise), truth
     camera = dataclasses.replace(camera, has_mosaic=uniform(rng) < 0.3)
-    return camera.photograph(blurred, rng), camera.develop(blurred), camera.develop(light)
+    return camera.photograph(blurred, rng), camera.develop(light)
