@@ -100,7 +100,7 @@ def _climbed(paths: Tensor, targets: Tensor) -> Tensor:
     adam = Adam([knots])
     for step in range(1, _STEPS + 1):
         cepstra = _cepstra(_drawn(paths + spline @ knots, REACH))
-        adam.step(-(cepstra * targets).sum(), 0.45 * 0.92**step)
+        adam.step(torch.autograd.grad(-(cepstra * targets).sum(), knots), 0.45 * 0.92**step)
     return paths + spline @ knots.detach()
 
 

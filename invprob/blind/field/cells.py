@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from invprob.blind.field.pieces import places_of
 from invprob.blind.patches import CELL, Patches
 from invprob.blind.regions import informative_corners
 from invprob.blind.steps import Job, Judged, improved
 from invprob.blind.views import Photograph, filled
 
 # Patches have at most this side, and overlap by this factor unless there would be too many.
-_SIDE, _OVERLAP, _MOST = 96, 1.3, 30
+_SIDE, _OVERLAP, _MOST = 96, 1.2, 30
 _AT_ONCE = 5
 
 
@@ -27,11 +28,6 @@ class Cells:
     def improved(self, kernels: list[Tensor], steps: int) -> list[Judged]:
         starts = (kernels[i : i + _AT_ONCE] for i in range(0, len(kernels), _AT_ONCE))
         return improved([Job(*each, steps) for each in zip(self.batches, starts, strict=True)])
-
-
-def places_of(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """From (N, 2) shares of the frame's sides."""
-    return ((shares - 0.5) * torch.tensor(shape) / (math.hypot(*shape) / 2)).float()
 
 
 def cut_cells(photo: Photograph, reduction: float) -> Cells:

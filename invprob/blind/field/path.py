@@ -1,88 +1,70 @@
-"""Fitting one camera path, a smooth chain of poses, to the kernels of many places."""
+"""From several starts to the one camera path under which the whole picture is likeliest."""
 
 import math
+import statistics
 
-import numpy as np
-import torch
 from torch import Tensor
-from torch.nn.functional import cosine_similarity, pad
 
-from invprob.blind import shapes
-from invprob.blind.field.cells import Cells
-from invprob.blind.field.poses import LEAST_WIDTH, MOST_PERSPECTIVE, CameraPath, drawn, motions
-from invprob.blind.patches import RADIUS
-from invprob.blind.steps import Judged
-from invprob.support.adam import Adam
+from invprob.blind.field.chain import POSES, fitted_path
+from invprob.blind.field.density import path_of_kernel, winding_path
+from invprob.blind.field.likelihood import Likelihood, combined
+from invprob.blind.field.pieces import Grey, cut_pieces
+from invprob.blind.field.poses import CameraPath
+from invprob.blind.field.strokes import straight_path
+from invprob.blind.views import Photograph
+from invprob.operators.transforms import fast_length
+from invprob.support.threads import allowed_threads, in_parallel
 
-_POSES = 48
-# Kernels are compared ever more sharply: (the smoothing, the step's length) in reduced pixels.
-_STAGES, _STEPS = ((2.5, 0.5), (1.4, 0.3), (0.7, 0.15), (0.3, 0.06)), 14
-_STIFFNESS = 0.3
-# A camera seldom moves forward by as much as it turns, so each step shrinks that part.
-_FORWARD_KEPT = 0.98
-
-
-def path_of_kernel(kernel: Tensor) -> CameraPath:
-    """Poses with no roll that draw `kernel` everywhere, in no order."""
-    points, mass = kernel.nonzero(), kernel[kernel != 0].cumsum(0)
-    chosen = torch.searchsorted(mass, (torch.arange(_POSES) + 0.5) / _POSES * mass[-1])
-    # Poses that coincide would never part.
-    poses = points[chosen] + torch.rand(_POSES, 2, generator=torch.Generator().manual_seed(0)) / 2
-    return CameraPath(pad(poses - poses.mean(0), (0, 2)))
+# Strokes are sought in pieces of this side, in a picture that is reduced to about the second.
+_STROKE_PIECE, _STROKE_SIDE = 96, 480
+# A path is fitted no finer than where it reaches this far, or the picture has this side.
+_MOST_REACH, _LARGEST_SIDE = 24, 1400
+# A camera blurs light, so the stored values must show the path this many times as clearly.
+_LEAD_FOR_STORED = 1.05
+# A longer path has more ways to explain the scene itself, so it must fit a little better.
+_COST_OF_REACH = 0.008
+_OVERLAP = 1.25
+# The pixels and the steps for each start, and then for the best.
+_FIRST_AREA, _FIRST_STEPS, _LAST_AREA, _LAST_STEPS = 340**2, (20, 20), 440**2, 36
 
 
-@torch.inference_mode(False)
-def fitted_path(
-    cells: Cells, found: list[Judged], start: CameraPath, first_stage: int = 0
-) -> tuple[CameraPath, float]:
-    """The path, and its cost. A cell counts by how well its kernel is thought to be known."""
-    targets = torch.stack([shapes.boxed(each.kernel, RADIUS) for each in found])
-    weights = (-0.7 * torch.tensor([each.distance for each in found])).softmax(0)
-    line, places = torch.arange(-RADIUS, RADIUS + 1.0), cells.places.clone()
-    # A kernel is known only up to a shift.
-    shifts = torch.stack([targets.sum(2) @ line, targets.sum(1) @ line], 1)[:, None]
-    poses = start.poses / cells.reduction
-    lens = torch.tensor([10 * start.perspective, 5 * max(start.softness / cells.reduction, 0.3)])
-    bends = torch.eye(_POSES).diff(2, dim=0)
-    smoothing = torch.linalg.inv(torch.eye(_POSES) + _STIFFNESS * bends.T @ bends)
-    for blur, rate in _STAGES[first_stage:]:
-        spreading = (-((line - line[:, None]) / blur).square() / 2).clamp_min(-20).exp()
-        smoothed = (spreading @ targets @ spreading).flatten(1)
-        poses = poses[_shortest_order(poses)]
-        # One scale for all the poses, so that those with little to gain stay put.
-        adam = Adam([poses, shifts, lens], shared_axes=[(0,), (), ()])
-        for _ in range(_STEPS):
-            with torch.enable_grad():
-                points = (poses - poses.mean(0)) @ motions(places, lens[0] / 10) + shifts
-                width = (blur**2 + LEAST_WIDTH**2 + (lens[1] / 5).square()).sqrt()
-                kernels = drawn(points, width, RADIUS, RADIUS).flatten(1)
-                cost = weights @ (1.05 - cosine_similarity(kernels, smoothed)).log()
-            adam.step(cost, rate)
-            poses.data.copy_(smoothing @ poses.data)[:, 3] *= _FORWARD_KEPT
-            lens.data[0].clamp_(0, 10 * MOST_PERSPECTIVE)
-        poses = poses.detach()
-    perspective, softness = lens.tolist()
-    poses = cells.reduction * (poses - poses.mean(0))
-    softness = cells.reduction * math.fabs(softness) / 5
-    return CameraPath(poses, perspective / 10, softness), float(cost.detach())
+def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
+    """`kernel` is the best single one."""
+    given = path_of_kernel(kernel, POSES)
+    linear, stored = Grey(photo, True), Grey(photo, False)
+    grey = stored if _gain(stored, given) > _LEAD_FOR_STORED * _gain(linear, given) > 0 else linear
+    reduction = max(1, min(photo.side / _STROKE_SIDE, min(photo.shape) / _STROKE_PIECE))
+    side = int(min(_STROKE_PIECE, min(photo.shape) / reduction / 1.5))
+    strokes = Likelihood(cut_pieces(grey, reduction, side + 1, 1.4, 5 * _LAST_AREA))
+    starts = [given, winding_path(grey, POSES), straight_path(strokes, POSES)]
+
+    # Each start is improved at its own scale, and then they compete on the same pieces.
+    paths = [path for path, _ in _fits([_likelihood(grey, s.reach, 2) for s in starts], starts, 0)]
+    shared = _likelihood(grey, statistics.median(path.reach for path in paths), math.sqrt(2))
+    fits = _fits([shared] * len(paths), paths, 1)
+    best, _ = min(fits, key=lambda fit: fit[1] + _COST_OF_REACH * math.log1p(fit[0].reach))
+    return fitted_path(_likelihood(grey, best.reach, 1, _LAST_AREA), best, _LAST_STEPS)[0]
 
 
-def _shortest_order(poses: Tensor) -> Tensor:
-    """A short open tour through the poses, by reversing stretches of it (2-opt).
+def _fits(
+    likelihoods: list[Likelihood], starts: list[CameraPath], stage: int
+) -> list[tuple[CameraPath, float]]:
+    jobs = list(zip(likelihoods, starts, strict=True))
+    return list(in_parallel(lambda job: fitted_path(*job, _FIRST_STEPS[stage]), jobs, allowed_threads()))
 
-    Long jumps count for more than their length, since a camera makes none.
-    """
-    count = len(poses)
-    # One more point, at no distance from any, joins the two ends.
-    distances = np.pad(torch.cdist(poses, poses).numpy().astype(float) ** 1.5, (0, 1))
-    tour = np.r_[count, np.arange(count), count]
-    for _ in range(5 * count):
-        before, after = tour[:-1], tour[1:]
-        links = distances[before, after]
-        crossed = distances[np.ix_(before, before)] + distances[np.ix_(after, after)]
-        change = np.triu(crossed - links[:, None] - links, 2)
-        first, last = divmod(int(change.argmin()), count + 1)
-        if change[first, last] > -1e-6:
-            break
-        tour[first + 1 : last + 1] = tour[first + 1 : last + 1][::-1].copy()
-    return torch.from_numpy(tour[1:-1].copy())
+
+def _gain(grey: Grey, path: CameraPath) -> float:
+    """How much likelier the picture is under the path than with no blur."""
+    likelihood = _likelihood(grey, path.reach, math.sqrt(2))
+    trails = path.trails(likelihood.pieces.places)
+    blurred, sharp = (likelihood.costs(likelihood.transfer(each)) for each in (trails, 0 * trails))
+    return max(float(combined(sharp - blurred).mean()), 0.0)
+
+
+def _likelihood(grey: Grey, reach: float, coarser: float, area: float = 0) -> Likelihood:
+    """For kernels of this `reach`, at `coarser` times the finest reduction that is of use."""
+    shortest = min(grey.photo.shape)
+    reduction = coarser * max(1, reach / _MOST_REACH, grey.photo.side / _LARGEST_SIDE)
+    reduction = max(1, min(reduction, shortest / 48))
+    side = fast_length(int(min(40 + 4 * reach / reduction, shortest / reduction / 1.5)))
+    return Likelihood(cut_pieces(grey, reduction, side + 1, _OVERLAP, area or _FIRST_AREA))

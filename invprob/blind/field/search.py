@@ -1,4 +1,4 @@
-"""From one kernel to those of many places, to one camera path, and from there to a field."""
+"""A field of kernels: those of the camera's path, or where that fails, each place's own."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from invprob.blind import shapes
-from invprob.blind.field.cells import Cells, cut_cells, places_of
-from invprob.blind.field.path import fitted_path, path_of_kernel
+from invprob.blind.field.cells import Cells, cut_cells
+from invprob.blind.field.path import find_path
+from invprob.blind.field.pieces import places_of
 from invprob.blind.field.poses import CameraPath
 from invprob.blind.search import STEP, level_for
 from invprob.blind.steps import Judged
@@ -56,20 +57,10 @@ def survey(photo: Photograph, kernel: Tensor) -> Survey:
 
 def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
     """`kernel` is the best single one, which `first` was made from."""
-    cells = first.cells
-    own = cells.improved(_kernels(first.own), 2)
-    # Under a strong roll the single kernel is a mixture, and one cell's is the better start.
-    best = shapes.zoomed(max(own, key=lambda each: each.benefit).kernel, cells.reduction)
-    fits = [fitted_path(cells, own, path_of_kernel(start)) for start in (kernel, best)]
-    path, _ = min(fits, key=lambda fit: fit[1])
-    from_path = cells.improved(_along(path, cells), 2)
-    own = [min(pair, key=lambda each: each.distance) for pair in zip(own, from_path, strict=True)]
-    path, _ = fitted_path(cells, from_path, path, 1)
-    judged = cells.improved(_along(path, cells), 1)
-    finer = cut_cells(photo, cells.reduction / STEP) if cells.reduction > 1.01 else cells
-    starts = _kernels(judged) if finer is cells else _along(path, finer)
-    path, _ = fitted_path(finer, finer.improved(starts, 1 if finer is cells else 2), path, 2)
-
+    cells, path = first.cells, find_path(photo, kernel)
+    judged = cells.improved(path.kernels(cells.places, cells.reduction), 1)
+    from_path, from_single = (cells.improved(_kernels(each), 2) for each in (judged, first.own))
+    own = [min(pair, key=lambda j: j.distance) for pair in zip(from_path, from_single, strict=True)]
     options = [[j.distance, o.distance, o.unblurred] for j, o in zip(judged, own, strict=True)]
     distances = torch.tensor(options)
     choices = (_pooling(cells.places) @ distances + HANDICAPS).argmin(1)
@@ -79,10 +70,6 @@ def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
 
 def _kernels(found: list[Judged]) -> list[Tensor]:
     return [each.kernel for each in found]
-
-
-def _along(path: CameraPath, cells: Cells) -> list[Tensor]:
-    return list(path.kernels(cells.places, cells.reduction))
 
 
 def _pooling(places: Tensor) -> Tensor:
@@ -95,14 +82,14 @@ def _field(
     path: CameraPath, cells: Cells, own: list[Tensor], choices: Tensor, shape: tuple[int, int]
 ) -> KernelField:
     """On a grid that is fine enough for the path's roll, and for the cells' own choices."""
-    area, reach = math.prod(shape), float(path.trails(cells.places).abs().max())
+    area = math.prod(shape)
     spacing = min(_spacing_for(path, shape), math.sqrt(area / 12))
     if (choices != PATH).any():
         spacing = min(spacing, math.sqrt(area / len(choices) / 2))
-    spacing = max(spacing, _LEAST_CELL, 1.5 * reach, max(shape) / _MOST_CELLS)
+    spacing = max(spacing, _LEAST_CELL, 1.5 * path.reach, max(shape) / _MOST_CELLS)
     grid = [max(2, round(side / spacing)) for side in shape]
     places = places_of(torch.cartesian_prod(*map(cell_centres, grid)), shape)
-    kernels = list(path.kernels(places))
+    kernels = path.kernels(places)
     for index, nearest in enumerate(torch.cdist(places, cells.places).argmin(1).tolist()):
         if choices[nearest] == OWN:
             kernels[index] = shapes.pruned(shapes.zoomed(own[nearest], cells.reduction), 0.05, 0.05)
