@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 import invprob as ip
+from benchmarks.alignment import local_psnr
 from benchmarks.common import DATA, from_picture, noisy, psnr, table, to_picture
-from benchmarks.fit_field import score
 from benchmarks.turning import Shake
 from invprob.io.picture import Array
 from invprob.operators.field import cell_centres, kernels_at
@@ -31,6 +31,10 @@ _SKY, _STARS, _SKY_LEVEL, _WINGS = 384, 130, 200.0, 3.0
 def _photographs() -> list[Tensor]:
     paths = sorted((DATA / "cbsd68").glob("*.webp"))
     return [from_picture(Image.open(path).convert("RGB")) for path in paths]
+
+
+def score(x: Tensor, truth: Tensor) -> float:
+    return local_psnr(*(np.array(to_picture(each)) for each in (x, truth)))
 
 
 def roll(every: int = 1) -> None:
@@ -61,7 +65,8 @@ def given() -> None:
         return [name, psnr(y, truth), psnr(restored, truth), time.process_time() - start]
 
     ip.deblur(noisy(interpolate(x, (96, 96)), 2), kernels[0, 0, 20:-20, 20:-20])
-    blurs = {"field": ip.KernelField(kernels), **{f"kernel {at}": kernels[at] for at in _EVEN}}
+    blurs: dict[str, Tensor | ip.KernelField] = {"field": ip.KernelField(kernels)}
+    blurs |= {f"kernel {at}": kernels[at] for at in _EVEN}
     header = ["blur", "input", "result", "processor seconds"]
     table("A phone's measured field, σ = 2", header, (row(*each) for each in blurs.items()))
 
@@ -90,7 +95,7 @@ def stars() -> None:
     places, fluxes = rng.uniform(8, _SKY - 8, (_STARS, 2)), 10 ** rng.uniform(4.3, 5.5, _STARS)
     squares = [(rows - row) ** 2 + (columns - column) ** 2 for row, column in places]
     widths = [_fwhm(*(place + 0.5) / _SKY) for place in places]
-    light = sum(flux * _moffat(*star) for flux, *star in zip(fluxes, squares, widths, strict=True))
+    light = np.tensordot(fluxes, list(map(_moffat, squares, widths)), 1)
     data = rng.poisson(light + _SKY_LEVEL).astype(np.float32)
     field = ip.estimate_psf(data, "auto")
     assert isinstance(field, ip.KernelField)

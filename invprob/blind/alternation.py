@@ -34,37 +34,33 @@ class Schedule:
     island: float
 
 
-# Small scales need a firm hand, or the kernel starts to copy the scene.
-COARSE = Schedule(
-    rounds=6,
+MIDDLE = Schedule(
+    rounds=4,
     l0_weights=(2.0, 0.8),
     continuation=Continuation(first=100, last=1, steps=6, softness=0.3, crispness=0.2),
     weakest_edge=2.0,
-    doubt=0.1,
-    ridge=0.12,
-    sparsity=0.006,
+    doubt=0.07,
+    ridge=0.06,
+    sparsity=0.005,
     overshoot=1.8,
-    floor=0.1,
-    island=0.15,
+    floor=0.05,
+    island=0.03,
 )
-MIDDLE = replace(COARSE, rounds=4, doubt=0.07, ridge=0.06, sparsity=0.005, floor=0.05, island=0.03)
 FINE = Schedule(
-    rounds=6,
-    l0_weights=(0.2, 0.07),
+    rounds=7,
+    l0_weights=(0.3, 0.1),
     continuation=Continuation(first=50, last=0.15, steps=9, softness=0.5, crispness=0.4),
     weakest_edge=0.1,
-    doubt=0.012,
+    doubt=0.007,
     ridge=0.03,
-    sparsity=0.003,
+    sparsity=0.0018,
     overshoot=2.0,
-    floor=0.03,
+    floor=0.02,
     island=0.01,
 )
 
 
-def refine(
-    view: View, kernel: Tensor, limit: int, schedule: Schedule, is_round: bool = False
-) -> Tensor:
+def refine(view: View, kernel: Tensor, limit: int, schedule: Schedule) -> Tensor:
     """A better kernel for `view`, of a radius up to `limit`."""
     limit = min(limit, min(view.pixels.shape[2:]) // 3)
     canvas = Canvas(view, min(limit, shapes.radius(kernel) + _GROWTH))
@@ -88,7 +84,5 @@ def refine(
         descent = canvas.image((edges.conj() * residual).sum((0, 1)) - doubt * blur)
         fitted = fit(kernel, curvature, descent, schedule.ridge, schedule.sparsity)
         kernel = kernel.lerp(fitted, schedule.overshoot).clamp_min_(0)
-        if is_round:
-            kernel = shapes.rounded(shapes.pruned(kernel, 0, 0))
         kernel = shapes.pruned(kernel, schedule.floor, schedule.island)
     return kernel

@@ -5,42 +5,50 @@ import math
 from torch import Tensor
 
 from invprob.blind import shapes
-from invprob.blind.alternation import FINE, refine
+from invprob.blind.alternation import FINE, MIDDLE, refine
 from invprob.blind.evidence import gains
 from invprob.blind.patches import RADIUS
 from invprob.blind.search import STEP, Candidate
 from invprob.blind.steps import Job, improved
 from invprob.blind.views import Photograph
 
-# The network goes on while the kernel spans at most the first, and least squares up to the second.
-_MOST_FOR_NETWORK, _MOST_SPAN = 44, 110
+# Finer scales add little to a kernel of these spans: for the network, and for least squares.
+_MOST_FOR_NETWORK, _MOST_SPAN = 60, 110
 _STEPS = 2
-# Least squares is more exact than the network, but strays among clipped lights. Its result is kept
-# if it stays this similar.
-LEAST_SIMILARITY = 0.9
-LOG = []
+# Nor do they add much once this share of the slopes is noise.
+_MOST_NOISE = 0.5
+# The least `evidence.gains` at which the scene counts as a cartoon.
+_LEAST_GAIN = -0.1
 
 
 def at_full_size(photo: Photograph, best: Candidate) -> Tensor:
+    """Least squares on a cartoon is more exact than the network, but lights are no cartoon."""
+    views = [photo.view(STEP**best.level, 160, 2, is_linear) for is_linear in (False, True)]
+    in_stored, in_linear = (gains(view, [best.found.kernel])[0] for view in views)
+    if max(in_stored, in_linear) < _LEAST_GAIN:
+        return _by_network(photo, best)
+    return _by_cartoon(photo, best, in_linear > in_stored)
+
+
+def _by_network(photo: Photograph, best: Candidate) -> Tensor:
     while best.level and (span := shapes.span(best.at(best.level - 1))) <= _MOST_FOR_NETWORK:
         radius = max(RADIUS, 8 * math.ceil((span + 4) / 16))
         patches = photo.patches(STEP ** (best.level - 1), 6 * RADIUS // radius, radius)
         [found] = improved([Job(patches, [best.at(best.level - 1)], _STEPS)])
         best = Candidate(found, best.level - 1)
-    level = best.level
-    while level and shapes.span(best.at(level - 1)) <= _MOST_SPAN:
-        level -= 1
-    polished = shapes.zoomed(_polished(photo, best, level), STEP**level)
-    similarity = shapes.similarity(shapes.zoomed(polished, STEP**-best.level), best.found.kernel)
-    LOG[:] = similarity, polished, best.at(0)
-    return polished if similarity > LEAST_SIMILARITY else best.at(0)
+    return best.at(0)
 
 
-def _polished(photo: Photograph, best: Candidate, level: int) -> Tensor:
-    """By turns with a cartoon, in the light in which the kernel explains the picture better."""
-    views = [photo.view(STEP**best.level, 160, 2, is_linear) for is_linear in (False, True)]
-    in_stored, in_linear = (gains(view, [best.found.kernel])[0] for view in views)
-    start = shapes.pruned(best.at(level), 0.03, 0)
-    reach = shapes.radius(start)
-    view = photo.view(STEP**level, max(240, 7 * reach), 4 if reach < 35 else 2, in_linear > in_stored)
-    return refine(view, start, reach + 2, FINE)
+def _by_cartoon(photo: Photograph, best: Candidate, is_linear: bool) -> Tensor:
+    kernel, level = best.found.kernel, best.level
+    while True:
+        reach = shapes.radius(kernel)
+        side = max(170, 7 * reach // 2)
+        view = photo.view(STEP**level, side, 4, is_linear)
+        kernel = refine(view, kernel, reach + 2, MIDDLE)
+        is_noise = reach > 15 and view.noise > _MOST_NOISE
+        if level == 0 or is_noise or STEP * shapes.span(kernel) > _MOST_SPAN:
+            break
+        kernel, level = shapes.zoomed(kernel, STEP), level - 1
+    view = photo.view(STEP**level, max(240, side), 4, is_linear)
+    return shapes.zoomed(refine(view, kernel, shapes.radius(kernel) + 2, FINE), STEP**level)

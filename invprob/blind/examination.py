@@ -30,7 +30,10 @@ def examine(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Ex
     kernel, small = shapes.centred(at_full_size(photo, winner), largest), winner.found.kernel
     cells = survey(photo, kernel)
     distances, unblurred, own = torch.tensor(
-        [(s.distance, o.unblurred, o.distance) for s, o in zip(cells.single, cells.own, strict=True)]
+        [
+            (s.distance, o.unblurred, o.distance)
+            for s, o in zip(cells.single, cells.own, strict=True)
+        ]
     ).T
     weights = (-own).softmax(0)
     single = shapes.zoomed(kernel, 1 / cells.cells.reduction)

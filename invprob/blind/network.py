@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
+from torch.fft import fftfreq, irfft2, rfft2
 from torch.nn.functional import interpolate, normalize, pixel_shuffle, softplus
 
 from invprob.blind.canvas import power, transfer
@@ -26,11 +26,11 @@ _RIDGES = (0.03, 0.6)
 
 
 class Step(NamedTuple):
-    """The next `kernels` (B, 33, 33), and the slopes of the scene in units of the local contrast.
+    """The next `kernels` (B, h, w), and the slopes of the scene in units of the local contrast.
 
     `judgement` (B, 3) has the logarithms of two distances from the true kernel, 1.01 − cosine: that
     of the kernel which was given, and that of no blur. Then come the log-odds that light was
-    blurred, and not stored values.
+    blurred, and not stored values, which only training uses.
     """
 
     kernels: Tensor
@@ -67,28 +67,30 @@ class KernelNetwork(nn.Module):
         self.kernel_tail = nn.Conv2d(_KERNEL_WIDTH, 1, 3, padding=1)
 
     def forward(self, patches: Patches, kernels: Tensor, bfloat16: bool = False) -> Step:
+        """`bfloat16` applies to the layers alone."""
         blur = patches.transfer(kernels)
         slopes, brightness = patches.deconvolved(blur)
         slopes = slopes / patches.contrast
-        inputs = torch.cat([patches.fixed, compressed(slopes.flatten(1, 2) / 2), compressed(brightness)], 1)
+        inputs = [patches.fixed, compressed(slopes.flatten(1, 2) / 2), compressed(brightness)]
         with torch.autocast("cpu", torch.bfloat16, bfloat16):
-            maps, summary = self._edges(inputs.contiguous(memory_format=torch.channels_last))
+            maps, summary = self._edges(_channels_last(torch.cat(inputs, 1)))
         change, shares = maps.float().contiguous().split([2, 4], 1)
         kept, chosen, trust = shares.sigmoid().split([1, 1, 2], 1)
         scene = 2 * (kept[:, None] * slopes + change[:, None])
-        proposals, misfit = _least_squares(patches, blur, scene * chosen[:, None], trust)
+        by_edges, misfit = _least_squares(patches, blur, scene * chosen[:, None], trust)
         by_cepstrum, match = _by_cepstrum(patches, kernels)
-        typical = kernels.square().sum((1, 2))[:, None, None, None]
-        given = kernels[:, None] / typical
-        planes = torch.cat([given, given.sqrt(), torch.cat([proposals, by_cepstrum], 1) / typical], 1)
-        planes = torch.cat([compressed(planes), torch.ones_like(given)], 1)
-        # Patches and places count by how much the network finds in them.
-        values, odds = summary.float().unflatten(0, (-1, patches.count)).movedim(2, 1).flatten(2).split([_WIDTHS[2], 1], 1)  # fmt: skip
-        sizes = planes[:, 2:6:2].square().sum((2, 3)).log1p() / 3 + typical.log()[:, 0, 0] / 3
-        facts = [(values.relu() * odds.softmax(2)).sum(2), misfit, match, sizes, typical.log()[:, 0, 0] / 3, given.amax((2, 3)).log()]  # fmt: skip
+
+        # In units of the kernel's typical weight, a long trail looks like a short one.
+        unit = kernels.square().sum((1, 2))[:, None, None, None]
+        given, changes = kernels[:, None] / unit, torch.cat([by_edges, by_cepstrum], 1) / unit
+        planes = compressed(torch.cat([given, given.sqrt(), changes], 1))
+        log_unit = unit.log()[:, 0, 0] / 3
+        sizes = planes[:, 2:6:2].square().sum((2, 3)).log1p() / 3 + log_unit
+        pooled, peak = _pooled(summary.float(), patches.count), given.amax((2, 3)).log()
+        facts = torch.cat([pooled, misfit, match, sizes, log_unit, peak], 1)
         with torch.autocast("cpu", torch.bfloat16, bfloat16):
-            update, judgement = self._kernel(planes, torch.cat(facts, 1))
-        moved = given + proposals[:, 1::2].mean(1, keepdim=True) / typical / 2 + update.float()
+            update, judgement = self._kernel(torch.cat([planes, torch.ones_like(given)], 1), facts)
+        moved = given + changes[:, 1:4:2].mean(1, keepdim=True) / 2 + update.float()
         moved = softplus(moved[:, 0] - 0.3, 8) + 1e-12
         return Step(moved / moved.sum((1, 2), keepdim=True), judgement.float(), scene[:, 0])
 
@@ -101,11 +103,21 @@ class KernelNetwork(nn.Module):
         return pixel_shuffle(self.tail(fine), 2), self.summary(coarse)
 
     def _kernel(self, planes: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
-        x = self.kernel_first(self.kernel_head(planes.contiguous(memory_format=torch.channels_last)))
-        pooled = [4 * x.relu().mean((2, 3)), (x * planes[:, :1]).sum((2, 3)) / planes[:, :1].sum((2, 3))]
-        context = self.context(torch.cat([*pooled, facts], 1))
+        x, given = self.kernel_first(self.kernel_head(_channels_last(planes))), planes[:, :1]
+        along = (x * given).sum((2, 3)) / given.sum((2, 3))
+        context = self.context(torch.cat([4 * x.relu().mean((2, 3)), along, facts], 1))
         gain, offset = self.modulation(context)[..., None, None].chunk(2, 1)
         return self.kernel_tail(self.kernel_last(x * (1 + gain) + offset)), self.judge(context)
+
+
+def _channels_last(planes: Tensor) -> Tensor:
+    return planes.contiguous(memory_format=torch.channels_last)
+
+
+def _pooled(summary: Tensor, count: int) -> Tensor:
+    """Over all places of each kernel's `count` patches, weighted by the last channel."""
+    places = torch.unflatten(summary, 0, (-1, count)).movedim(2, 1).flatten(2)
+    return (places[:, :-1].relu() * places[:, -1:].softmax(2)).sum(2)
 
 
 class _Spectrum(torch.autograd.Function):
@@ -128,16 +140,20 @@ class _Spectrum(torch.autograd.Function):
 def _least_squares(
     patches: Patches, blur: Tensor, edges: Tensor, trust: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Changes to the kernel (B, 4, 33, 33), for each light and ridge; and the misfit in each."""
+    """Changes to the kernel (B, 4, h, w), for each light and ridge; and the misfit in each."""
     (height, width), grid = patches.size, patches.grid
     weight = trust[:, :, None] * patches.weight[:, None]
     spectra = _Spectrum.apply(edges * patches.contrast, grid)
     predicted = irfft2(spectra * blur[:, None], grid)[..., :height, :width]
     residual = (patches.slopes - predicted) / patches.contrast * weight
-    descent = (spectra.conj() * _Spectrum.apply(residual * (weight / patches.contrast), grid)).sum(2)
+    descent = (spectra.conj() * _Spectrum.apply(residual * (weight / patches.contrast), grid)).sum(
+        2
+    )
     curvature = _Spectrum.apply(edges * weight, grid)
     curvature = (curvature * curvature.conj()).sum(2)
-    descent, curvature = (patches.near_origin(irfft2(patches.summed(a), grid)) for a in (descent, curvature))
+    descent, curvature = (
+        patches.near_origin(irfft2(patches.summed(a), grid)) for a in (descent, curvature)
+    )
     scale = curvature[..., :1, :1].mean(1, keepdim=True) + 1e-3
     lags = _distances(patches.lags)
     window = (-(lags / (0.75 * patches.radius)).square() / 2).exp()
@@ -149,7 +165,7 @@ def _least_squares(
 
 
 def _by_cepstrum(patches: Patches, kernels: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss–Newton's change (B, 2, 33, 33) towards the cepstrum in each light, and the match."""
+    """Gauss–Newton's change (B, 2, h, w) towards the cepstrum in each light, and the match."""
     square, lags = (patches.lags, patches.lags), _distances(patches.lags)
     blur, lifter = transfer(kernels, square)[:, None], lags.square() / (lags.square() + 9)
     floor = 0.0004 + 0.002 * laplacian(square)
@@ -178,5 +194,7 @@ def trained_network() -> KernelNetwork:
     weights, _ = read_tensors(packaged("checkpoints") / FILE, FORMAT)
     with torch.device("meta"):
         network = KernelNetwork()
-    network.load_state_dict({name: value.float() for name, value in weights.items()}, assign=True)
-    return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload,no-any-return]
+    floats = {name: value.float() for name, value in weights.items()}
+    floats |= {name: _channels_last(value) for name, value in floats.items() if value.ndim == 4}
+    network.load_state_dict(floats, assign=True)
+    return network.requires_grad_(False)

@@ -32,9 +32,13 @@ class Patches:
         height, width = self.size
         self.grid = tuple(fast_length(max(n + 3 * radius // 2, self.lags)) for n in self.size)
         self._grey = bridged(bridged(grey, 2, self.grid[0]), 3, self.grid[1])
-        self._known = pad((known > 0.5).float(), (0, self.grid[1] - width, 0, self.grid[0] - height))
+        self._known = pad(
+            (known > 0.5).float(), (0, self.grid[1] - width, 0, self.grid[0] - height)
+        )
         self._spectrum = rfft2(self._grey)
-        self.weight = (-torch.max_pool2d(-known, 3, 1, 1) > 0.5) * _taper(height).outer(_taper(width))
+        self.weight = (-torch.max_pool2d(-known, 3, 1, 1) > 0.5) * _taper(height).outer(
+            _taper(width)
+        )
         self.slopes = self.slopes_of(self._grey)
         energy = (self.slopes.square().mean(2) * (self.weight > 0.2)).clamp_min(1e-12)
         mean = energy.mean((2, 3), keepdim=True)

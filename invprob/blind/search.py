@@ -38,7 +38,9 @@ class Candidate:
 
     def at(self, level: int) -> Tensor:
         kernel = self.found.kernel
-        return kernel if level == self.level else shapes.zoomed(kernel, STEP ** (self.level - level))
+        return (
+            kernel if level == self.level else shapes.zoomed(kernel, STEP ** (self.level - level))
+        )
 
 
 def last_level(photo: Photograph) -> int:
@@ -84,7 +86,9 @@ def _coarse_to_fine(photo: Photograph, largest: int) -> list[Candidate]:
         elif leader and max(each.found.benefit for each in found) > _CONVINCING:
             break
         patches = photo.patches(STEP**level, _PATCHES)
-        here = [Candidate(each, level) for each in improved([Job(patches, [k], n) for k, n in starts])]
+        here = [
+            Candidate(each, level) for each in improved([Job(patches, [k], n) for k, n in starts])
+        ]
         leader = max(here, key=lambda each: each.found.benefit)
         found += here
     return found

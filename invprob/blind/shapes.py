@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
@@ -82,19 +81,9 @@ def spread(kernel: Tensor) -> float:
     return math.sqrt(max(float(torch.linalg.eigvalsh(covariance)[-1]), 0))
 
 
-def extent(kernel: Tensor) -> float:
-    """The mean distance from the centre of mass. A distant speck adds little to it."""
-    return float((kernel * _distances(kernel)).sum())
-
-
 def core(kernel: Tensor) -> float:
     """The most mass that any 3×3 pixels hold."""
     return float(avg_pool2d(pad(kernel[None], (1, 1, 1, 1)), 3, 1, divisor_override=1).max())
-
-
-def area(kernel: Tensor) -> float:
-    """Over how many pixels the kernel in effect spreads a point."""
-    return 1 / float(kernel.square().sum())
 
 
 def detached_share(kernel: Tensor) -> float:
@@ -104,32 +93,11 @@ def detached_share(kernel: Tensor) -> float:
     return 1 - float(np.bincount(labels.ravel(), weights.ravel())[1:].max())
 
 
-def rounded(kernel: Tensor) -> Tensor:
-    """Averaged over rings half a pixel wide, as the blur of a lens out of focus is."""
-    reach = radius(kernel)
-    kernel = framed(kernel, reach, reach)
-    rings = 2 * _distances(kernel).flatten().numpy()
-    inner, outward = rings.astype(int), rings % 1
-
-    def ring_sums(values: ArrayLike) -> NDArray[np.float64]:
-        both = np.concatenate([values * (1 - outward), values * outward])
-        return np.bincount(np.concatenate([inner, inner + 1]), both).astype(np.float64)
-
-    profile = ring_sums(kernel.flatten().numpy()) / ring_sums(1.0).clip(1e-6)
-    result = torch.from_numpy(np.interp(rings, np.arange(len(profile)), profile)).to(kernel)
-    return result.view_as(kernel) / result.sum()
-
-
 def similarity(first: Tensor, second: Tensor) -> float:
     """The cosine between two kernels, at the shift where it is largest."""
     shape = np.add(first.shape, second.shape)
     product = fft.rfft2(first.numpy(), shape) * fft.rfft2(second.numpy(), shape).conj()
     return float(fft.irfft2(product, shape).max()) / float(first.norm() * second.norm())
-
-
-def _distances(kernel: Tensor) -> Tensor:
-    rows, columns = (torch.arange(side, dtype=kernel.dtype) for side in kernel.shape)
-    return (rows - kernel.sum(1) @ rows)[:, None].hypot(columns - kernel.sum(0) @ columns)
 
 
 def span(kernel: Tensor) -> int:

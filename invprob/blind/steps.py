@@ -21,13 +21,12 @@ class Judged:
     """A kernel, and what the network says of the one that it was made from.
 
     `distance` and `unblurred` are the logarithms of 1.01 − cosine between the true kernel and that
-    one, and between the true kernel and a point. `linearity` is the log-odds that light was blurred.
+    one, and between the true kernel and a point.
     """
 
     kernel: Tensor
     distance: float
     unblurred: float
-    linearity: float
 
     @property
     def benefit(self) -> float:
@@ -54,4 +53,6 @@ def _run(job: Job) -> list[Judged]:
         given = torch.stack([shapes.boxed(kernel, job.patches.radius) for kernel in kernels])
         step = trained_network()(job.patches, given)
         kernels = [shapes.pruned(kernel, _FLOOR, 0) for kernel in step.kernels]
-    return [Judged(k, *each) for k, each in zip(kernels, step.judgement.tolist(), strict=True)]
+    return [
+        Judged(k, *each) for k, each in zip(kernels, step.judgement[:, :2].tolist(), strict=True)
+    ]

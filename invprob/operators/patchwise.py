@@ -111,7 +111,13 @@ class Patchwise(LinearOperator):
         alike = [list(group) for _, group in itertools.groupby(sorted(columns, key=length), length)]
         steps = _steps_to_neighbours(kernels.detach())
         self._batches = [
-            _Patches(kernels[row, group], steps[row, group], down[row], across[group], self.out_shape[:-2])
+            _Patches(
+                kernels[row, group],
+                steps[row, group],
+                down[row],
+                across[group],
+                self.out_shape[:-2],
+            )
             for row, group in itertools.product(rows, alike)
         ]
 

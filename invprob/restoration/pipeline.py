@@ -136,8 +136,6 @@ def _with_light_and_noise(task: Task, seen: Observation, request: Request) -> Ob
     may_be_drawn = request.noise is None and task.takes_drawings and not seen.sensor.was_jpeg
     if may_be_drawn and is_drawing(seen.y):
         return seen.with_sensor(noise=Noise(seen.sensor.rounding))
-    if request.light in LEANINGS and task.light:
-        return task.with_noise(seen.with_sensor(light=task.light), request.noise)
     seen = task.with_noise(seen.with_sensor(light=named_light(request.light)), request.noise)
     is_open = request.light in LEANINGS and not task.is_linear and seen.is_noisier_than(0.0)
     if not is_open or cost_of_srgb(task, seen) > LEANINGS[request.light]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 _MEAN_DECAY, _SQUARE_DECAY = 0.7, 0.9
@@ -18,7 +17,9 @@ class Adam:
     def step(self, slopes: Sequence[Tensor], rate: float) -> None:
         self._count += 1
         rate *= (1 - _SQUARE_DECAY**self._count) ** 0.5 / (1 - _MEAN_DECAY**self._count)
-        for unknown, slope, (mean, square) in zip(self._unknowns, slopes, self._moments, strict=True):
+        for unknown, slope, (mean, square) in zip(
+            self._unknowns, slopes, self._moments, strict=True
+        ):
             mean.lerp_(slope, 1 - _MEAN_DECAY)
             square.lerp_(slope.square(), 1 - _SQUARE_DECAY)
             unknown.data -= rate * mean / (square.sqrt() + 1e-9)

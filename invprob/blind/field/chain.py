@@ -17,6 +17,7 @@ _PERSPECTIVE_STEP, _SPECTRA_STEP = 0.012, 0.1
 _FORWARD_KEPT = 0.97
 
 
+@torch.inference_mode(False)
 def fitted_path(likelihood: Likelihood, start: CameraPath, steps: int) -> tuple[CameraPath, float]:
     """The path, and its mean cost. The poses of `start` may be in any order."""
     places, reduction = likelihood.pieces.places, likelihood.pieces.reduction

@@ -25,7 +25,7 @@ _LEAD_FOR_STORED = 1.05
 _COST_OF_REACH = 0.008
 _OVERLAP = 1.25
 # The pixels and the steps for each start, and then for the best.
-_FIRST_AREA, _FIRST_STEPS, _LAST_AREA, _LAST_STEPS = 340**2, (20, 20), 440**2, 36
+_FIRST_AREA, _FIRST_STEPS, _LAST_AREA, _LAST_STEPS = 340**2, 20, 440**2, 36
 
 
 def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
@@ -39,18 +39,15 @@ def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
     starts = [given, winding_path(grey, POSES), straight_path(strokes, POSES)]
 
     # Each start is improved at its own scale, and then they compete on the same pieces.
-    paths = [path for path, _ in _fits([_likelihood(grey, s.reach, 2) for s in starts], starts, 0)]
+    paths = [path for path, _ in _fits([(_likelihood(grey, s.reach, 2), s) for s in starts])]
     shared = _likelihood(grey, statistics.median(path.reach for path in paths), math.sqrt(2))
-    fits = _fits([shared] * len(paths), paths, 1)
+    fits = _fits([(shared, path) for path in paths])
     best, _ = min(fits, key=lambda fit: fit[1] + _COST_OF_REACH * math.log1p(fit[0].reach))
     return fitted_path(_likelihood(grey, best.reach, 1, _LAST_AREA), best, _LAST_STEPS)[0]
 
 
-def _fits(
-    likelihoods: list[Likelihood], starts: list[CameraPath], stage: int
-) -> list[tuple[CameraPath, float]]:
-    jobs = list(zip(likelihoods, starts, strict=True))
-    return list(in_parallel(lambda job: fitted_path(*job, _FIRST_STEPS[stage]), jobs, allowed_threads()))
+def _fits(jobs: list[tuple[Likelihood, CameraPath]]) -> list[tuple[CameraPath, float]]:
+    return list(in_parallel(lambda job: fitted_path(*job, _FIRST_STEPS), jobs, allowed_threads()))
 
 
 def _gain(grey: Grey, path: CameraPath) -> float:
@@ -61,10 +58,10 @@ def _gain(grey: Grey, path: CameraPath) -> float:
     return max(float(combined(sharp - blurred).mean()), 0.0)
 
 
-def _likelihood(grey: Grey, reach: float, coarser: float, area: float = 0) -> Likelihood:
+def _likelihood(grey: Grey, reach: float, coarser: float, area: float = _FIRST_AREA) -> Likelihood:
     """For kernels of this `reach`, at `coarser` times the finest reduction that is of use."""
     shortest = min(grey.photo.shape)
     reduction = coarser * max(1, reach / _MOST_REACH, grey.photo.side / _LARGEST_SIDE)
     reduction = max(1, min(reduction, shortest / 48))
     side = fast_length(int(min(40 + 4 * reach / reduction, shortest / reduction / 1.5)))
-    return Likelihood(cut_pieces(grey, reduction, side + 1, _OVERLAP, area or _FIRST_AREA))
+    return Likelihood(cut_pieces(grey, reduction, side + 1, _OVERLAP, area))

@@ -16,7 +16,6 @@ from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.observation import Observation
 from invprob.restoration.rules import Rules
 from invprob.sensor.estimate import estimate_sensor, sharp_noise
-from invprob.sensor.light import Light
 from invprob.sensor.model import Noise
 from invprob.support.memory import available_bytes
 from invprob.support.tensors import Map
@@ -97,8 +96,6 @@ class Task:
     keeps_known = False
     # Whether y may be a drawing, with edges that no blur has softened.
     takes_drawings = False
-    # How the values relate to the light, if that was found along with A.
-    light: Light | None = None
     # Whether there is nothing to undo.
     is_idle = False
     # What the caller is told: the kernel that is used, and plain sentences.

@@ -50,7 +50,7 @@ class FieldDeblurring(Deblurring):
 
     def _with(self, field: KernelField) -> Task:
         task = FieldDeblurring(field, self.boundary, self._kernel_error)
-        task.light, task.notes = self.light, self.notes
+        task.notes = self.notes
         return task
 
     def identified(self, seen: Observation) -> Task:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch.nn.functional import interpolate, pad
 from invprob.blind import shapes
 from invprob.blind.views import Photograph
 from invprob.support.chance import log_uniform, uniform
+from invprob.training.simulations import Record
 from invprob.training.verdict.photographs import choose, simulate
 
 SIDE = 160
@@ -18,7 +18,7 @@ _SCENES = {"day": 0.5, "night": 0.32, "text": 0.18}
 _BLURS = {"shake": 0.76, "turn": 0.1, "defocus": 0.07, "none": 0.07}
 
 
-def case(pictures: Sequence[Path], number: int) -> dict[str, Any]:
+def case(pictures: Sequence[Path], number: int) -> Record:
     """`layers` are the stored grey, the linear grey, the known and unclipped shares, the truth."""
     rng = torch.Generator().manual_seed(2_000_000 + number)
     reduction = 1.0 if uniform(rng) < 0.4 else uniform(rng, 1.2, 2.4)
@@ -35,18 +35,14 @@ def case(pictures: Sequence[Path], number: int) -> dict[str, Any]:
     top, left = ((length - SIDE) // 2 for length in layers.shape[1:])
     return {
         "layers": layers[:, top : top + SIDE, left : left + SIDE].half(),
-        "kernel": photo.kernel if reduction == 1 else reduced(photo.kernel, reduction),
+        "kernel": photo.kernel if reduction == 1 else _reduced(photo.kernel, reduction),
         "is linear": photo.is_linear,
-        "scene": photo.scene,
     }
 
 
-def reduced(kernel: Tensor, reduction: float) -> Tensor:
-    return sharpened(shapes.pruned(shapes.zoomed(kernel, 1 / reduction), 0, 0))
-
-
-def sharpened(kernel: Tensor) -> Tensor:
-    """Linear interpolation adds a variance of 1/6, which this takes out again."""
+def _reduced(kernel: Tensor, reduction: float) -> Tensor:
+    """Linear interpolation adds a variance of 1/6, which the Laplacian takes out again."""
+    kernel = shapes.pruned(shapes.zoomed(kernel, 1 / reduction), 0, 0)
     wide = pad(kernel, (1, 1, 1, 1))
     around = wide[2:, 1:-1] + wide[:-2, 1:-1] + wide[1:-1, 2:] + wide[1:-1, :-2]
     return shapes.pruned((kernel + (4 * kernel - around) / 12).clamp_min(0), 0, 0)

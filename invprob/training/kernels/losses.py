@@ -10,7 +10,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad, smooth_l1
 from invprob.blind.network import Step
 from invprob.blind.patches import Patches, compressed
 
+# Kernels are compared on a periodic square of this side.
 GRID = 64
+# The truth has this margin around the patch, so that it can be shifted.
+MARGIN = 16
 
 # Kernels are compared after Gaussians of these deviations: one for detail, and one for the whole.
 _FINE, _COARSE = 0.5, 1.8
@@ -40,7 +43,8 @@ def cosines(kernels: Tensor, true: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     product = (cross * waves(shifts[:, 0])[:, :, None] * waves(shifts[:, 1])[:, None]).real
     powers = [torch.view_as_real(each).square().sum(-1) for each in (own, other)]
     fine, coarse = (
-        (product * f).sum((1, 2)) / ((powers[0] * f).sum((1, 2)) * (powers[1] * f).sum((1, 2))).sqrt()
+        (product * f).sum((1, 2))
+        / ((powers[0] * f).sum((1, 2)) * (powers[1] * f).sum((1, 2))).sqrt()
         for f in filters
     )
     return fine, coarse, shifts
@@ -49,7 +53,7 @@ def cosines(kernels: Tensor, true: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def loss(
     step: Step, patches: Patches, given: Tensor, true: Tensor, truth: Tensor, is_linear: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The loss, and the new kernels' cosines. `truth` (B, 1, h, w) has a margin of 16 pixels."""
+    """The loss, and the new kernels' cosines."""
     fine, coarse, _ = cosines(step.kernels, true)
     before, _, shifts = cosines(given, true)
     unblurred, _, _ = cosines(given.new_ones(len(given), 1, 1), true)
@@ -61,8 +65,8 @@ def loss(
         (2j * math.pi * shifts[:, axis, None] * fftfreq(truth.shape[2 + axis])).exp()
         for axis in (0, 1)
     )
-    moved = ifft2(fft2(truth) * (down[:, :, None] * across[:, None])[:, None]).real[..., 16:, 16:]
-    wanted = patches.slopes_of(moved)[:, 0] / patches.contrast[:, 0]
+    moved = ifft2(fft2(truth) * (down[:, :, None] * across[:, None])[:, None]).real
+    wanted = patches.slopes_of(moved[..., MARGIN:, MARGIN:])[:, 0] / patches.contrast[:, 0]
     errors = (compressed(step.slopes / 2) - compressed(wanted / 2)).square().add(0.01).sqrt()
     drawing = ((errors * patches.weight).mean((1, 2, 3)) * before.square()).mean()
     finding = ((1.015 - fine).log() + 0.5 * (1.02 - coarse).log()).mean()

@@ -50,5 +50,7 @@ def _warped(kernel: Tensor, rng: torch.Generator) -> Tensor:
     grid = affine_grid(skew[None], [1, 1, side, side], align_corners=False)
     grid = grid + 3 / side * noise[:, :2].movedim(1, -1)
     warped = grid_sample(kernel[None, None], grid, "bicubic", align_corners=False).clamp_min(0)
-    warped = smoothed(warped * (0.6 * noise[:, 2:]).exp(), uniform(rng, 0.3, 1.3) * (uniform(rng) < 0.6))
+    warped = smoothed(
+        warped * (0.6 * noise[:, 2:]).exp(), uniform(rng, 0.3, 1.3) * (uniform(rng) < 0.6)
+    )
     return warped[0, 0] / (warped.sum() + 1e-12)

@@ -84,7 +84,9 @@ def report(true: Tensor, predicted: Tensor) -> None:
 
 
 def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
-    seen = [r for r in cached(cases.glanced, pictures, cache / "glanced", glanced) if r["sharpness"]]
+    seen = [
+        r for r in cached(cases.glanced, pictures, cache / "glanced", glanced) if r["sharpness"]
+    ]
     records = cached(cases.searched, pictures, cache / "searched", searched)
     records = [record for record in records if record["sharpness"]]
     rows, blurs = ([record[key] for record in seen] for key in ("sharpness", "blur"))
@@ -102,8 +104,9 @@ def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
     models[name] = fit_sharp(name, rows, of_kernel, blurs, verdicts.MAYBE_SHARP, 2)
 
     blurred = [record for record in records if "field" in record]
-    models["caution"], gains = fit_caution([r[n] for n in ("kernel", "field") for r in blurred])
-    rows, gains = [record["features"] for record in blurred], gains.view(2, -1)
+    results = [r[kind] for kind in ("kernel", "field", "true kernel") for r in blurred if kind in r]
+    models["caution"], gains = fit_caution(results)
+    rows, gains = [record["features"] for record in blurred], gains[: 2 * len(blurred)].view(2, -1)
     models["kernel's gain"], by_kernel = fit_gain(rows, of_kernel, gains[0])
     models["field's promise"], _ = fit_gain(rows, of_kernel, gains[1] - gains[0])
     models["field's lead"], lead = fit_gain(rows, of_field, gains[1] - gains[0])

@@ -17,8 +17,22 @@ from invprob.training.verdict.labels import restored
 from invprob.training.verdict.photographs import SCENES, Simulated, choose, simulate
 
 SHARP = ("none", "subject")
-_GLANCED = {"none": 0.36, "subject": 0.2, "shake": 0.26, "turn": 0.07, "moving": 0.04, "defocus": 0.07}
-_SEARCHED = {"none": 0.1, "subject": 0.15, "shake": 0.28, "turn": 0.28, "moving": 0.13, "defocus": 0.06}
+_GLANCED = {
+    "none": 0.36,
+    "subject": 0.2,
+    "shake": 0.26,
+    "turn": 0.07,
+    "moving": 0.04,
+    "defocus": 0.07,
+}
+_SEARCHED = {
+    "none": 0.1,
+    "subject": 0.15,
+    "shake": 0.28,
+    "turn": 0.28,
+    "moving": 0.13,
+    "defocus": 0.06,
+}
 
 
 def glanced(pictures: Sequence[Path], number: int) -> Record:
@@ -42,6 +56,10 @@ def searched(pictures: Sequence[Path], number: int) -> Record:
         errors = (verdicts.probable_error(features[n]) for n in ("distance", "field's distance"))
         record["kernel"] = restored(case, found.kernel, next(errors))
         record["field"] = restored(case, varying.field, next(errors))
+    if case.blur == "shake":
+        # Few kernels are found exactly, yet caution must learn to keep all that such a one gives.
+        error = verdicts.probable_error(features["distance"])
+        record["true kernel"] = restored(case, case.kernel, error)
     return record
 
 
