@@ -12,10 +12,11 @@ from skimage import data
 import invprob as ip
 from benchmarks.captured import captures, score
 from invprob.blind import KernelEstimate, find_kernel
-from invprob.blind.finalists import Contest
 from invprob.blind.fitting import fit
 from invprob.blind.paths import fitted_paths
 from invprob.blind.regions import informative_regions
+from invprob.blind.search import cepstra_of
+from invprob.blind.views import Photograph
 
 CAMERA = data.camera()[40:296, 130:386] / 300
 
@@ -57,7 +58,7 @@ def test_a_shake_is_found_in_the_promised_form():
     assert k.min() >= 0
     assert float(k.sum()) == pytest.approx(1, abs=1e-12)
     assert ndimage.center_of_mass(k.numpy()) == pytest.approx(np.array(k.shape) // 2, abs=0.5)
-    assert 0 < found.error < 0.3
+    assert 0 < found.error < 0.25
 
 
 def test_defocus():
@@ -93,7 +94,7 @@ def test_a_path_is_fitted_to_texture_with_no_edges():
     texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(0.5, 0.3, (260, 260)), 0.6)
     kernel = hook(15)
     y = batch(shot(texture, kernel))
-    path = fitted_paths(Contest(y, torch.ones(y.shape[2:], dtype=torch.bool)).cepstra)[0]
+    path = fitted_paths(cepstra_of(Photograph(y, torch.ones(y.shape[2:], dtype=torch.bool))))[0]
     turns = (KernelEstimate(k, "blurred", "", 0) for k in (path, path.flip(0, 1)))
     assert max(likeness(found, kernel) for found in turns) > 0.9
 
@@ -187,10 +188,10 @@ def test_the_fit_recovers_a_kernel_from_known_edges(length):
 
 
 def test_corners_tell_more_than_stronger_stripes():
-    layers = torch.ones(1, 3, 400, 900)
+    layers = torch.ones(1, 4, 400, 900)
     layers[0, 0] = torch.arange(900) // 20 % 2
     layers[0, 0, 200:, 600:] = torch.from_numpy(CAMERA[:200, :150] / 4).repeat(1, 2)
-    assert informative_regions(layers, 5, 150**2)[:, 0].quantile(0.9) < 0.25
+    assert informative_regions(layers, 150, 1)[:, 0].quantile(0.9) < 0.25
 
 
 @pytest.mark.usefixtures("data")

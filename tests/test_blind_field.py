@@ -6,21 +6,19 @@ import torch
 import invprob as ip
 from benchmarks.alignment import local_psnr
 from benchmarks.turning import Shake
-from invprob.blind import KernelEstimate
-from invprob.blind.field.estimate import find_field
+from invprob.blind import find_kernel, shapes
 from invprob.blind.field.likelihood import Likelihood
-from invprob.blind.field.local import PATH, SHARP, STROKE, local_blur
-from invprob.blind.field.pieces import cut_pieces
-from invprob.blind.field.poses import CameraPath, Projection
-from invprob.blind.field.strokes import along, straight_path
+from invprob.blind.field.pieces import Grey, cut_pieces
+from invprob.blind.field.poses import Projection
+from invprob.blind.field.search import search_field, survey
+from invprob.blind.field.strokes import straight_path
 from invprob.blind.views import Photograph
 from invprob.sensor.simulate import Camera
 from tests.support import close, degraded, randn, tensor
 
 
-def likelihood_of(pixels, side):
-    photo = Photograph(tensor(pixels), torch.ones(pixels.shape, dtype=torch.bool), 1.0)
-    return Likelihood(cut_pieces(photo, 1, side + 1, 1.25))
+def photograph_of(pixels):
+    return Photograph(tensor(pixels), torch.ones(pixels.shape, dtype=torch.bool))
 
 
 def test_a_projection_keeps_the_mass_and_the_mean_and_has_its_adjoint():
@@ -36,26 +34,31 @@ def test_a_projection_keeps_the_mass_and_the_mean_and_has_its_adjoint():
 
 def test_a_straight_path_is_found_from_its_stripes():
     blurred = degraded(skimage.data.grass()[:256, :256], ip.kernels.motion(13, 30), 1)
-    trail = straight_path(likelihood_of(blurred, 80), 64).trails(torch.zeros(1, 2))[0]
+    pieces = cut_pieces(Grey(photograph_of(blurred), False), 1, 81, 1.25)
+    trail = straight_path(Likelihood(pieces), 64).trails(torch.zeros(1, 2))[0]
     stroke = (trail[-1] - trail[0]) * (trail[-1, 1] - trail[0, 1]).sign()
     assert stroke.tolist() == pytest.approx([-6.5, 11.3], abs=1.5)
 
 
-def test_each_part_gets_the_path_its_own_stroke_or_nothing():
-    sharp = skimage.data.gravel()[:160, :480]
-    parts = [
-        degraded(sharp, k, 1) for k in (ip.kernels.motion(9), ip.kernels.motion(13, 60), [[1]])
-    ]
-    picture = np.hstack([part[:, 160 * i : 160 * (i + 1)] for i, part in enumerate(parts)])
-    path = CameraPath(along(torch.tensor([0, 9.0, 0, 0]), 64), 0.0)
-    local = local_blur(likelihood_of(picture, 64), path)
-    places = torch.tensor([[0, -0.7], [0, 0.0], [0, 0.7]])
-    assert local.choice[torch.cdist(places, local.places).argmin(1)].tolist() == [
-        PATH,
-        STROKE,
-        SHARP,
-    ]
-    assert local.kernels(places)[2].max() == pytest.approx(1)
+def test_parts_that_no_path_explains_get_their_own_blur_or_none():
+    sharp = skimage.data.gravel()[:200, :500]
+    true = [ip.kernels.motion(11).float(), torch.ones(1, 1), ip.kernels.motion(13, 70).float()]
+    parts = [np.array_split(degraded(sharp, k, 1), 3, 1)[i] for i, k in enumerate(true)]
+    photo = photograph_of(np.hstack(parts))
+    field = search_field(photo, true[0], survey(photo, true[0])).field
+    row = field.kernels[len(field.kernels) // 2].float()
+    for found, kernel in zip(row[[0, len(row) // 2, -1]], true, strict=True):
+        assert shapes.similarity(found, kernel) > 0.75
+
+
+def test_an_abrupt_field_does_not_stall_the_solver():
+    x = tensor(skimage.data.camera()[100:260, 150:390])
+    kernels = ip.kernels.motion(15, 30).expand(3, 4, -1, -1).clone()
+    kernels[1, 2] = 0
+    kernels[1, 2, kernels.shape[2] // 2, kernels.shape[3] // 2] = 1
+    y = ip.Blur(ip.KernelField(kernels), x.shape[2:], "reflect")(x)
+    restored = ip.deblur(y + randn(*y.shape).to(y) / 255, ip.KernelField(kernels)).x
+    assert ip.psnr(restored, x) > ip.psnr(y, x) + 6
 
 
 def test_a_rolling_camera_is_undone_with_a_field():
@@ -71,10 +74,7 @@ def test_a_rolling_camera_is_undone_with_a_field():
     assert local_psnr(after, truth) > local_psnr(before, truth) + 1.2
 
 
-@pytest.mark.parametrize(
-    ("kernel", "verdict"), [(torch.eye(5) / 5, "blurred"), (torch.eye(1), "sharp")]
-)
-def test_no_field_is_sought_where_the_matter_is_settled(kernel, verdict, monkeypatch):
-    monkeypatch.delattr("invprob.blind.field.estimate.search_field")
-    single = KernelEstimate(kernel, verdict, "", 0.1, 3.0, 0.99)
-    assert find_field(torch.zeros(1, 1, 300, 300), None, single, None, False) is None
+def test_one_kernel_is_kept_where_it_explains_the_picture():
+    y = tensor(degraded(skimage.data.camera()[40:296, 130:386], ip.kernels.motion(13, 30), 1))
+    found = find_kernel(y, may_vary=True)
+    assert (found.verdict, found.field) == ("blurred", None)

@@ -12,6 +12,7 @@ from benchmarks import launches
 from benchmarks.simulated import DEVICE, OnDevice, simulated_gpu
 from invprob.blind.alternation import refine
 from invprob.blind.estimate import find_kernel
+from invprob.blind.network import KernelNetwork
 from invprob.experiments import parity
 from tests.support import close, randn
 
@@ -81,7 +82,7 @@ def test_a_kernel_is_refined_without_waiting_for_the_device():
     assert kernel.numel() > 1
     # Pieces of the picture are fetched for each scale, and the iterations run on the host.
     assert find_kernel.__wrapped__.__code__ in waiting
-    assert refine.__code__ not in waiting
+    assert not {refine.__code__, KernelNetwork.forward.__code__} & waiting
 
 
 def test_values_for_each_item_are_copied_once():

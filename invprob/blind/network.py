@@ -45,7 +45,7 @@ class _Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(self.first(x).relu_())
+        return torch.add(x, self.second(self.first(x).relu_()))
 
 
 class KernelNetwork(nn.Module):
@@ -130,7 +130,7 @@ class _Spectrum(torch.autograd.Function):
         return spectrum
 
     @staticmethod
-    def backward(context: Any, slope: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor, None]:
         shares = slope.real.new_full(slope.shape[-1:], 0.5)
         shares[0] = shares[-1] = 1
         image = irfft2(slope * shares, context.grid, norm="forward")

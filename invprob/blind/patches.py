@@ -30,7 +30,8 @@ class Patches:
         self.count, self.size = layers.shape[1], (layers.shape[3], layers.shape[4])
         grey, known, unclipped = layers.flatten(0, 1).split([2, 1, 1], 1)
         height, width = self.size
-        self.grid = tuple(fast_length(max(n + 3 * radius // 2, self.lags)) for n in self.size)
+        rows, columns = (fast_length(max(n + 3 * radius // 2, self.lags)) for n in self.size)
+        self.grid = rows, columns
         self._grey = bridged(bridged(grey, 2, self.grid[0]), 3, self.grid[1])
         self._known = pad(
             (known > 0.5).float(), (0, self.grid[1] - width, 0, self.grid[0] - height)
@@ -72,7 +73,7 @@ class Patches:
 
     def summed(self, values: Tensor) -> Tensor:
         """Over the patches of each kernel."""
-        return values.unflatten(0, (-1, self.count)).sum(1)
+        return torch.unflatten(values, 0, (-1, self.count)).sum(1)
 
     def near_origin(self, periodic: Tensor) -> Tensor:
         """The short lags, still with the origin at index 0."""

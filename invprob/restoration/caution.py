@@ -38,8 +38,8 @@ class Change:
     def weighed(self, model: Regression) -> Tensor:
         weights = shares(model.of(self.features)).permute(2, 0, 1)[None]
         weights = interpolate(weights, scale_factor=CELL, mode="bilinear")
-        weights = weights[..., : self.taken.shape[2], : self.taken.shape[3]].chunk(3, 1)
-        return sum(map(torch.mul, weights, self.parts), self.taken)
+        weights = weights[..., : self.taken.shape[2], : self.taken.shape[3]]
+        return sum(map(torch.mul, weights.chunk(3, 1), self.parts), self.taken)
 
 
 def shares(outputs: Tensor) -> Tensor:

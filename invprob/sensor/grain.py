@@ -2,7 +2,7 @@
 
 A camera smooths its noise, so that it looks like texture at any one scale. Blocks of the picture
 are therefore described at four scales, and a small network pools them, attending to those that show
-the noise (Zaheer et al., "Deep Sets", 2017). `benchmarks/fit_grain.py` fits it on simulated pictures.
+the noise (Zaheer et al., "Deep Sets", 2017). `benchmarks/fit_grain.py` fits it on simulations.
 """
 
 from enum import IntEnum

@@ -29,7 +29,7 @@ def cosines(kernels: Tensor, true: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     cross = own * other.conj()
 
     def waves(shifts: Tensor) -> Tensor:
-        return (2j * math.pi * shifts[..., None] * frequencies).exp()
+        return torch.exp(2j * math.pi * shifts[..., None] * frequencies)
 
     with torch.no_grad():
         weighted = cross * (filters[0] + filters[1])

@@ -76,7 +76,7 @@ def report(true: Tensor, predicted: Tensor) -> None:
     gains, is_restored = true.gather(0, choice[None])[0], best >= verdicts.LEAST_GAIN
     print(
         f"gain: of {len(gains)} blurred cases, {is_restored.sum()} are restored and gain "
-        f"{gains[is_restored].mean():.2f} dB; {(gains[is_restored] < -0.3).sum()} of them lose over "
+        f"{gains[is_restored].mean():.2f} dB; {(gains[is_restored] < -0.3).sum()} lose over "
         f"0.3 dB; the others would gain {gains[~is_restored].mean():.2f}. The mean of all is "
         f"{(gains * is_restored).mean():.2f}, against {true[0].mean():.2f} with always one kernel, "
         f"{true[1].mean():.2f} with always a field and {true.amax(0).relu().mean():.2f} at best"
