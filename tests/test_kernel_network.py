@@ -8,6 +8,7 @@ from scipy import ndimage
 import invprob as ip
 from invprob.blind import shapes
 from invprob.blind.network import FORMAT, _Spectrum, trained_network
+from invprob.blind.regression import fitted
 from invprob.blind.steps import Job, improved
 from invprob.blind.views import Photograph
 from invprob.support.weights import read_tensors
@@ -33,10 +34,8 @@ def test_a_step_improves_a_wrong_kernel_and_judges_it_wrong():
     y = tensor(degraded(skimage.data.camera()[40:296, 130:386], true, 1))
     patches = Photograph(y, torch.ones(256, 256, dtype=torch.bool)).patches(1, 4)
     blob = ip.kernels.gaussian(2).float()
-    right, turned, from_blob = improved(
-        [Job(patches, [k], 1) for k in (true, true.flip(0, 1), blob)]
-    )
-    assert right.distance < min(turned.distance, from_blob.distance) - 0.5
+    right, from_blob = improved([Job(patches, [kernel], 1) for kernel in (true, blob)])
+    assert right.distance < from_blob.distance - 1
     assert shapes.similarity(from_blob.kernel, true) > shapes.similarity(blob, true) + 0.1
 
 
@@ -64,8 +63,6 @@ def test_training_writes_weights_that_the_search_can_load(pictures, tmp_path, mo
 
 
 def test_the_verdicts_cases_have_the_features_of_the_packaged_fit(pictures):
-    from invprob.blind.regression import fitted
-
     record = cases.searched(list(pictures.iterdir()), 1)
     names = {*record["features"], *record["sharpness"], "chance of sharp"}
     assert names >= set(fitted("field's lead").names)

@@ -1,16 +1,20 @@
 """Taking the winning kernel on to the finest scale that is of use."""
 
 import math
+from dataclasses import dataclass, replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
-from invprob.blind import shapes
+from invprob.blind import paths, shapes
 from invprob.blind.alternation import FINE, MIDDLE, refine
 from invprob.blind.evidence import gains
 from invprob.blind.patches import RADIUS
 from invprob.blind.search import STEP, Candidate
 from invprob.blind.steps import Job, improved
 from invprob.blind.views import Photograph
+from invprob.support.threads import allowed_threads, in_parallel
 
 # Finer scales add little to a kernel of these spans: for the network, and for least squares.
 _MOST_FOR_NETWORK, _MOST_SPAN = 60, 110
@@ -19,15 +23,47 @@ _STEPS = 2
 _MOST_NOISE = 0.5
 # The least `evidence.gains` at which the scene counts as a cartoon.
 _LEAST_GAIN = -0.1
+# The side of the pieces on which that is measured, and a difference in it that counts.
+_SIDE, _CLEAR_LEAD = 160, 0.03
+# A kernel that is this similar to its turn by 180° needs no second try.
+_SYMMETRIC = 0.93
+# The cartoon's kernel is given up only if its match with the cepstra is lower by this much.
+_FOR_CARTOON = 0.03
 
 
-def at_full_size(photo: Photograph, best: Candidate) -> Tensor:
-    """Least squares on a cartoon is more exact than the network, but lights are no cartoon."""
-    views = [photo.view(STEP**best.level, 160, 2, is_linear) for is_linear in (False, True)]
-    in_stored, in_linear = (gains(view, [best.found.kernel])[0] for view in views)
-    if max(in_stored, in_linear) < _LEAST_GAIN:
-        return _by_network(photo, best)
-    return _by_cartoon(photo, best, in_linear > in_stored)
+@dataclass(frozen=True)
+class Detailed:
+    """The `kernel` at full size, and the evidence for the one that it grew from.
+
+    `gain` is that of `evidence.gains`, and `lead` how much of it a turn by 180° loses.
+    """
+
+    kernel: Tensor
+    match: float
+    gain: float
+    lead: float
+
+
+def detailed(photo: Photograph, cepstra: dict[float, Tensor], best: Candidate) -> Detailed:
+    """Least squares on a cartoon is more exact than the network, but lights are no cartoon.
+
+    Either may stray, and a kernel that is turned by 180° does. The cepstra show which has not.
+    """
+    turns = [best.found.kernel, best.found.kernel.flip(0, 1)]
+    views = (photo.view(STEP**best.level, _SIDE, 2, is_linear) for is_linear in (False, True))
+    table = torch.tensor([gains(view, turns) for view in views])
+    lead, gain = float((table[:, 0] - table[:, 1]).mean()), float(table.max())
+    is_linear = bool(table[1].max() > table[0].max())
+    if abs(lead) > _CLEAR_LEAD or shapes.similarity(*turns) > _SYMMETRIC:
+        turns = [turns[lead < -_CLEAR_LEAD]]
+    starts = [Candidate(replace(best.found, kernel=turn), best.level) for turn in turns]
+    jobs = [(partial(_by_network, photo, start), 0.0) for start in starts]
+    if gain > _LEAST_GAIN:
+        jobs += [(partial(_by_cartoon, photo, start, is_linear), _FOR_CARTOON) for start in starts]
+    kernels = list(in_parallel(lambda job: job[0](), jobs, allowed_threads()))
+    matches = [paths.match(kernel, cepstra) for kernel in kernels]
+    chosen = max(range(len(jobs)), key=lambda index: matches[index] + jobs[index][1])
+    return Detailed(kernels[chosen], matches[chosen], gain, abs(lead))
 
 
 def _by_network(photo: Photograph, best: Candidate) -> Tensor:

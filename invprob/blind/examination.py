@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invprob.blind import paths, shapes
-from invprob.blind.detail import at_full_size
+from invprob.blind import shapes
+from invprob.blind.detail import detailed
 from invprob.blind.field.search import OWN, SHARP, Finding, Survey, survey
 from invprob.blind.search import best_candidate
 from invprob.blind.views import Photograph
@@ -27,7 +27,8 @@ class Examination:
 def examine(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Examination:
     """The kernel's radius is at most `largest`."""
     winner = best_candidate(photo, cepstra, largest)
-    kernel, small = shapes.centred(at_full_size(photo, winner), largest), winner.found.kernel
+    final, small = detailed(photo, cepstra, winner), winner.found.kernel
+    kernel = shapes.centred(final.kernel, largest)
     cells = survey(photo, kernel)
     distances, unblurred, own = torch.tensor(
         [
@@ -41,7 +42,9 @@ def examine(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Ex
     features = {
         "distance": winner.found.distance,
         "unblurred": winner.found.unblurred,
-        "match": paths.match(winner.at(0), cepstra),
+        "match": final.match,
+        "cartoon's gain": math.tanh(2 * final.gain),
+        "lead over turned": math.tanh(5 * final.lead),
         "size": math.log1p(shapes.spread(kernel) * _TYPICAL_SIDE / photo.side),
         "core": shapes.core(small),
         "pieces": shapes.detached_share(small),

@@ -23,8 +23,12 @@ _FINAL_SPAN = 20
 _FINALISTS, _MOST_PATHS = 3, 2
 # With the first `benefit`, a candidate needs no rivals from finer scales; with the second, none.
 _CONVINCING, _BEYOND_DOUBT = 2.0, 2.8
+# While the best `distance` is above this, two finalists get more steps, at this larger span.
+_UNSETTLED, _FINER_SPAN = -2.2, 27
 # The cepstra span all scales, so their match tells a whole path from a part. This is its weight.
-_FOR_MATCH = 2.0
+_FOR_MATCH = 4.0
+# A camera's path has no gaps.
+_AGAINST_GAPS = 1.5
 # Kernels lead to the same result if, at this span, their `shapes.similarity` is above this.
 _COMPARED_SPAN, _ALIKE = 12, 0.9
 
@@ -60,7 +64,11 @@ def best_candidate(photo: Photograph, cepstra: dict[float, Tensor], largest: int
     """Its radius at full size is at most about `largest`."""
 
     def merit(candidate: Candidate) -> float:
-        return candidate.found.benefit + _FOR_MATCH * paths.match(candidate.at(0), cepstra)
+        match, gaps = (
+            paths.match(candidate.at(0), cepstra),
+            shapes.detached_share(candidate.found.kernel),
+        )
+        return candidate.found.benefit + _FOR_MATCH * match - _AGAINST_GAPS * gaps
 
     found = sorted(_coarse_to_fine(photo, largest), key=lambda each: -each.found.benefit)
     if found[0].found.benefit < _BEYOND_DOUBT:
@@ -70,7 +78,11 @@ def best_candidate(photo: Photograph, cepstra: dict[float, Tensor], largest: int
         starts = _distinct([*starts, *(start.flip(0, 1) for start in starts)], 2 * len(starts))
         found += _settled(photo, starts[1:], _PATCHES, _STEPS_FROM_PATH)
     starts = _distinct([each.at(0) for each in sorted(found, key=merit, reverse=True)], _FINALISTS)
-    return max(_settled(photo, starts, _FINAL_PATCHES, _FINAL_STEPS), key=merit)
+    finalists = _settled(photo, starts, _FINAL_PATCHES, _FINAL_STEPS)
+    if max(finalists, key=merit).found.distance > _UNSETTLED:
+        starts = _distinct([each.at(0) for each in sorted(finalists, key=merit, reverse=True)], 2)
+        finalists += _settled(photo, starts, _FINAL_PATCHES, 2 * _FINAL_STEPS, _FINER_SPAN)
+    return max(finalists, key=merit)
 
 
 def _coarse_to_fine(photo: Photograph, largest: int) -> list[Candidate]:
@@ -94,9 +106,11 @@ def _coarse_to_fine(photo: Photograph, largest: int) -> list[Candidate]:
     return found
 
 
-def _settled(photo: Photograph, starts: list[Tensor], count: int, steps: int) -> list[Candidate]:
+def _settled(
+    photo: Photograph, starts: list[Tensor], count: int, steps: int, span: int = _FINAL_SPAN
+) -> list[Candidate]:
     """Kernels at full size, each improved at the scale that suits it."""
-    levels = [level_for(photo, start, _FINAL_SPAN) for start in starts]
+    levels = [level_for(photo, start, span) for start in starts]
     jobs = [
         Job(photo.patches(STEP**level, count), [shapes.zoomed(start, STEP**-level)], steps)
         for start, level in zip(starts, levels, strict=True)

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from invprob.blind import shapes
-from invprob.blind.steps import Job, improved
+from invprob.blind.evidence import gains
 from invprob.blind.views import Photograph
 
-# The kernel is tried on a picture of at least this side, reduced until it spans at most so much.
-_SIDE, _SPAN = 128, 20
-# In the units of `Judged.distance`. The network's judgement is rough, so only a clear case counts.
-_SURELY_RIGHT, _SURELY_WRONG, _CLEAR_LEAD = -2.5, -1.4, 1.0
+# The kernel is tried on a piece of this side, at the scale at which it has at most this spread.
+_SIDE, _SPREAD = 128, 3.5
+# In the units of `evidence.gains`. Noise, JPEG and clipped lights can make the right kernel lose
+# a little, so only a clear loss counts.
+_SURELY_RIGHT, _SURELY_WRONG, _CLEAR_LEAD = 0.22, -0.5, 0.2
 
 MISFIT = "the kernel does not fit the picture, which may ring; check its size, or leave it out"
 MIRRORED = "the kernel's mirror image fits the picture much better; check the sign of its angle"
@@ -22,15 +23,21 @@ def doubts_about(kernel: Tensor, y: Tensor) -> list[str]:
     kernel = kernel.detach().float().cpu()
     if kernel.ndim != 2 or kernel.min() < 0 or min(y.shape[2:]) < max(_SIDE, 3 * max(kernel.shape)):
         return []
-    reduction = max(1, shapes.span(kernel) / _SPAN)
-    kernel = shapes.zoomed(shapes.pruned(kernel, 0, 0), 1 / reduction)
-    photo = Photograph(y, torch.ones(y.shape[2:], dtype=torch.bool, device=y.device))
-    patches = photo.patches(reduction, 2)
-    [given] = improved([Job(patches, [kernel], 1)])
-    if given.distance < _SURELY_RIGHT:
+    kernel = shapes.pruned(kernel, 0, 0)
+    reduction = max(1, shapes.spread(kernel) / _SPREAD)
+    kernel = shapes.pruned(shapes.zoomed(kernel, 1 / reduction), 0.05, 0)
+    known = torch.ones(y.shape[2:], dtype=torch.bool, device=y.device)
+    photo = Photograph(y, known)
+
+    def scores(kernels: list[Tensor], is_linear: bool) -> Tensor:
+        return torch.tensor(gains(photo.view(reduction, _SIDE, 1, is_linear), kernels))
+
+    if scores([kernel], False) > _SURELY_RIGHT:
         return []
-    rivals = kernel.flip(0), kernel.flip(1), kernel.flip(0, 1)
-    *mirrored, turned = (each.distance for each in improved([Job(patches, [k], 1) for k in rivals]))
-    if min(turned, *mirrored) < given.distance - _CLEAR_LEAD:
-        return [TURNED if turned < min(mirrored) else MIRRORED]
-    return [MISFIT] if given.distance > _SURELY_WRONG and given.benefit < 0 else []
+    rivals = [kernel, kernel.flip(0), kernel.flip(1), kernel.flip(0, 1)]
+    best = scores(rivals, False).maximum(scores(rivals, True))
+    given, *mirrored, turned = best.tolist()
+    if max(turned, *mirrored) > max(given, -0.1) + _CLEAR_LEAD:
+        return [TURNED if turned > max(mirrored) else MIRRORED]
+    is_clipped = bool(((y < 0.01) | (y > 0.98)).float().mean() > 0.02)
+    return [MISFIT] if given < _SURELY_WRONG and not is_clipped else []
