@@ -15,7 +15,7 @@ from PIL import ExifTags, Image, ImageCms, ImageSequence, IptcImagePlugin, PngIm
 
 import invprob as ip
 from invprob.cli.restoring import restore_files
-from invprob.cli.tasks import Task
+from invprob.cli.tasks import FileTask
 from tests.support import photo, psnr
 
 GREY, RGB = photo(32)[:24], photo(32, colour=True)[:24]
@@ -368,7 +368,7 @@ def test_a_task_can_take_whole_stacks(capsys):
         summed = piece.values.cumsum(0, np.float32) + piece.place["C"] / 2
         return ip.Restoration(summed, 0, 0, 0, 1, 1)
 
-    task = Task(
+    task = FileTask(
         "sum",
         restore,
         takes_stacks=True,

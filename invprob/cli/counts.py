@@ -10,7 +10,7 @@ from torch import Tensor
 
 from invprob.blind.psf.estimate import measure_psf
 from invprob.cli.restoring import restore_files
-from invprob.cli.tasks import Piece, Task
+from invprob.cli.tasks import FileTask, Piece
 from invprob.io import formats
 from invprob.io.detectors import from_header
 from invprob.io.fitting import holds_floats
@@ -76,7 +76,7 @@ def deconvolve_files(
         return replace(result, notes=(*notes, *mask_notes, *result.notes))
 
     helpers = (*(file for spec in psfs for file in kernel_file(spec)), *([mask] if mask else []))
-    task = Task(
+    task = FileTask(
         "deconvolve",
         restore,
         helpers,

@@ -95,7 +95,7 @@ def command(
         raise click.UsageError("--kernel-size is for an estimated kernel; leave out --kernel or it")
     from invprob.cli.restoring import restore_files
     from invprob.cli.stacks import OneVerdict
-    from invprob.cli.tasks import Piece, Task
+    from invprob.cli.tasks import FileTask, Piece
     from invprob.io.colour import light_of
     from invprob.io.kernels import kernel_file, load_blur
     from invprob.io.masks import read_mask, read_region
@@ -112,4 +112,4 @@ def command(
 
     helpers = (*kernel_file(kernel), *(path for path in (mask, region) if isinstance(path, Path)))
     each = OneVerdict(restore) if kernel is None and not force else restore
-    return restore_files(Task("deblur", each, helpers, tells=("light", "kernel")), **flags)
+    return restore_files(FileTask("deblur", each, helpers, tells=("light", "kernel")), **flags)

@@ -14,10 +14,10 @@ def command(**flags: Any) -> int:
     INPUTS are pictures, or folders of them. The amount of noise is measured in each.
     """
     from invprob.cli.restoring import restore_files
-    from invprob.cli.tasks import Piece, Task
+    from invprob.cli.tasks import FileTask, Piece
     from invprob.restoration.api import Restoration, denoise
 
     def restore(piece: Piece, **settings: Any) -> Restoration:
         return denoise(piece.values, **settings)
 
-    return restore_files(Task("denoise", restore), **flags)
+    return restore_files(FileTask("denoise", restore), **flags)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from invprob.cli.jobs import Job
-from invprob.cli.tasks import Task
+from invprob.cli.tasks import FileTask
 from invprob.io.images import read
 from invprob.io.picture import Array, Picture
 from invprob.restoration.intake import white_level
@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 _NUMBERS = ("noise", "beta", "eps", "iterations")
 
 
-def gather(job: Job, task: Task, peak: float, results: list[Any], seconds: float) -> dict[str, Any]:
+def gather(
+    job: Job, task: FileTask, peak: float, results: list[Any], seconds: float
+) -> dict[str, Any]:
     """What --json prints."""
     own = task.gather(results) if task.gather else {"peak": peak} | _usual(task.tells, results)
     notes = list(dict.fromkeys(note for result in results for note in result.notes))

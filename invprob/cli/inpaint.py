@@ -23,7 +23,7 @@ def command(mask: Path, **flags: Any) -> int:
     INPUTS are pictures, or folders of them. To paint the mask with a brush, use invprob app.
     """
     from invprob.cli.restoring import restore_files
-    from invprob.cli.tasks import Piece, Task
+    from invprob.cli.tasks import FileTask, Piece
     from invprob.io.masks import read_mask
     from invprob.restoration.api import Restoration, inpaint
 
@@ -32,4 +32,4 @@ def command(mask: Path, **flags: Any) -> int:
     def restore(piece: Piece, **settings: Any) -> Restoration:
         return inpaint(piece.values, known, **settings)
 
-    return restore_files(Task("inpaint", restore, (mask,), keeps_missing=False), **flags)
+    return restore_files(FileTask("inpaint", restore, (mask,), keeps_missing=False), **flags)

@@ -16,7 +16,7 @@ from invprob.cli import facts
 from invprob.cli.jobs import Job, check_apart, is_among_inputs, plan_jobs
 from invprob.cli.ledger import NAME, Ledger
 from invprob.cli.options import check_figure, check_new
-from invprob.cli.tasks import Task, peak_of, run_task
+from invprob.cli.tasks import FileTask, peak_of, run_task
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar, show_warning
 from invprob.io import formats
 from invprob.io.checks import Wanted, listed
@@ -36,7 +36,7 @@ from invprob.support.memory import memory_errors
 class _Run:
     """What all the files of one command share."""
 
-    task: Task
+    task: FileTask
     inputs: tuple[Path, ...]
     output: Path
     part: str | None
@@ -59,7 +59,7 @@ class _Run:
 
 
 def restore_files(
-    task: Task,
+    task: FileTask,
     inputs: tuple[Path, ...],
     output: Path,
     suffix: str | None = None,

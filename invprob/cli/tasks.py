@@ -38,7 +38,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Task:
+class FileTask:
     """What a command does to each file.
 
     Attributes:
@@ -79,7 +79,7 @@ class Task:
 
 
 def run_task(
-    task: Task,
+    task: FileTask,
     picture: Picture,
     settings: dict[str, Any],
     progress: Progress | None,
@@ -142,7 +142,7 @@ def peak_of(picture: Picture) -> float:
     return white_level(picture.data if missing is None else picture.data[~missing])
 
 
-def _check_room(picture: Picture, task: Task) -> None:
+def _check_room(picture: Picture, task: FileTask) -> None:
     (height, width), planes = task.sides(picture), len(picture.planes())
     if planes * height * width > MAX_PIXELS:
         limit = f"beyond the limit of {MAX_PIXELS:,} pixels"

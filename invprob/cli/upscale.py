@@ -37,7 +37,7 @@ def command(scale: float, kernel: str | None, boundary: str, align: str, **flags
     if scale % 1 and (kernel is not None or boundary != "valid"):
         raise click.UsageError(f"--kernel and --boundary need a whole --scale, not {scale:g}")
     from invprob.cli.restoring import restore_files
-    from invprob.cli.tasks import Piece, Task
+    from invprob.cli.tasks import FileTask, Piece
     from invprob.io.kernels import kernel_file, load_kernel
     from invprob.restoration.api import Restoration, upscale
 
@@ -47,4 +47,6 @@ def command(scale: float, kernel: str | None, boundary: str, align: str, **flags
         return upscale(piece.values, scale, weights, boundary=boundary, align=align, **settings)
 
     first_at = None if align == "centre" else 0.0
-    return restore_files(Task("upscale", restore, kernel_file(kernel), scale, first_at), **flags)
+    return restore_files(
+        FileTask("upscale", restore, kernel_file(kernel), scale, first_at), **flags
+    )
