@@ -77,22 +77,20 @@ def _best_of(
     photo: Photograph, found: Examination, features: dict[str, float], side: int, force: bool
 ) -> KernelEstimate:
     """One kernel, a field whose kernels are no larger than `side`, or nothing."""
-    gain = verdicts.probable_gain("kernel's gain", features)
-    best = KernelEstimate(
-        _unit(found.kernel), "blurred", "", verdicts.probable_error(features["distance"])
-    )
-    promise = verdicts.probable_gain("field's promise", features)
-    if side and (promise > verdicts.LEAST_PROMISE or gain < verdicts.LEAST_GAIN):
+    by_kernel = verdicts.probable_gain("kernel's gain", features)
+    by_field = verdicts.probable_gain("field's gain", features)
+    is_worthwhile, kernel = by_kernel >= verdicts.LEAST_GAIN, _unit(found.kernel)
+    is_promising = force or by_field >= verdicts.LEAST_GAIN
+    if side and is_promising and by_field > min(by_kernel, verdicts.WORTH_SEEKING * by_kernel):
         varying = search_field(photo, found.kernel, found.survey)
         features = features | field_features(varying)
-        by_field = gain + verdicts.probable_gain("field's lead", features)
-        if by_field > gain and max(varying.field.kernels.shape[2:]) <= side:
-            error, gain = verdicts.probable_error(features["field's distance"]), by_field
-            best = KernelEstimate(best.kernel, "blurred", _described(varying), error, varying.field)
-    if (force or gain >= verdicts.LEAST_GAIN) and (best.field or best.kernel.numel() > 1):
-        return best
-    is_uneven = promise > verdicts.LEAST_GAIN
-    return _refused(Refusal.UNEVEN if is_uneven else Refusal.NOT_FOUND, found.kernel)
+        is_better = verdicts.probable_gain("field's lead", features) > 0
+        if is_better and max(varying.field.kernels.shape[2:]) <= side:
+            error = verdicts.probable_error(features["field's distance"])
+            return KernelEstimate(kernel, "blurred", _described(varying), error, varying.field)
+    if (force or is_worthwhile) and kernel.numel() > 1:
+        return KernelEstimate(kernel, "blurred", "", verdicts.probable_error(features["distance"]))
+    return _refused(Refusal.UNEVEN if is_promising else Refusal.NOT_FOUND, found.kernel)
 
 
 def _described(found: Finding) -> str:

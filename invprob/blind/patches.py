@@ -12,6 +12,8 @@ from invprob.operators.transforms import fast_length
 
 # The network was trained on kernels of this radius. A patch's sides are multiples of `CELL`.
 RADIUS, CELL = 16, 8
+# A patch whose stored grey has a lower deviation is blank. The network has seen none.
+LEAST_CONTRAST = 0.008
 # The Wiener filter's weight on slopes: for the kernel's error, and for each unit of noise.
 _LOADING, _LOADING_FOR_NOISE = 0.005, 0.25
 _TAPER = 10

@@ -1,5 +1,6 @@
 """Running the kernel network for some steps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -54,5 +55,8 @@ def _run(job: Job) -> list[Judged]:
         step = trained_network()(job.patches, given)
         kernels = [shapes.pruned(kernel, _FLOOR, 0) for kernel in step.kernels]
     return [
-        Judged(k, *each) for k, each in zip(kernels, step.judgement[:, :2].tolist(), strict=True)
+        Judged(k, *each)
+        for k, each in zip(
+            kernels, step.judgement[:, :2].clamp(math.log(0.01), 0).tolist(), strict=True
+        )
     ]

@@ -7,17 +7,17 @@ from typing import Literal, TypeAlias
 from invprob.blind.regression import fitted
 
 Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
-# The last two are the field's gain less the kernel's, after and before the field is sought.
-Gain: TypeAlias = Literal["kernel's gain", "field's lead", "field's promise"]
+# The last is the field's gain less the kernel's, once the field has been found.
+Gain: TypeAlias = Literal["kernel's gain", "field's gain", "field's lead"]
 
 # At these chances a picture is called sharp: at first sight, and after a kernel was sought.
 SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.95
-# At this mean of the two it is left alone, but not called sharp.
+# At this chance after the search it is left alone, but not called sharp.
 MAYBE_SHARP = 0.6
 # A smaller predicted gain, in dB, is not worth changing the user's picture for.
-LEAST_GAIN = 0.1
-# A field is not sought if it is predicted to gain this many dB less than one kernel, or worse.
-LEAST_PROMISE = -0.3
+LEAST_GAIN = 0.2
+# A field is sought if it is predicted to gain this share of what one kernel would.
+WORTH_SEEKING = 0.8
 # The share of a kernel's probable error that counts as noise, and the range of the result.
 _ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.6, 0.05, 0.35
 

@@ -18,8 +18,11 @@ from invprob.blind.regression import Regression
 CELL = 8
 FEATURES = (
     "misfit", "smooth misfit", "change", "undershoot", "deep undershoot", "slopes before",
-    "slopes after", "sparsity gained", "brightness", "near white", "noise", "reach", "kernel error",
+    "slopes after", "sparsity gained", "brightness", "near white", "noise", "reach",
 )  # fmt: skip
+# The function also takes their means over this many cells a side, which show if the kernel is right.
+CONTEXT = 41
+INPUTS = (*FEATURES, *(f"{name} around" for name in FEATURES))
 # Amplitudes well below a step of 8 bits all count alike.
 _FAINT = 0.3 / 255
 
@@ -36,7 +39,11 @@ class Change:
     features: Tensor
 
     def weighed(self, model: Regression) -> Tensor:
-        weights = shares(model.of(self.features)).permute(2, 0, 1)[None]
+        around = self.features.permute(2, 0, 1)
+        for sides in ((1, CONTEXT), (CONTEXT, 1)):
+            around = avg_pool2d(around, sides, 1, [n // 2 for n in sides], count_include_pad=False)
+        inputs = torch.cat([self.features, around.permute(1, 2, 0)], 2)
+        weights = shares(model.of(inputs)).permute(2, 0, 1)[None]
         weights = interpolate(weights, scale_factor=CELL, mode="bilinear")
         weights = weights[..., : self.taken.shape[2], : self.taken.shape[3]]
         return sum(map(torch.mul, weights.chunk(3, 1), self.parts), self.taken)
@@ -44,13 +51,11 @@ class Change:
 
 def shares(outputs: Tensor) -> Tensor:
     """(…, 3), for the parts of a `Change`. None is above that of the main change."""
-    main, others = (1.04 * outputs.sigmoid()).clamp_max(1).split([1, 2], -1)
+    main, others = (1.1 * outputs.sigmoid()).clamp_max(1).split([1, 2], -1)
     return torch.cat([main, main * others], -1)
 
 
-def change_of(
-    taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise: float, kernel_error: float
-) -> Change:
+def change_of(taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise: float) -> Change:
     """All are stored values. `misfit` is the data less the result, clipped and blurred again."""
     floor = _darkest_nearby(taken, reach)
     undershoot = (restored - floor).clamp_max(0)
@@ -76,7 +81,7 @@ def change_of(
         level(taken, 1),
         level((restored - 0.9).clamp_min(0), 1),
     ]
-    maps += [torch.full_like(maps[0], math.log(v)) for v in (noise + _FAINT, reach, kernel_error)]
+    maps += [torch.full_like(maps[0], math.log(v)) for v in (noise + _FAINT, reach)]
     return Change(taken, (main, undershoot, texture), torch.stack(maps, -1))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from invprob.blind.field.pieces import places_of
-from invprob.blind.patches import CELL, Patches
+from invprob.blind.patches import CELL, LEAST_CONTRAST, Patches
 from invprob.blind.regions import informative_corners
 from invprob.blind.steps import Job, Judged, improved
 from invprob.blind.views import Photograph, filled
@@ -45,5 +45,8 @@ def cut_cells(photo: Photograph, reduction: float) -> Cells:
         [(down, across)] = informative_corners(square, side, 1)
         squares.append(square[..., down : down + side, across : across + side])
         centres.append((top + down + side / 2, left + across + side / 2))
-    batches = [Patches(filled(each)[:, None]) for each in torch.cat(squares).split(_AT_ONCE)]
-    return Cells(batches, places_of(torch.tensor(centres) / torch.tensor(shape), shape), reduction)
+    layers, places = filled(torch.cat(squares)), torch.tensor(centres) / torch.tensor(shape)
+    contrast = layers[:, 0].std((1, 2)) * (layers[:, 2].mean((1, 2)) > 0.5)
+    has_detail = contrast >= min(LEAST_CONTRAST, float(contrast.max()))
+    batches = [Patches(each[:, None]) for each in layers[has_detail].split(_AT_ONCE)]
+    return Cells(batches, places_of(places[has_detail], shape), reduction)

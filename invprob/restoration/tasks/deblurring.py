@@ -165,7 +165,7 @@ class Photographed(Setup):
         taken = self.seen.y if self.taken is None else self.taken
         misfit = self.covariance.keep_known(self.seen.y) - self.predict(x.clamp_min(0))
         noise = sensor.noise.level
-        return self.weigh(change_of(taken, stored, misfit, self.reach, noise, self.kernel_error))
+        return self.weigh(change_of(taken, stored, misfit, self.reach, noise))
 
 
 class _DeblurringCounts(Deblurring):

@@ -12,7 +12,7 @@ import torch
 
 from invprob.blind import shapes
 from invprob.blind.network import FORMAT, KernelNetwork
-from invprob.blind.patches import RADIUS
+from invprob.blind.patches import LEAST_CONTRAST, RADIUS
 from invprob.support.weights import read_tensors, write_tensors
 from invprob.training.denoiser.muon import Muon
 from invprob.training.kernels.attempts import Attempts
@@ -23,8 +23,6 @@ CASES, STEPS = 8000, 15_000
 # Muon's rate, and Adam's share of it. It rises over some steps, and falls over the last share.
 _RATE, _FOR_ADAM, _WARM_UP, _DECAY = 0.0025, 0.2, 60, 0.85
 _AVERAGING, _SAVE_EVERY = 0.004, 500
-# A case with less contrast is blank.
-_LEAST_CONTRAST = 0.008
 
 
 def new_network() -> KernelNetwork:
@@ -40,7 +38,7 @@ def new_network() -> KernelNetwork:
 
 def train(network: KernelNetwork, cases: list[Record], steps: int, out: Path, bf16: bool) -> None:
     rng = torch.Generator().manual_seed(0)
-    cases = [each for each in cases if each["layers"][0].float().std() > _LEAST_CONTRAST]
+    cases = [each for each in cases if each["layers"][0].float().std() > LEAST_CONTRAST]
     long = [each for each in cases if 24 < shapes.span(each["kernel"]) < 46] or cases
     small, usual = (Attempts(cases, side, RADIUS, rng) for side in (80, 128))
     turns = [small, usual, usual, small, usual, usual, Attempts(long, SIDE, 24, rng), usual]

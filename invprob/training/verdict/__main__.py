@@ -22,10 +22,12 @@ from invprob.training.verdict import cases
 from invprob.training.verdict.fitting import fit, held_out, table
 
 # As many cases as the packaged file was fitted on.
-GLANCED, SEARCHED = 3000, 600
+GLANCED, SEARCHED = 2000, 246
 _OF_PICTURE = ("chance of sharp", "fine steepness 0.97", "fine steepness 0.5", "clipped")
 # Errors far below a photograph's noise are not seen, and would make any change a large loss.
 _UNSEEN = (1.5 / 255) ** 2
+# Changing a sharp picture counts as this many dB.
+_GAIN_IF_SHARP = -1.0
 
 
 def fit_sharp(
@@ -45,7 +47,10 @@ def fit_sharp(
 
 def fit_caution(results: list[Record]) -> tuple[Regression, Tensor]:
     """To the mean gain in dB. Also returns each case's gain."""
-    features, products = (torch.cat([r[n] for r in results]) for n in ("features", "products"))
+    # A case is about as large as the context.
+    local = [result["features"][:, :12] for result in results]
+    features = torch.cat([torch.cat([each, each.mean(0).expand_as(each)], 1) for each in local])
+    products = torch.cat([result["products"] for result in results])
     counts = torch.tensor([len(result["features"]) for result in results])
     before = torch.tensor([result["before"] for result in results]) + _UNSEEN
     owners = torch.arange(len(results)).repeat_interleave(counts)
@@ -56,7 +61,7 @@ def fit_caution(results: list[Record]) -> tuple[Regression, Tensor]:
         after = torch.zeros(len(results)).index_add(0, owners, errors) / counts
         return 10 * (before / (after + _UNSEEN)).log10()
 
-    model = fit(caution.FEATURES, features, lambda out: -gains(out).mean(), 5e-4, 12, 3, 120)
+    model = fit(caution.INPUTS, features, lambda out: -gains(out).mean(), 5e-4, 16, 3, 200)
     careless = torch.tensor([9.0, 9, -9]).expand(len(features), -1)
     with_it, without = gains(model.of(features)), gains(careless)
     print(f"caution: mean gain {with_it.mean():.2f} dB with it, {without.mean():.2f} without")
@@ -66,14 +71,18 @@ def fit_caution(results: list[Record]) -> tuple[Regression, Tensor]:
 def fit_gain(rows: list[Record], names: Sequence[str], gains: Tensor) -> tuple[Regression, Tensor]:
     """Also returns the gains as they are predicted by fits to the other cases."""
     loss = partial(smooth_l1_loss, beta=0.3)
-    model, predicted = held_out(names, table(rows, names), gains.asinh(), loss, 0.004, 3)
+    model, predicted = held_out(names, table(rows, names), gains.asinh(), loss, 0.04)
     return model, predicted.sinh()
 
 
-def report(true: Tensor, predicted: Tensor) -> None:
-    """Both are (2, N), for the kernel and the field."""
-    best, choice = predicted.max(0)
-    gains, is_restored = true.gather(0, choice[None])[0], best >= verdicts.LEAST_GAIN
+def report(true: Tensor, by_kernel: Tensor, by_field: Tensor, lead: Tensor) -> None:
+    """`true` (2, N) are the gains of the kernel and of the field. The others are predictions."""
+    is_sought = by_field > (verdicts.WORTH_SEEKING * by_kernel).clamp_min(verdicts.LEAST_GAIN)
+    is_field = is_sought & (lead > 0)
+    gains, is_restored = (
+        true[1].where(is_field, true[0]),
+        is_field | (by_kernel >= verdicts.LEAST_GAIN),
+    )
     print(
         f"gain: of {len(gains)} blurred cases, {is_restored.sum()} are restored and gain "
         f"{gains[is_restored].mean():.2f} dB; {(gains[is_restored] < -0.3).sum()} lose over "
@@ -104,13 +113,16 @@ def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
     models[name] = fit_sharp(name, rows, of_kernel, blurs, verdicts.MAYBE_SHARP, 2)
 
     blurred = [record for record in records if "field" in record]
-    results = [r[kind] for kind in ("kernel", "field", "true kernel") for r in blurred if kind in r]
+    results = [r[kind] for kind in ("kernel", "field") for r in blurred]
+    results += cached(cases.given, pictures, cache / "given", searched)
     models["caution"], gains = fit_caution(results)
     rows, gains = [record["features"] for record in blurred], gains[: 2 * len(blurred)].view(2, -1)
-    models["kernel's gain"], by_kernel = fit_gain(rows, of_kernel, gains[0])
-    models["field's promise"], _ = fit_gain(rows, of_kernel, gains[1] - gains[0])
+    sharp = [record["features"] for record in records if "field" not in record]
+    with_sharp = pad(gains, (0, len(sharp)), value=_GAIN_IF_SHARP)
+    models["kernel's gain"], by_kernel = fit_gain(rows + sharp, of_kernel, with_sharp[0])
+    models["field's gain"], by_field = fit_gain(rows + sharp, of_kernel, with_sharp[1])
     models["field's lead"], lead = fit_gain(rows, of_field, gains[1] - gains[0])
-    report(gains, torch.stack([by_kernel, by_kernel + lead]))
+    report(gains, by_kernel[: len(rows)], by_field[: len(rows)], lead)
     write(models)
 
 

@@ -12,11 +12,13 @@ from invprob.blind.search import cepstra_of
 from invprob.blind.sharpness import sharpness_features
 from invprob.blind.views import Photograph
 from invprob.support.chance import below, log_uniform
+from invprob.training.denoiser.blurs import misjudged
 from invprob.training.simulations import Record
 from invprob.training.verdict.labels import restored
 from invprob.training.verdict.photographs import SCENES, Simulated, choose, simulate
 
 SHARP = ("none", "subject")
+_SCENES_IF_GIVEN = {"day": 0.4, "night": 0.35, "text": 0.25}
 _GLANCED = {
     "none": 0.36,
     "subject": 0.2,
@@ -56,11 +58,16 @@ def searched(pictures: Sequence[Path], number: int) -> Record:
         errors = (verdicts.probable_error(features[n]) for n in ("distance", "field's distance"))
         record["kernel"] = restored(case, found.kernel, next(errors))
         record["field"] = restored(case, varying.field, next(errors))
-    if case.blur == "shake":
-        # Few kernels are found exactly, yet caution must learn to keep all that such a one gives.
-        error = verdicts.probable_error(features["distance"])
-        record["true kernel"] = restored(case, case.kernel, error)
     return record
+
+
+def given(pictures: Sequence[Path], number: int) -> Record:
+    """A clean picture under a kernel that is right or nearly so, where caution must cost little."""
+    rng = torch.Generator().manual_seed(3_000_000 + number)
+    extent, scene = log_uniform(rng, 10, 50), choose(_SCENES_IF_GIVEN, rng)
+    case = simulate(pictures, 240 + round(2 * extent), scene, "shake", extent, rng, is_clean=True)
+    kernel = case.kernel if number % 2 else misjudged(case.kernel.double(), rng).clamp_min(0)
+    return restored(case, kernel, log_uniform(rng, 0.05, 0.35))
 
 
 def _photograph(

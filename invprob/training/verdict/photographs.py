@@ -44,13 +44,19 @@ def choose(shares: dict[str, float], rng: torch.Generator) -> str:
 
 
 def simulate(
-    paths: Sequence[Path], side: int, scene: str, blur: str, extent: float, rng: torch.Generator
+    paths: Sequence[Path],
+    side: int,
+    scene: str,
+    blur: str,
+    extent: float,
+    rng: torch.Generator,
+    is_clean: bool = False,
 ) -> Simulated:
     """A photograph of a scene of `side`², less the margin that its blur needs.
 
     `blur` is "none", "shake" over `extent` pixels, "turn" for a camera that also rolls, "defocus",
     "moving" for a subject that moves before a shaken background, or "subject" for a scene that is
-    sharp in part, and elsewhere defocused or panned.
+    sharp in part, and elsewhere defocused or panned. `is_clean` spares it a camera's processing.
     """
     path = shake_path(extent, rng)
     kernel = _kernel(blur, path, rng)
@@ -65,12 +71,14 @@ def simulate(
     light = smoothed(light, uniform(rng, 0.3, 0.8) * (uniform(rng) < 0.5))
     # A strong tone curve, or an editor's blur, acts more as if stored values had been mixed.
     power = 1.0 if uniform(rng) < 0.65 else max(uniform(rng, 0.1, 0.8), 1 / 2.2)
+    if is_clean and uniform(rng) < 0.5:
+        power = 1 / 2.2
     blurred = _blurred(light**power, blur, kernel, path, rng).clamp_min(0) ** (1 / power)
     margin = max(shapes.radius(kernel), 8 * (blur in ("turn", "moving", "subject"))) + 1
     blurred, light = (a[..., margin:-margin, margin:-margin] for a in (blurred, light))
     if uniform(rng) < 0.15:
         blurred, light = luma_of(blurred), luma_of(light)
-    return Simulated(*_recorded(blurred, light, rng), kernel, scene, blur, power > 0.7)
+    return Simulated(*_recorded(blurred, light, rng, is_clean), kernel, scene, blur, power > 0.7)
 
 
 def shake_path(extent: float, rng: torch.Generator) -> Tensor:
@@ -145,9 +153,11 @@ def _turned(light: Tensor, path: Tensor, rng: torch.Generator) -> Tensor:
     return smoothed(total / _POSES, extent / _POSES / 2)
 
 
-def _recorded(blurred: Tensor, light: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+def _recorded(
+    blurred: Tensor, light: Tensor, rng: torch.Generator, is_clean: bool
+) -> tuple[Tensor, Tensor]:
     camera = Camera.random(rng, (500, 50_000))
-    if uniform(rng) < 0.3:
+    if uniform(rng) < 0.3 or is_clean:
         # A picture that was reduced or scanned has white noise.
         noise = log_uniform(rng, 0.3, 3) / 255 * torch.randn(blurred.shape, generator=rng)
         noiseless, truth = (SRGB.to_stored(a).clamp_max(1) for a in (blurred, light))
