@@ -15,7 +15,7 @@ from torch.nn.functional import avg_pool2d
 from invprob.operators.base import LinearOperator
 
 # Richardson–Lucy's steps: under an exact kernel, under a doubtful one, and then below the trails.
-_STEPS, _STEPS_IF_DOUBTFUL, _STEPS_UNDER_TRAILS = 60, 30, 12
+_STEPS, _STEPS_IF_DOUBTFUL, _STEPS_UNDER_TRAILS = 60, 20, 10
 # If nothing is this bright after so many steps, the rest are spared.
 _BRIGHT, _FIRST_STEPS = 1.5, 12
 # This share of white is added to the scene, so that noise in the dark does not rule the ratios.
