@@ -18,8 +18,9 @@ MAYBE_SHARP = 0.6
 LEAST_GAIN = 0.2
 # A field is sought if it is predicted to gain this share of what one kernel would.
 WORTH_SEEKING = 0.8
-# The share of a kernel's probable error that counts as noise, and the range of the result.
-_ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.6, 0.05, 0.35
+# The share of a kernel's probable error that counts as noise, and the range of the result. Even under
+# the right kernel, a camera's tone curve and sharpening leave a misfit.
+_ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35
 
 _FORCE = "force (--force) restores it anyway"
 

@@ -9,8 +9,8 @@ from invprob.blind.field.poses import MOST_PERSPECTIVE, CameraPath, motions
 from invprob.support.adam import Adam
 
 POSES = 64
-# Chosen on simulated shakes: a step's length in reduced pixels, and the chain's stiffness.
-_STEP_LENGTH, _STIFFNESS = 0.2, 1.0
+# Chosen on simulated shakes: the steps, their length in reduced pixels, and the chain's stiffness.
+_STEPS, _STEP_LENGTH, _STIFFNESS = 36, 0.2, 1.0
 _STEPS_BETWEEN_ORDERS = 9
 _PERSPECTIVE_STEP, _SPECTRA_STEP = 0.012, 0.1
 # A camera seldom moves forward by as much as it turns, so each step shrinks that part.
@@ -18,7 +18,7 @@ _FORWARD_KEPT = 0.97
 
 
 @torch.inference_mode(False)
-def fitted_path(likelihood: Likelihood, start: CameraPath, steps: int) -> tuple[CameraPath, float]:
+def fitted_path(likelihood: Likelihood, start: CameraPath) -> tuple[CameraPath, float]:
     """The path, and its mean cost. The poses of `start` may be in any order."""
     places, reduction = likelihood.pieces.places, likelihood.pieces.reduction
     poses = start.poses.clone().requires_grad_()
@@ -28,7 +28,7 @@ def fitted_path(likelihood: Likelihood, start: CameraPath, steps: int) -> tuple[
     bends = torch.eye(len(poses)).diff(2, dim=0)
     smoothing = torch.linalg.inv(torch.eye(len(poses)) + _STIFFNESS * bends.T @ bends)
     velocity, squares = torch.zeros_like(poses), torch.zeros(poses.shape[1])
-    for step in range(steps):
+    for step in range(_STEPS):
         with torch.enable_grad():
             cost = _cost(likelihood, poses @ motions(places, perspective), spectra)
             slope, *others = torch.autograd.grad(cost, [poses, perspective, *spectra.tensors()])
@@ -39,7 +39,7 @@ def fitted_path(likelihood: Likelihood, start: CameraPath, steps: int) -> tuple[
             slope = (slope - slope.mean(0)).nan_to_num(0, 0, 0)
             velocity, squares = velocity.lerp(slope, 0.2), squares.lerp(slope.square().mean(0), 0.1)
             scale = (squares / (1 - 0.9 ** (step + 1))).sqrt() + 1e-20
-            poses -= _STEP_LENGTH * reduction * min(1, 2.2 * (1 - step / steps)) * velocity / scale
+            poses -= _STEP_LENGTH * reduction * min(1, 2.2 * (1 - step / _STEPS)) * velocity / scale
             if step % _STEPS_BETWEEN_ORDERS == 0:
                 order = _shortest_order(poses)
                 poses.copy_(poses[order])

@@ -23,31 +23,34 @@ _MOST_REACH, _LARGEST_SIDE = 24, 1400
 _LEAD_FOR_STORED = 1.05
 # A longer path has more ways to explain the scene itself, so it must fit a little better.
 _COST_OF_REACH = 0.008
-_OVERLAP = 1.25
-# The pixels and the steps for each start, and then for the best.
-_FIRST_AREA, _FIRST_STEPS, _LAST_AREA, _LAST_STEPS = 340**2, 20, 440**2, 36
+_OVERLAP, _AREA = 1.25, 440**2
 
 
-def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
-    """`kernel` is the best single one."""
-    given = path_of_kernel(kernel, POSES)
-    linear, stored = Grey(photo, True), Grey(photo, False)
-    grey = stored if _gain(stored, given) > _LEAD_FOR_STORED * _gain(linear, given) > 0 else linear
+def find_path(photo: Photograph, kernels: list[Tensor]) -> CameraPath:
+    """`kernels` hold in some part of the picture, or in all of it."""
+    grey, stored = Grey(photo, True), Grey(photo, False)
+    path = _best_start(grey, [path_of_kernel(kernel, POSES) for kernel in kernels])
+    if _gain(stored, path) > _LEAD_FOR_STORED * _gain(grey, path):
+        grey, path = stored, _best_start(stored, [path])
+    return fitted_path(_likelihood(grey, path.reach, 1), path)[0]
+
+
+def _best_start(grey: Grey, given: list[CameraPath]) -> CameraPath:
+    photo = grey.photo
     reduction = max(1, min(photo.side / _STROKE_SIDE, min(photo.shape) / _STROKE_PIECE))
     side = int(min(_STROKE_PIECE, min(photo.shape) / reduction / 1.5))
-    strokes = Likelihood(cut_pieces(grey, reduction, side + 1, 1.4, 5 * _LAST_AREA))
-    starts = [given, winding_path(grey, POSES), straight_path(strokes, POSES)]
+    strokes = Likelihood(cut_pieces(grey, reduction, side + 1, 1.4, 5 * _AREA))
+    starts = [*given, winding_path(grey, POSES), straight_path(strokes, POSES)]
 
     # Each start is improved at its own scale, and then they compete on the same pieces.
     paths = [path for path, _ in _fits([(_likelihood(grey, s.reach, 2), s) for s in starts])]
     shared = _likelihood(grey, statistics.median(path.reach for path in paths), math.sqrt(2))
     fits = _fits([(shared, path) for path in paths])
-    best, _ = min(fits, key=lambda fit: fit[1] + _COST_OF_REACH * math.log1p(fit[0].reach))
-    return fitted_path(_likelihood(grey, best.reach, 1, _LAST_AREA), best, _LAST_STEPS)[0]
+    return min(fits, key=lambda fit: fit[1] + _COST_OF_REACH * math.log1p(fit[0].reach))[0]
 
 
 def _fits(jobs: list[tuple[Likelihood, CameraPath]]) -> list[tuple[CameraPath, float]]:
-    return list(in_parallel(lambda job: fitted_path(*job, _FIRST_STEPS), jobs, allowed_threads()))
+    return list(in_parallel(lambda job: fitted_path(*job), jobs, allowed_threads()))
 
 
 def _gain(grey: Grey, path: CameraPath) -> float:
@@ -58,10 +61,10 @@ def _gain(grey: Grey, path: CameraPath) -> float:
     return max(float(combined(sharp - blurred).mean()), 0.0)
 
 
-def _likelihood(grey: Grey, reach: float, coarser: float, area: float = _FIRST_AREA) -> Likelihood:
+def _likelihood(grey: Grey, reach: float, coarser: float) -> Likelihood:
     """For kernels of this `reach`, at `coarser` times the finest reduction that is of use."""
     shortest = min(grey.photo.shape)
     reduction = coarser * max(1, reach / _MOST_REACH, grey.photo.side / _LARGEST_SIDE)
     reduction = max(1, min(reduction, shortest / 48))
     side = fast_length(int(min(40 + 4 * reach / reduction, shortest / reduction / 1.5)))
-    return Likelihood(cut_pieces(grey, reduction, side + 1, _OVERLAP, area))
+    return Likelihood(cut_pieces(grey, reduction, side + 1, _OVERLAP, _AREA))

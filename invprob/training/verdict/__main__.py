@@ -26,6 +26,8 @@ GLANCED, SEARCHED = 2000, 246
 _OF_PICTURE = ("chance of sharp", "fine steepness 0.97", "fine steepness 0.5", "clipped")
 # Errors far below a photograph's noise are not seen, and would make any change a large loss.
 _UNSEEN = (1.5 / 255) ** 2
+# The weight of the cells' own PSNR beside the picture's.
+_FOR_CELLS = 1.5
 # Changing a sharp picture counts as this many dB.
 _GAIN_IF_SHARP = -1.0
 
@@ -46,24 +48,31 @@ def fit_sharp(
 
 
 def fit_caution(results: list[Record]) -> tuple[Regression, Tensor]:
-    """To the mean gain in dB. Also returns each case's gain."""
+    """For the best PSNR. Also returns each case's gain."""
     # A case is about as large as the context.
-    local = [result["features"][:, :12] for result in results]
+    local = [result["features"][:, : len(caution.FEATURES)] for result in results]
     features = torch.cat([torch.cat([each, each.mean(0).expand_as(each)], 1) for each in local])
     products = torch.cat([result["products"] for result in results])
     counts = torch.tensor([len(result["features"]) for result in results])
     before = torch.tensor([result["before"] for result in results]) + _UNSEEN
     owners = torch.arange(len(results)).repeat_interleave(counts)
 
-    def gains(outputs: Tensor) -> Tensor:
+    def errors(outputs: Tensor) -> Tensor:
         w = pad(caution.shares(outputs), (1, 0), value=1)
-        errors = (products * w[:, None] * w[..., None]).sum((1, 2))
-        after = torch.zeros(len(results)).index_add(0, owners, errors) / counts
+        return (products * w[:, None] * w[..., None]).sum((1, 2))
+
+    def gains(of_cells: Tensor) -> Tensor:
+        after = torch.zeros(len(results)).index_add(0, owners, of_cells) / counts
         return 10 * (before / (after + _UNSEEN)).log10()
 
-    model = fit(caution.INPUTS, features, lambda out: -gains(out).mean(), 5e-4, 16, 3, 200)
+    def loss(outputs: Tensor) -> Tensor:
+        # Ripples in a plain sky hardly change the picture's PSNR, so each cell's counts too.
+        of_cells = errors(outputs)
+        return _FOR_CELLS * 10 * (of_cells + _UNSEEN).log10().mean() - gains(of_cells).mean()
+
+    model = fit(caution.INPUTS, features, loss, 1e-3, 16, 3, 200)
     careless = torch.tensor([9.0, 9, -9]).expand(len(features), -1)
-    with_it, without = gains(model.of(features)), gains(careless)
+    with_it, without = gains(errors(model.of(features))), gains(errors(careless))
     print(f"caution: mean gain {with_it.mean():.2f} dB with it, {without.mean():.2f} without")
     return model, with_it
 
