@@ -21,8 +21,6 @@ _LEAST_SHARE, _LEAST_SHARE_IN_JPEG = 0.1, 0.7
 # The fit takes a camera's coarsest grain for the scene. So the noise is at least this share of the
 # sensor's grain, falling as exp(−width·f²). These did best on simulated cameras.
 _GRAIN_SHARE, _GRAIN_WIDTH = 0.5, 50.0
-# Any kernel sums to 1, so below about this frequency its error falls as fast as the scene rises.
-_LOWEST_WRONG = 0.08
 
 
 class WienerSpectra(NamedTuple):
@@ -57,7 +55,8 @@ def after_blur(
     if sensor.was_jpeg:
         least = max(_LEAST_SHARE_IN_JPEG * camera[0], (quantiser_step(y) / 3) ** 2)
     energy = float(kernel.square().sum((-2, -1)).median())
-    wrong = kernel_error**2 * energy * fit.image(radii.clip(_LOWEST_WRONG))
+    # Any kernel sums to 1, so for waves longer than itself its error falls as the scene rises.
+    wrong = kernel_error**2 * energy * fit.image(radii.clip(1 / max(kernel.shape[-2:])))
     coarse = (_GRAIN_SHARE * sensor.grain) ** 2 * np.exp(-_GRAIN_WIDTH * radii**2)
     total = np.maximum(np.maximum(camera, coarse), max(least, sensor.rounding**2)) + wrong
     noise, scene = np.interp(data.radius, radii, total), fit.image(data.radius)

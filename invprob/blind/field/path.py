@@ -19,28 +19,29 @@ from invprob.support.threads import allowed_threads, in_parallel
 _STROKE_PIECE, _STROKE_SIDE = 96, 480
 # A path is fitted no finer than where it reaches this far, or the picture has this side.
 _MOST_REACH, _LARGEST_SIDE = 24, 1400
-# A camera blurs light, so the stored values must show the path this many times as clearly.
-_LEAD_FOR_STORED = 1.05
+# A camera blurs light. The stored values are tried too if they show its path this clearly.
+_WORTH_TRYING = 0.95
 # A longer path has more ways to explain the scene itself, so it must fit a little better.
 _COST_OF_REACH = 0.008
 _OVERLAP, _AREA = 1.25, 440**2
 
 
-def find_path(photo: Photograph, kernels: list[Tensor]) -> CameraPath:
-    """`kernels` hold in some part of the picture, or in all of it."""
+def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
+    """`kernel` is the best single one."""
     grey, stored = Grey(photo, True), Grey(photo, False)
-    path = _best_start(grey, [path_of_kernel(kernel, POSES) for kernel in kernels])
-    if _gain(stored, path) > _LEAD_FOR_STORED * _gain(grey, path):
-        grey, path = stored, _best_start(stored, [path])
+    path = _best_start(grey, path_of_kernel(kernel, POSES))
+    if _gain(stored, path) > _WORTH_TRYING * (in_linear := _gain(grey, path)):
+        other = _best_start(stored, path_of_kernel(kernel, POSES))
+        grey, path = (stored, other) if _gain(stored, other) > in_linear else (grey, path)
     return fitted_path(_likelihood(grey, path.reach, 1), path)[0]
 
 
-def _best_start(grey: Grey, given: list[CameraPath]) -> CameraPath:
+def _best_start(grey: Grey, given: CameraPath) -> CameraPath:
     photo = grey.photo
     reduction = max(1, min(photo.side / _STROKE_SIDE, min(photo.shape) / _STROKE_PIECE))
     side = int(min(_STROKE_PIECE, min(photo.shape) / reduction / 1.5))
     strokes = Likelihood(cut_pieces(grey, reduction, side + 1, 1.4, 5 * _AREA))
-    starts = [*given, winding_path(grey, POSES), straight_path(strokes, POSES)]
+    starts = [given, winding_path(grey, POSES), straight_path(strokes, POSES)]
 
     # Each start is improved at its own scale, and then they compete on the same pieces.
     paths = [path for path, _ in _fits([(_likelihood(grey, s.reach, 2), s) for s in starts])]

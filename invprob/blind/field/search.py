@@ -19,8 +19,6 @@ from invprob.operators.field import KernelField, cell_centres
 PATH, OWN, SHARP = range(3)
 # At first the single kernel spans about this many pixels, which leaves room for longer ones.
 _FIRST_SPAN = 16
-# Two starts with this `shapes.similarity` lead to the same path.
-_ALIKE = 0.85
 # Judgements are pooled over neighbours, with a Gaussian of this many times the cells' spacing.
 _POOLED = 0.6
 # The network flatters a kernel of its own making, and a cell with no edges should follow the path.
@@ -59,12 +57,9 @@ def survey(photo: Photograph, kernel: Tensor) -> Survey:
 
 def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
     """`kernel` is the best single one, which `first` was made from."""
-    cells, from_single = first.cells, first.cells.improved(_kernels(first.own), 2)
-    # Under a strong roll the single kernel is a mixture, and one cell's is the better start.
-    best = shapes.zoomed(max(from_single, key=lambda each: each.benefit).kernel, cells.reduction)
-    path = find_path(photo, [best] if shapes.similarity(best, kernel) > _ALIKE else [best, kernel])
+    cells, path = first.cells, find_path(photo, kernel)
     judged = cells.improved(path.kernels(cells.places, cells.reduction), 1)
-    from_path = cells.improved(_kernels(judged), 2)
+    from_path, from_single = (cells.improved(_kernels(each), 2) for each in (judged, first.own))
     own = [min(pair, key=lambda j: j.distance) for pair in zip(from_path, from_single, strict=True)]
     options = [[j.distance, o.distance, o.unblurred] for j, o in zip(judged, own, strict=True)]
     distances = torch.tensor(options)
