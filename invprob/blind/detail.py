@@ -9,6 +9,7 @@ from torch import Tensor
 
 from invprob.blind import paths, shapes
 from invprob.blind.alternation import FINE, MIDDLE, refine
+from invprob.blind.canvas import View
 from invprob.blind.evidence import gains
 from invprob.blind.patches import RADIUS
 from invprob.blind.search import STEP, Candidate
@@ -27,8 +28,8 @@ _LEAST_GAIN = -0.1
 _SIDE, _CLEAR_LEAD = 160, 0.03
 # A kernel that is this similar to its turn by 180° needs no second try.
 _SYMMETRIC = 0.93
-# The cartoon's kernel is given up only if its match with the cepstra is lower by this much.
-_FOR_CARTOON = 0.03
+# Head starts in the match with the cepstra. A path was fitted to them, so its match flatters it.
+_FOR_CARTOON, _FOR_PATH = 0.03, -0.06
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,16 @@ class Detailed:
     lead: float
 
 
-def detailed(photo: Photograph, cepstra: dict[float, Tensor], best: Candidate) -> Detailed:
+def detailed(
+    photo: Photograph, cepstra: dict[float, Tensor], best: Candidate, rivals: list[Tensor]
+) -> Detailed:
     """Least squares on a cartoon is more exact than the network, but lights are no cartoon.
 
     Either may stray, and a kernel that is turned by 180° does. The cepstra show which has not.
+    `rivals` are paths at full size, which serve where there are too few edges for both.
     """
     turns = [best.found.kernel, best.found.kernel.flip(0, 1)]
-    views = (photo.view(STEP**best.level, _SIDE, 2, is_linear) for is_linear in (False, True))
+    views = [photo.view(STEP**best.level, _SIDE, 2, is_linear) for is_linear in (False, True)]
     table = torch.tensor([gains(view, turns) for view in views])
     lead, gain = float((table[:, 0] - table[:, 1]).mean()), float(table.max())
     is_linear = bool(table[1].max() > table[0].max())
@@ -60,10 +64,17 @@ def detailed(photo: Photograph, cepstra: dict[float, Tensor], best: Candidate) -
     jobs = [(partial(_by_network, photo, start), 0.0) for start in starts]
     if gain > _LEAST_GAIN:
         jobs += [(partial(_by_cartoon, photo, start, is_linear), _FOR_CARTOON) for start in starts]
+    jobs += [(partial(_upright, views[is_linear], best.level, path), _FOR_PATH) for path in rivals]
     kernels = list(in_parallel(lambda job: job[0](), jobs, allowed_threads()))
     matches = [paths.match(kernel, cepstra) for kernel in kernels]
     chosen = max(range(len(jobs)), key=lambda index: matches[index] + jobs[index][1])
     return Detailed(kernels[chosen], matches[chosen], gain, abs(lead))
+
+
+def _upright(view: View, level: int, path: Tensor) -> Tensor:
+    small = shapes.zoomed(path, STEP**-level)
+    upright, turned = gains(view, [small, small.flip(0, 1)])
+    return path.flip(0, 1) if turned > upright else path
 
 
 def _by_network(photo: Photograph, best: Candidate) -> Tensor:

@@ -17,7 +17,7 @@ MAYBE_SHARP = 0.6
 # A smaller predicted gain, in dB, is not worth changing the user's picture for.
 LEAST_GAIN = 0.2
 # A field is sought if it is predicted to gain this share of what one kernel would.
-WORTH_SEEKING = 0.8
+WORTH_SEEKING = 0.95
 # The share of a kernel's probable error that counts as noise, and the range of the result. Even under
 # the right kernel, a camera's tone curve and sharpening leave a misfit.
 _ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35
