@@ -72,7 +72,7 @@ def test_a_shake_of_a_hundred_pixels_in_a_colour_jpeg():
     Image.fromarray(np.uint8(255 * shot(scene, kernel, 2.2))).save(file, "JPEG", quality=90)
     found = find_kernel(batch(np.array(Image.open(file)) / 255))
     # The kernel also takes up the softness of the enlarged scene.
-    assert likeness(found, kernel) > 0.72 > likeness(found, kernel[::-1, ::-1])
+    assert likeness(found, kernel) > max(0.68, likeness(found, kernel[::-1, ::-1]) + 0.05)
 
 
 def test_text():

@@ -11,7 +11,7 @@ Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
 Gain: TypeAlias = Literal["kernel's gain", "field's gain", "field's lead"]
 
 # At these chances a picture is called sharp: at first sight, and after a kernel was sought.
-SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.95
+SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.8
 # At this chance after the search it is left alone, but not called sharp.
 MAYBE_SHARP = 0.6
 # A smaller predicted gain, in dB, is not worth changing the user's picture for.

@@ -19,7 +19,7 @@ from invprob.training.kernels.attempts import Attempts
 from invprob.training.kernels.cases import SIDE, case
 from invprob.training.simulations import Record, cached
 
-CASES, STEPS = 8000, 15_000
+CASES, STEPS = 8000, 15_400
 # Muon's rate, and Adam's share of it. It rises over some steps, and falls over the last share.
 _RATE, _FOR_ADAM, _WARM_UP, _DECAY = 0.0025, 0.2, 60, 0.85
 _AVERAGING, _SAVE_EVERY = 0.004, 500
