@@ -80,8 +80,9 @@ def _best_of(
     by_kernel = verdicts.probable_gain("kernel's gain", features)
     by_field = verdicts.probable_gain("field's gain", features)
     is_worthwhile, kernel = by_kernel >= verdicts.LEAST_GAIN, _unit(found.kernel)
-    is_promising = force or by_field >= verdicts.LEAST_GAIN
-    if side and is_promising and by_field > min(by_kernel, verdicts.WORTH_SEEKING * by_kernel):
+    is_promising = force or is_worthwhile or by_field >= verdicts.LEAST_GAIN
+    may_vary = verdicts.probable_gain("field's promise", features) > verdicts.LEAST_PROMISE
+    if side and is_promising and may_vary:
         varying = search_field(photo, found.kernel, found.survey)
         features = features | field_features(varying)
         is_better = verdicts.probable_gain("field's lead", features) > 0
@@ -90,7 +91,9 @@ def _best_of(
             return KernelEstimate(kernel, "blurred", _described(varying), error, varying.field)
     if (force or is_worthwhile) and kernel.numel() > 1:
         return KernelEstimate(kernel, "blurred", "", verdicts.probable_error(features["distance"]))
-    return _refused(Refusal.UNEVEN if is_promising else Refusal.NOT_FOUND, found.kernel)
+    return _refused(
+        Refusal.UNEVEN if is_promising and may_vary else Refusal.NOT_FOUND, found.kernel
+    )
 
 
 def _described(found: Finding) -> str:

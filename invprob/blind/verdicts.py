@@ -7,8 +7,8 @@ from typing import Literal, TypeAlias
 from invprob.blind.regression import fitted
 
 Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
-# The last is the field's gain less the kernel's, once the field has been found.
-Gain: TypeAlias = Literal["kernel's gain", "field's gain", "field's lead"]
+# The last two are the field's gain less the kernel's, before and after the field is found.
+Gain: TypeAlias = Literal["kernel's gain", "field's gain", "field's promise", "field's lead"]
 
 # At these chances a picture is called sharp: at first sight, and after a kernel was sought.
 SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.8
@@ -16,8 +16,8 @@ SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.8
 MAYBE_SHARP = 0.6
 # A smaller predicted gain, in dB, is not worth changing the user's picture for.
 LEAST_GAIN = 0.2
-# A field is sought if it is predicted to gain this share of what one kernel would.
-WORTH_SEEKING = 0.95
+# A field is sought if its promise is above this many dB, which keeps about 90% of what fields add.
+LEAST_PROMISE = -0.4
 # The share of a kernel's probable error that counts as noise, and the range of the result. Even under
 # the right kernel, a camera's tone curve and sharpening leave a misfit.
 _ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35

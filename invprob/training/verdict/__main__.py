@@ -84,10 +84,12 @@ def fit_gain(rows: list[Record], names: Sequence[str], gains: Tensor) -> tuple[R
     return model, predicted.sinh()
 
 
-def report(true: Tensor, by_kernel: Tensor, by_field: Tensor, lead: Tensor) -> None:
+def report(
+    true: Tensor, by_kernel: Tensor, by_field: Tensor, promise: Tensor, lead: Tensor
+) -> None:
     """`true` (2, N) are the gains of the kernel and of the field. The others are predictions."""
-    is_sought = by_field > (verdicts.WORTH_SEEKING * by_kernel).clamp_min(verdicts.LEAST_GAIN)
-    is_field = is_sought & (lead > 0)
+    is_promising = by_field.maximum(by_kernel) >= verdicts.LEAST_GAIN
+    is_field = is_promising & (promise > verdicts.LEAST_PROMISE) & (lead > 0)
     gains, is_restored = (
         true[1].where(is_field, true[0]),
         is_field | (by_kernel >= verdicts.LEAST_GAIN),
@@ -130,8 +132,9 @@ def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
     with_sharp = pad(gains, (0, len(sharp)), value=_GAIN_IF_SHARP)
     models["kernel's gain"], by_kernel = fit_gain(rows + sharp, of_kernel, with_sharp[0])
     models["field's gain"], by_field = fit_gain(rows + sharp, of_kernel, with_sharp[1])
+    models["field's promise"], promise = fit_gain(rows, of_kernel, gains[1] - gains[0])
     models["field's lead"], lead = fit_gain(rows, of_field, gains[1] - gains[0])
-    report(gains, by_kernel[: len(rows)], by_field[: len(rows)], lead)
+    report(gains, by_kernel[: len(rows)], by_field[: len(rows)], promise, lead)
     write(models)
 
 
