@@ -30,6 +30,8 @@ _SIDE, _CLEAR_LEAD = 160, 0.03
 _SYMMETRIC = 0.93
 # Head starts in the match with the cepstra. A path was fitted to them, so its match flatters it.
 _FOR_CARTOON, _FOR_PATH = 0.03, -0.06
+# Some path matches any picture less well than this.
+_LEAST_PATH_MATCH = 0.6
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ def detailed(
     jobs = [(partial(_by_network, photo, start), 0.0) for start in starts]
     if gain > _LEAST_GAIN:
         jobs += [(partial(_by_cartoon, photo, start, is_linear), _FOR_CARTOON) for start in starts]
+    rivals = [path for path in rivals if paths.match(path, cepstra) > _LEAST_PATH_MATCH]
     jobs += [(partial(_upright, views[is_linear], best.level, path), _FOR_PATH) for path in rivals]
     kernels = list(in_parallel(lambda job: job[0](), jobs, allowed_threads()))
     matches = [paths.match(kernel, cepstra) for kernel in kernels]
