@@ -66,8 +66,10 @@ def detailed(
     jobs = [(partial(_by_network, photo, start), 0.0) for start in starts]
     if gain > _LEAST_GAIN:
         jobs += [(partial(_by_cartoon, photo, start, is_linear), _FOR_CARTOON) for start in starts]
-    rivals = [path for path in rivals if paths.match(path, cepstra) > _LEAST_PATH_MATCH]
-    jobs += [(partial(_upright, views[is_linear], best.level, path), _FOR_PATH) for path in rivals]
+    # A gain near zero says that the picture has neither edges nor lights to go by.
+    for path in rivals if abs(gain) < -_LEAST_GAIN else []:
+        if paths.match(path, cepstra) > _LEAST_PATH_MATCH:
+            jobs.append((partial(_upright, views[is_linear], best.level, path), _FOR_PATH))
     kernels = list(in_parallel(lambda job: job[0](), jobs, allowed_threads()))
     matches = [paths.match(kernel, cepstra) for kernel in kernels]
     chosen = max(range(len(jobs)), key=lambda index: matches[index] + jobs[index][1])
