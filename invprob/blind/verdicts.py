@@ -18,8 +18,8 @@ MAYBE_SHARP = 0.6
 LEAST_GAIN = 0.2
 # A field is sought if its promise is above this many dB, which keeps about 90% of what fields add.
 LEAST_PROMISE = -0.4
-# The share of a kernel's probable error that counts as noise, and the range of the result. Even under
-# the right kernel, a camera's tone curve and sharpening leave a misfit.
+# The share of a kernel's probable error that counts as noise, and the range of the result. Under
+# the right kernel too, a camera's tone curve and sharpening leave a misfit.
 _ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35
 
 _FORCE = "force (--force) restores it anyway"

@@ -20,7 +20,7 @@ FEATURES = (
     "misfit", "smooth misfit", "change", "undershoot", "deep undershoot", "slopes before",
     "slopes after", "sparsity gained", "brightness", "near white", "noise", "reach",
 )  # fmt: skip
-# The function also takes their means over this many cells a side, which show if the kernel is right.
+# The function also takes their means over this many cells a side, which show a wrong kernel.
 CONTEXT = 41
 INPUTS = (*FEATURES, *(f"{name} around" for name in FEATURES))
 # Amplitudes well below a step of 8 bits all count alike.
