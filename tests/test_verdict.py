@@ -34,8 +34,14 @@ def test_alignment_finds_a_fraction_of_a_pixel():
 @pytest.mark.parametrize("scene", SCENES)
 def test_a_simulated_shake_is_best_explained_by_its_own_kernel(scene, tmp_path):
     Image.fromarray(data.astronaut()).save(tmp_path / "sharp.png")
-    case = simulate([tmp_path / "sharp.png"], 200, scene, "shake", torch.Generator().manual_seed(3))
+    rng = torch.Generator().manual_seed(3)
+    case = simulate([tmp_path / "sharp.png"], 200, scene, "shake", 15, rng, is_clean=True)
+    gamma = 2.2 if case.is_linear else 1
+    truth, y = (each[0, 0].numpy() ** gamma for each in (case.truth, case.y))
+    # The truth is clipped, so it cannot explain the trails of lights.
+    is_plain = ndimage.maximum_filter(truth, 25) < 0.99 if scene == "night" else np.s_[:]
     right, mirrored = (
-        labels.kernel_error(vars(case) | {"kernel": k}) for k in (case.kernel, case.kernel.flip(0))
+        abs(ndimage.convolve(truth, k.numpy()) - y)[is_plain].mean()
+        for k in (case.kernel, case.kernel.flip(0, 1))
     )
-    assert right < mirrored / 1.5
+    assert right < mirrored

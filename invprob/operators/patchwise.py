@@ -30,6 +30,8 @@ _LEAST_LOADING = 1e-4
 # The share of the largest step to a neighbour that counts towards a patch's spectrum. Without it,
 # one abrupt change in the field overshoots so far that the whole solve must take tiny steps.
 _OF_NEIGHBOURS = 0.4
+# A step with this many times a kernel's own energy leads to a far sharper one.
+_FAR_SHARPER = 3
 
 
 class _Patches:
@@ -60,11 +62,18 @@ class _Patches:
         # Two neighbours' weights sum to 1, and so do the squares of these smoother windows.
         self.windows = Constant((math.pi / 2 * down).sin() * (math.pi / 2 * across).sin())
 
-    @cached_property
-    def spectrum(self) -> Constant:
-        """About that of AAᵀ. Where a kernel passes nothing, its neighbours may still."""
-        added = self._steps.gram_spectrum.value.amax(1, keepdim=True)
-        return Constant(self.circular.gram_spectrum.value.detach() + _OF_NEIGHBOURS * added)
+    def spectrum(self, like: Tensor, is_white: bool) -> Tensor:
+        """About that of AAᵀ. Where a kernel passes nothing, its neighbours may still.
+
+        Under white noise that overshoots only beside a far sharper kernel, and allowing for the
+        others would leave most of the blur.
+        """
+        added = self._steps.gram_spectrum.like(like)
+        own = self.circular.gram_spectrum.like(like).detach()
+        if is_white:
+            space = tuple(range(2, own.ndim))
+            added = added * (added.mean(space, True) > _FAR_SHARPER * own.mean(space, True))
+        return own + _OF_NEIGHBOURS * added.amax(1, keepdim=True)
 
     def cut(self, image: Tensor, shape: Sequence[int]) -> Tensor:
         band = image.narrow(-2, self._top, shape[-2])
@@ -149,7 +158,8 @@ class Patchwise(LinearOperator):
             loading = gain.new_ones(()) * eps * noise.resampled(like, circular.out_shape)
             if loading.ndim == like.ndim:
                 loading = loading.expand(*like.shape[:2], *loading.shape[2:]).flatten(0, 1)
-            spectrum = patches.spectrum.like(like) + loading.maximum(_LEAST_LOADING * gain)
+            spectrum = patches.spectrum(like, noise.spectrum is None)
+            spectrum = spectrum + loading.maximum(_LEAST_LOADING * gain)
             filters.append(circular.coarse.filter(spectrum.detach().reciprocal()))
 
         def by_local_spectra(r: Tensor) -> Tensor:
