@@ -13,7 +13,7 @@ from invprob.training.verdict.photographs import SCENES, simulate
 
 
 def test_a_linear_fit_is_ridge_regression():
-    rng = torch.Generator().manual_seed(0)
+    rng = torch.Generator().manual_seed(4)
     features, wanted = torch.rand(50, 2, generator=rng), torch.randn(50, generator=rng)
     model = fit(["a", "b"], features, lambda out: (out[:, 0] - wanted).square().sum(), 2.0)
     z = ((features - features.mean(0)) / features.std(0)).numpy()
@@ -34,7 +34,7 @@ def test_alignment_finds_a_fraction_of_a_pixel():
 @pytest.mark.parametrize("scene", SCENES)
 def test_a_simulated_shake_is_best_explained_by_its_own_kernel(scene, tmp_path):
     Image.fromarray(data.astronaut()).save(tmp_path / "sharp.png")
-    rng = torch.Generator().manual_seed(3)
+    rng = torch.Generator().manual_seed(4)
     case = simulate([tmp_path / "sharp.png"], 200, scene, "shake", 15, rng, is_clean=True)
     gamma = 2.2 if case.is_linear else 1
     truth, y = (each[0, 0].numpy() ** gamma for each in (case.truth, case.y))
@@ -44,4 +44,4 @@ def test_a_simulated_shake_is_best_explained_by_its_own_kernel(scene, tmp_path):
         abs(ndimage.convolve(truth, k.numpy()) - y)[is_plain].mean()
         for k in (case.kernel, case.kernel.flip(0, 1))
     )
-    assert right < mirrored
+    assert right < mirrored / 1.5
