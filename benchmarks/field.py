@@ -1,6 +1,6 @@
 """Blur that varies across the frame: a turning camera, a measured field, and a sky.
 
-python -m benchmarks.field [roll [EVERY] | given | stars]
+python -m benchmarks.field [roll [EVERY] | given | stars | galaxy]
 """
 
 import sys
@@ -19,6 +19,7 @@ import invprob as ip
 from benchmarks.alignment import local_psnr
 from benchmarks.common import DATA, from_picture, noisy, psnr, table, to_picture
 from benchmarks.turning import Shake
+from invprob.blind.psf.spots import FWHM_PER_DEVIATION, find_spots
 from invprob.io.picture import Array
 from invprob.operators.field import cell_centres, kernels_at
 from invprob.sensor.simulate import Camera
@@ -120,10 +121,28 @@ def stars() -> None:
     )
 
 
+def galaxy() -> None:
+    """The frame has too few stars for `--psf auto`, so copies of its own PSF are added as stars."""
+    data, psf = (ip.read(DATA / "astronomy" / f"galaxy{end}.fits").data for end in ("", "-psf"))
+    given, psf = find_spots(psf.astype(float))[0], psf / psf.sum()
+    spots = sorted(FWHM_PER_DEVIATION * spot.width for spot in find_spots(data.astype(float)))
+    rng, starry = np.random.default_rng(0), data.astype(float)
+    for top, left in ((5, 60), (5, 200), (70, 5), (130, 5), (200, 130), (195, 195)):
+        starry[top : top + len(psf), left : left + len(psf)] += rng.poisson(25_000 * psf) / 4.725
+    [found, *_] = find_spots(torch.as_tensor(ip.estimate_psf(starry)).numpy())
+    rows = [
+        ["the PSF that came with it", FWHM_PER_DEVIATION * given.width],
+        ["the frame's own spots", ", ".join(f"{width:.1f}" for width in spots)],
+        ["the PSF that is found with six stars added", FWHM_PER_DEVIATION * found.width],
+    ]
+    table("IC 3478", ["", "FWHM of the best Gaussian"], rows)
+
+
 def main() -> None:
     roll()
     given()
     stars()
+    galaxy()
 
 
 if __name__ == "__main__":

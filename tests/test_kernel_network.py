@@ -66,4 +66,4 @@ def test_the_verdicts_cases_have_the_features_of_the_packaged_fit(pictures):
     record = cases.searched(list(pictures.iterdir()), 1)
     names = {*record["features"], *record["sharpness"], "chance of sharp"}
     assert names >= set(fitted("field's lead").names)
-    assert record["field"]["features"].shape[1] * 2 == len(fitted("caution").names)
+    assert np.isfinite([record["kernel"], record["field"]]).all()

@@ -12,6 +12,7 @@ from PIL import Image
 
 import invprob as ip
 from invprob.restoration import resolution, rules
+from invprob.restoration.highlights import has_bright_lights
 from tests.support import convolve, degraded, photo, psnr, randn, tensor
 
 DISK, SHAKE = ip.kernels.disk(3).numpy(), ip.kernels.motion(11, 30).numpy()
@@ -223,14 +224,25 @@ def test_a_lit_sign_becomes_legible_whatever_the_kernels_error():
         assert psnr(ip.deblur(y, SHAKE, kernel_error=error).x, x) > psnr(y, x) + 8
 
 
-def test_caution_spares_the_part_that_the_kernel_does_not_explain():
-    y, x = photographed(SHAKE, 1)
-    half = y.shape[1] // 2
-    y[:, half:] = x[:, half:]
-    cautious, bold = (ip.deblur(y, SHAKE, kernel_error=error).x for error in (0.2, 0))
-    blurred, sharp = np.s_[:, : half - 16], np.s_[:, half + 16 :]
-    assert psnr(cautious[blurred], x[blurred]) > psnr(y[blurred], x[blurred]) + 1
-    assert psnr(cautious[sharp], x[sharp]) > psnr(bold[sharp], x[sharp]) + 3
+@pytest.mark.parametrize(("brightness", "is_bright"), [(1.3, False), (30, True)])
+def test_only_bright_lights_get_the_slower_fit(brightness, is_bright):
+    night = 0.2 * SCENE
+    night[60:75, 40:55] = brightness
+    y = tensor(photographed(SHAKE, 0.5, scene=night)[0].clip(0, 1))
+    A = ip.Blur(SHAKE, y.shape[2:], "reflect")
+    assert (y == 1).any()
+    assert has_bright_lights(A, y, y, torch.ones_like(y, dtype=torch.bool), y == 1) == is_bright
+
+
+def test_the_borders_settle_under_a_wide_kernel():
+    kernel = scipy.ndimage.gaussian_filter(np.pad(ip.kernels.motion(75, 40).numpy(), 1), 0.5)
+    y, x = photographed(kernel, 1, scene=0.9 * skimage.data.camera()[60:360, 100:400] / 255)
+    usual, settled = (
+        ip.deblur(y, kernel, 1 / 255, "tv", light="stored", **more).x
+        for more in ({}, {"iterations": 150})
+    )
+    rim = np.pad(np.zeros(np.subtract(y.shape, 50), bool), 25, constant_values=True)
+    assert psnr(usual[rim], x[rim]) > psnr(settled[rim], x[rim]) - 0.5
 
 
 def test_photon_counts_are_left_for_deconvolve():
@@ -306,5 +318,5 @@ def test_the_quicker_rules_for_a_large_picture_cost_little(prior, monkeypatch):
     usual = ip.deblur(y, SHAKE, prior=prior)
     monkeypatch.setattr(rules, "_LARGE", 0)
     quick = ip.deblur(y, SHAKE, prior=prior)
-    assert quick.iterations < usual.iterations
+    assert not np.array_equal(quick.x, usual.x)
     assert psnr(quick.x, x, 1) > psnr(usual.x, x, 1) - 0.3

@@ -7,7 +7,7 @@ from PIL import Image
 from scipy import ndimage
 from skimage import data
 
-from invprob.training.verdict import labels
+from invprob.training.alignment import aligned
 from invprob.training.verdict.fitting import fit
 from invprob.training.verdict.photographs import SCENES, simulate
 
@@ -28,7 +28,15 @@ def test_alignment_finds_a_fraction_of_a_pixel():
     pair = [
         torch.from_numpy(a).float()[None, None] for a in (scene, ndimage.shift(scene, (3.25, -2.5)))
     ]
-    assert (labels.aligned(*pair) - pair[1])[..., 12:-12, 12:-12].abs().max() < 0.02
+    assert (aligned(*pair) - pair[1])[..., 12:-12, 12:-12].abs().max() < 0.02
+
+
+def test_alignment_follows_a_slight_turn():
+    scene = ndimage.gaussian_filter(data.grass()[:240, :240] / 255, 1.5)
+    turned = ndimage.rotate(scene, 1, reshape=False)
+    own, target = (torch.from_numpy(a).float()[None, None] for a in (scene, turned))
+    before, after = ((a - target)[..., 40:-40, 40:-40].std() for a in (own, aligned(own, target)))
+    assert after < before / 3
 
 
 @pytest.mark.parametrize("scene", SCENES)

@@ -69,31 +69,35 @@ def find_kernel(
     if chance > verdicts.MAYBE_SHARP and not force:
         is_sure = chance > verdicts.SHARP_AFTER_SEARCH
         return _refused(Refusal.SHARP if is_sure else Refusal.NOT_FOUND, found.kernel)
-    may_vary = may_vary and min(photo.shape) >= _LEAST_SIDE_FOR_FIELD
-    return _best_of(photo, found, features, side if may_vary else 0, force)
+    has_room = may_vary and min(photo.shape) >= _LEAST_SIDE_FOR_FIELD
+    return _best_of(photo, found, features, side if has_room else None, force)
 
 
 def _best_of(
-    photo: Photograph, found: Examination, features: dict[str, float], side: int, force: bool
+    photo: Photograph,
+    found: Examination,
+    features: dict[str, float],
+    field_side: int | None,
+    force: bool,
 ) -> KernelEstimate:
-    """One kernel, a field whose kernels are no larger than `side`, or nothing."""
+    """One kernel, a field, or nothing. `field_side` bounds a field's kernels; None forbids it."""
     by_kernel = verdicts.probable_gain("kernel's gain", features)
     by_field = verdicts.probable_gain("field's gain", features)
-    is_worthwhile, kernel = by_kernel >= verdicts.LEAST_GAIN, _unit(found.kernel)
-    is_promising = force or is_worthwhile or by_field >= verdicts.LEAST_GAIN
-    may_vary = verdicts.probable_gain("field's promise", features) > verdicts.LEAST_PROMISE
-    if side and is_promising and may_vary:
+    is_worthwhile, kernel = force or by_kernel >= verdicts.LEAST_GAIN, _unit(found.kernel)
+    promise = verdicts.probable_gain("field's promise", features)
+    seems_uneven = promise > verdicts.LEAST_PROMISE and (
+        is_worthwhile or by_field >= verdicts.LEAST_GAIN
+    )
+    if seems_uneven and field_side is not None:
         varying = search_field(photo, found.kernel, found.survey)
         features = features | field_features(varying)
         is_better = verdicts.probable_gain("field's lead", features) > 0
-        if is_better and max(varying.field.kernels.shape[2:]) <= side:
+        if is_better and max(varying.field.kernels.shape[2:]) <= field_side:
             error = verdicts.probable_error(features["field's distance"])
             return KernelEstimate(kernel, "blurred", _described(varying), error, varying.field)
-    if (force or is_worthwhile) and kernel.numel() > 1:
+    if is_worthwhile and kernel.numel() > 1:
         return KernelEstimate(kernel, "blurred", "", verdicts.probable_error(features["distance"]))
-    return _refused(
-        Refusal.UNEVEN if is_promising and may_vary else Refusal.NOT_FOUND, found.kernel
-    )
+    return _refused(Refusal.UNEVEN if seems_uneven else Refusal.NOT_FOUND, found.kernel)
 
 
 def _described(found: Finding) -> str:
@@ -108,7 +112,8 @@ def _usable_pixels(y: Tensor, known: Tensor | None) -> Tensor:
     check_batch(y, "the picture")
     if len(y) != 1:
         raise InputError(f"a kernel is found for one picture at a time, not for {len(y)}")
-    usable = y[0].sum(0).isfinite()
+    is_finite = bool(y.sum().isfinite())
+    usable = torch.ones_like(y[0, 0], dtype=torch.bool) if is_finite else y[0].sum(0).isfinite()
     if known is None:
         return usable
     if known.shape != usable.shape or known.dtype != torch.bool:

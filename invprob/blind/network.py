@@ -16,8 +16,7 @@ from torch.nn.functional import interpolate, normalize, pixel_shuffle, softplus
 
 from invprob.blind.canvas import power, transfer
 from invprob.blind.patches import Patches, compressed, laplacian
-from invprob.support.files import packaged
-from invprob.support.weights import read_tensors
+from invprob.support.weights import packaged_network
 
 FORMAT, FILE = "invprob-kernel-network", "kernels.safetensors"
 _WIDTHS, _KERNEL_WIDTH = (32, 48, 64), 32
@@ -189,12 +188,5 @@ def _distances(side: int) -> Tensor:
 
 
 @cache
-@torch.inference_mode(False)
 def trained_network() -> KernelNetwork:
-    weights, _ = read_tensors(packaged("checkpoints") / FILE, FORMAT)
-    with torch.device("meta"):
-        network = KernelNetwork()
-    floats = {name: value.float() for name, value in weights.items()}
-    floats |= {name: _channels_last(value) for name, value in floats.items() if value.ndim == 4}
-    network.load_state_dict(floats, assign=True)
-    return network.requires_grad_(False)
+    return packaged_network(KernelNetwork, FILE, FORMAT)

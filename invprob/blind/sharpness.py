@@ -13,6 +13,7 @@ from torch.nn.functional import avg_pool2d, pad
 from invprob.blind import paths
 from invprob.blind.search import LEAST_SIDE
 from invprob.blind.views import Photograph, noise_deviation
+from invprob.support.threads import allowed_threads, in_parallel
 
 _COARSER = 6
 # Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
@@ -28,7 +29,7 @@ def sharpness_features(photo: Photograph, cepstra: dict[float, Tensor]) -> dict[
     viewing = max(1, min(round(photo.side / _VIEWING_SIDE), int(most)))
     copies = [photo.reduced(min(n * viewing, most)) for n in (1, 2)]
     small = photo.reduced(max(1, min(photo.side / 128, most)))
-    fine, halved = map(_slope_ratios, copies)
+    fine, halved = in_parallel(_slope_ratios, copies, allowed_threads())
     # Edges under a wide blur and much noise show only in a small copy, and texture has none.
     if not (len(fine) or len(halved) or len(_slope_ratios(small))):
         fine, halved = (_slope_ratios(layers, _FAINT_DETAIL) for layers in copies)

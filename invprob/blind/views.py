@@ -11,9 +11,10 @@ from invprob.blind.patches import CELL, RADIUS, Patches
 from invprob.blind.regions import informative_regions
 from invprob.sensor.defects import clipped, clipping_level
 from invprob.sensor.model import Sensor
+from invprob.support.threads import allowed_threads, in_parallel
 
 CAMERA_GAMMA = 2.2
-_BAND = 2**17
+_BAND, _ENOUGH_PIXELS = 2**17, 2**21
 
 
 class Photograph:
@@ -23,18 +24,21 @@ class Photograph:
         self.shape = (y.shape[2], y.shape[3])
         # As after JPEG, what lies just under the ceiling is not trusted either.
         sensor = Sensor(ceiling=clipping_level(y.nan_to_num(0, 0, 0), 1.0), was_jpeg=True)
-        layers = y.new_empty(4, *self.shape, dtype=torch.float32)
+        with torch.inference_mode(False):
+            layers = y.new_empty(4, *self.shape, dtype=torch.float32)
         # In bands of rows, so that the temporaries of a large picture stay in the cache.
         rows = max(1, _BAND // self.shape[1]) if y.is_cpu else self.shape[0]
-        for band, usable, out in zip(
-            y[0].split(rows, 1), known.split(rows), layers.split(rows, 1), strict=True
-        ):
+
+        def fill(top: int) -> None:
+            band, usable, out = (a[..., top : top + rows, :] for a in (y[0], known, layers))
             values = band.float().nan_to_num(0, 0, 0).clamp_(0, 100)
             out[0] = values.mean(0) * usable
             out[1] = values.clamp_min_(1e-6).log_().mul_(CAMERA_GAMMA).exp_().mean(0) * usable
             out[2] = usable
             at_ceiling = clipped(band, sensor)
             out[3] = usable if at_ceiling is None else usable & (at_ceiling.float().mean(0) <= 0.5)
+
+        list(in_parallel(fill, range(0, self.shape[0], rows), allowed_threads()))
         self.clipped_share = 1 - float(layers[3].sum() / layers[2].sum())
         self._halvings = [layers[None]]
         self._reductions: dict[float, Tensor] = {}
@@ -79,8 +83,9 @@ class Photograph:
 
 def noise_deviation(pixels: Tensor, usable: Tensor) -> float:
     """The deviation of white noise, from the median of the finest diagonal detail."""
-    detail = pixels.diff(dim=2).diff(dim=3)[..., ::2, ::2]
-    detail = detail[usable[..., :-1:2, :-1:2] > 0.5]
+    step = 2 + 2 * int(math.sqrt(pixels.numel() / _ENOUGH_PIXELS))
+    rows = pixels[..., 1::step, :] - pixels[..., :-1:step, :]
+    detail = (rows[..., 1::step] - rows[..., :-1:step])[usable[..., :-1:step, :-1:step] > 0.5]
     return float(detail.abs().median()) / (2 * 0.6745) if len(detail) else 0.0
 
 

@@ -1,88 +1,169 @@
 """Local caution under an estimated kernel: each place keeps only as much of the change as helps.
 
-The change from the photograph is split in two. The undershoot is what falls below the darkest
-pixel nearby, as the dark ripples beside a light do. A fitted function of local features weighs the
-undershoot and the rest, so a part that the kernel does not explain stays as it was taken. A third
-weight puts back the faint texture that the photograph has and the result has smoothed away.
+The photograph and the result are each split into octaves of detail, as a Laplacian pyramid. At each
+place and octave a small network says how far to go from the one to the other, and how much of that
+to keep. So it can leave a part as it was taken, drop a ripple or put back faint texture, but it
+cannot draw anything of its own. The undershoot, which is what falls below the darkest pixel nearby
+as the dark ripples beside a light do, gets a weight of its own.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 
 import torch
-from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
-from invprob.blind.regression import Regression
+from invprob.support.weights import packaged_network
 
-CELL = 8
-FEATURES = (
-    "misfit", "smooth misfit", "change", "undershoot", "deep undershoot", "slopes before",
-    "slopes after", "sparsity gained", "brightness", "near white", "noise", "reach",
-)  # fmt: skip
-# The function also takes their means over this many cells a side, which show a wrong kernel.
-CONTEXT = 41
-INPUTS = (*FEATURES, *(f"{name} around" for name in FEATURES))
-# Amplitudes well below a step of 8 bits all count alike.
-_FAINT = 0.3 / 255
+FORMAT, FILE = "invprob-caution-network", "caution.safetensors"
+# The channels at a half of the resolution, a quarter, and so on.
+_WIDTHS = (16, 24, 32, 32, 32)
+_MULTIPLE = 2 ** len(_WIDTHS)
+# Amplitudes below a step of 8 bits count in proportion, and larger ones by their logarithm.
+_FAINT = 1 / 255
 
 
 @dataclass(frozen=True)
 class Change:
-    """A result is `taken` plus shares of the `parts`: the main change, the undershoot, the misfit.
+    """The pictures are (B, C, H, W), in stored values. `restored` is without its `undershoot`.
 
-    `features` are (rows, columns, FEATURES).
+    `misfit` is the data less the result, blurred again, and `brightest` the result's largest
+    channel; both are grey. `facts` (B, 3) tell of the noise, the kernel's side and its error.
     """
 
     taken: Tensor
-    parts: tuple[Tensor, Tensor, Tensor]
-    features: Tensor
+    restored: Tensor
+    undershoot: Tensor
+    misfit: Tensor
+    brightest: Tensor
+    facts: Tensor
 
-    def weighed(self, model: Regression) -> Tensor:
-        around = self.features.permute(2, 0, 1)
-        for sides in ((1, CONTEXT), (CONTEXT, 1)):
-            around = avg_pool2d(around, sides, 1, [n // 2 for n in sides], count_include_pad=False)
-        inputs = torch.cat([self.features, around.permute(1, 2, 0)], 2)
-        weights = shares(model.of(inputs)).permute(2, 0, 1)[None]
-        weights = interpolate(weights, scale_factor=CELL, mode="bilinear")
-        weights = weights[..., : self.taken.shape[2], : self.taken.shape[3]]
-        return sum(map(torch.mul, weights.chunk(3, 1), self.parts), self.taken)
-
-
-def shares(outputs: Tensor) -> Tensor:
-    """(…, 3), for the parts of a `Change`. None is above that of the main change."""
-    main, others = (1.1 * outputs.sigmoid()).clamp_max(1).split([1, 2], -1)
-    return torch.cat([main, main * others], -1)
+    @classmethod
+    def of(
+        cls, taken: Tensor, restored: Tensor, misfit: Tensor, noise: float, reach: int, error: float
+    ) -> "Change":
+        undershoot = (restored - _darkest_nearby(taken, reach)).clamp_max_(0)
+        facts = [math.log(noise / _FAINT + 0.3), math.log(reach / 25), math.log(error / 0.2 + 0.1)]
+        greys = _grey(misfit), restored.amax(1, keepdim=True)
+        return cls(taken, restored - undershoot, undershoot, *greys, taken.new_tensor([facts]))
 
 
-def change_of(taken: Tensor, restored: Tensor, misfit: Tensor, reach: int, noise: float) -> Change:
-    """All are stored values. `misfit` is the data less the result, clipped and blurred again."""
-    floor = _darkest_nearby(taken, reach)
-    undershoot = (restored - floor).clamp_max(0)
-    main = restored - undershoot - taken
-    texture = avg_pool2d(misfit, 3, 1, 1, count_include_pad=False)
-    cells = 2 * max(2, round(reach / CELL / 2)) + 1
+class CautionNetwork(nn.Module):
+    """A U-Net whose levels take the pyramids' octaves, and give their weights."""
 
-    def level(values: Tensor, order: float = 2) -> Tensor:
-        means = avg_pool2d(values.abs().pow(order).mean(1, keepdim=True), CELL, ceil_mode=True)
-        means = avg_pool2d(means, cells, 1, cells // 2, count_include_pad=False)
-        return (means.pow(1 / order) + _FAINT).log()[0, 0]
+    def __init__(self) -> None:
+        super().__init__()
+        self.head = nn.Conv2d(16, _WIDTHS[0], 3, padding=1)
+        self.entries = nn.ModuleList(nn.Conv2d(12, width, 1) for width in _WIDTHS)
+        self.encoders = nn.ModuleList(map(_Block, _WIDTHS[1:]))
+        self.decoders = nn.ModuleList(map(_Block, _WIDTHS))
+        self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, 2) for a, b in pairwise(_WIDTHS))
+        self.ups = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairwise(_WIDTHS))
+        self.tails = nn.ModuleList(nn.Conv2d(width, 2, 1) for width in _WIDTHS)
+        self.finest_tail = nn.Conv2d(_WIDTHS[0], 3, 1)
 
-    before, after = _slopes(taken), _slopes(restored)
-    maps = [
-        level(misfit),
-        level(texture),
-        level(main),
-        level(undershoot),
-        level((floor / 2 - restored).clamp_min(0), 1),
-        level(before),
-        level(after),
-        level(after) - level(after, 0.5) - level(before) + level(before, 0.5),
-        level(taken, 1),
-        level((restored - 0.9).clamp_min(0), 1),
-    ]
-    maps += [torch.full_like(maps[0], math.log(v)) for v in (noise + _FAINT, reach)]
-    return Change(taken, (main, undershoot, texture), torch.stack(maps, -1))
+    def forward(self, change: Change, bfloat16: bool = False) -> Tensor:
+        """The picture that the caller gets. `bfloat16` applies to the layers alone."""
+        height, width = change.taken.shape[2:]
+        margins = (0, -width % _MULTIPLE, 0, -height % _MULTIPLE)
+        taken, restored, undershoot, misfit, brightest = (
+            pad(picture, margins, "replicate") for picture in list(vars(change).values())[:5]
+        )
+        before, after = _pyramid(taken), _pyramid(restored)
+        octaves = [
+            torch.cat([_grey(a), _grey(b), c], 1)
+            for a, b, c in zip(before, after, _pyramid(misfit), strict=True)
+        ]
+        others = torch.cat([_grey(undershoot), _grey(taken), brightest], 1)
+        with torch.autocast("cpu", torch.bfloat16, bfloat16):
+            gates = self._gates([each.float() for each in octaves], others.float(), change.facts)
+        finest, *gates = (each.to(taken).contiguous().sigmoid() for each in gates)
+        finest, of_undershoot = _doubled(finest).split(2, 1)
+        result = before[-1].lerp(after[-1], gates[-1][:, :1])
+        for a, b, gate in reversed(list(zip(before, after, [finest, *gates[:-1]], strict=False))):
+            result = _doubled(result).addcmul_(a.lerp(b, 1.1 * gate[:, :1]), gate[:, 1:], value=1.2)
+        return result.addcmul_(undershoot, of_undershoot)[..., :height, :width]
+
+    def _gates(self, octaves: list[Tensor], others: Tensor, facts: Tensor) -> list[Tensor]:
+        """As log-odds: first those of the finest octave, at half its resolution; then the others."""
+        finest = _compressed(torch.cat([octaves[0], others[:, :1]], 1))
+        finest = torch.cat([finest[..., i::2, j::2] for i in (0, 1) for j in (0, 1)], 1)
+        x, skipped = self.head(_channels_last(finest)), []
+        for level, octave in enumerate(octaves[1:]):
+            others, told = avg_pool2d(others, 2), facts.float()[..., None, None]
+            signed, levels = _compressed(octave), 2 * others[:, 1:].clamp(0, 1.5) - 1
+            planes = [signed, signed.abs(), _compressed(others[:, :1]), levels]
+            planes.append(told.expand(-1, -1, *octave.shape[2:]))
+            entering = self.entries[level](_channels_last(torch.cat(planes, 1)))
+            if level:
+                x = self.encoders[level - 1](self.downs[level - 1](x) + entering)
+            else:
+                x = x + entering
+            skipped.append(x)
+        gates = list[Tensor]()
+        for level, own in reversed(list(enumerate(skipped))):
+            if gates:
+                x = own + interpolate(self.ups[level](x), scale_factor=2, mode="bilinear")
+            x = self.decoders[level](x)
+            gates.insert(0, self.tails[level](x))
+        return [self.finest_tail(x), *gates]
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.add(x, self.second(self.first(x).relu_()))
+
+
+def cautious(change: Change) -> Tensor:
+    picture: Tensor = _trained_network(change.taken.device)(change)
+    return picture
+
+
+@cache
+def _trained_network(device: torch.device) -> CautionNetwork:
+    return packaged_network(CautionNetwork, FILE, FORMAT, device)
+
+
+def _pyramid(picture: Tensor) -> list[Tensor]:
+    """The octaves from fine to coarse, and then what is left."""
+    octaves = []
+    for _ in _WIDTHS:
+        wide = pad(picture, (1, 1, 1, 1), "replicate")
+        rows = (wide[:, :, :-3:2] + wide[:, :, 3::2]).add_(wide[:, :, 1:-2:2], alpha=3)
+        rows.add_(wide[:, :, 2:-1:2], alpha=3)
+        small = (rows[..., :-3:2] + rows[..., 3::2]).add_(rows[..., 1:-2:2], alpha=3)
+        small = small.add_(rows[..., 2:-1:2], alpha=3).div_(64)
+        octaves.append(picture - _doubled(small))
+        picture = small
+    return [*octaves, picture]
+
+
+def _doubled(picture: Tensor) -> Tensor:
+    """Bilinear. Unless the channels are last, `interpolate` takes over twice as long."""
+    wide = pad(picture, (1, 1, 1, 1), "replicate")
+    pairs = (wide[..., 1:-1].lerp(beside, 0.25) for beside in (wide[..., :-2], wide[..., 2:]))
+    wide = torch.view_as_real(torch.complex(*pairs)).flatten(3)
+    rows = [wide[:, :, 1:-1].lerp(beside, 0.25) for beside in (wide[:, :, :-2], wide[:, :, 2:])]
+    return torch.stack(rows, 3).flatten(2, 3)
+
+
+def _grey(picture: Tensor) -> Tensor:
+    return picture.mean(1, keepdim=True)
+
+
+def _compressed(values: Tensor) -> Tensor:
+    return (values.abs() / _FAINT).add_(1).log_().copysign_(values).div_(2)
+
+
+def _channels_last(planes: Tensor) -> Tensor:
+    return planes.contiguous(memory_format=torch.channels_last)
 
 
 def _darkest_nearby(picture: Tensor, reach: int) -> Tensor:
@@ -93,9 +174,3 @@ def _darkest_nearby(picture: Tensor, reach: int) -> Tensor:
     small = max_pool2d(small, (1, 2 * radius + 1), 1, (0, radius))
     small = avg_pool2d(small, 3, 1, 1, count_include_pad=False)
     return interpolate(-small, picture.shape[2:], mode="bilinear").minimum(picture)
-
-
-def _slopes(picture: Tensor) -> Tensor:
-    grey = picture.mean(1, keepdim=True)
-    down, across = (grey.diff(dim=dim, append=grey.narrow(dim, -1, 1)) for dim in (2, 3))
-    return down.hypot(across)

@@ -6,24 +6,34 @@ clipped pixel need only ask it for at least white (Whyte, Sivic and Zisserman, "
 and Partially Saturated Images", 2014). What remains is the blur of a scene that ends at white.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from invprob.operators.base import LinearOperator
+from invprob.support.tensors import Map
 
 # Richardson–Lucy's steps: under an exact kernel, under a doubtful one, and then below the trails.
 _STEPS, _STEPS_IF_DOUBTFUL, _STEPS_UNDER_TRAILS = 60, 20, 10
-# If nothing is this bright after so many steps, the rest are spared.
-_BRIGHT, _FIRST_STEPS = 1.5, 12
+# A light is bright if, after so many steps, what it has above the second number leaves a trail of
+# the third. In simulations, dimmer ones did as well when their clipped pixels were just left out.
+_FIRST_STEPS, _BRIGHT, _PLAIN_TRAIL = 4, 1.5, 0.1
 # This share of white is added to the scene, so that noise in the dark does not rule the ratios.
 _PEDESTAL = 0.01
 # A pixel counts half where a trail's probable misfit is this share of the light under it.
 _TOLERANCE = 0.1
 # The side over which that misfit is spread, as a wrong kernel also misplaces a trail.
 _SLACK = 5
+
+
+def has_bright_lights(
+    A: LinearOperator, y: Tensor, x0: Tensor, known: Tensor, clipped: Tensor
+) -> bool:
+    """Whether `without_excess` repays its cost. The brightest channel of each pixel tells."""
+    y, x0 = (each.amax(1, keepdim=True).clamp_min(0) + _PEDESTAL for each in (y, x0))
+    weights, misfit = known.all(1, keepdim=True).to(y), _misfit(y, clipped.any(1, keepdim=True))
+    scene = _richardson_lucy(A, x0, weights, misfit, _FIRST_STEPS)
+    return bool(A((scene - _BRIGHT).clamp_min(0)).max() > _PLAIN_TRAIL)
 
 
 def without_excess(
@@ -35,12 +45,7 @@ def without_excess(
     they are clipped or lie under a bright trail, those of Richardson–Lucy's result stand in.
     """
     y, weights = y.clamp_min(0) + _PEDESTAL, known.to(y.dtype).expand_as(y)
-    white, least = 1 + _PEDESTAL, torch.where(clipped, 0.0, -1.0).to(y.dtype)
-    start = x0.clamp_min(0) + _PEDESTAL
-
-    def misfit(model: Tensor) -> Tensor:
-        return (y / model.clamp_min(_PEDESTAL / 2) - 1).maximum(least)
-
+    white, misfit, start = 1 + _PEDESTAL, _misfit(y, clipped), x0.clamp_min(0) + _PEDESTAL
     scene = _richardson_lucy(
         A, start, weights, misfit, _STEPS_IF_DOUBTFUL if kernel_error else _STEPS
     )
@@ -61,14 +66,18 @@ def without_excess(
     return under.lerp(remaining, weights) - _PEDESTAL, excess
 
 
+def _misfit(y: Tensor, clipped: Tensor) -> Map:
+    """y / model − 1. A clipped pixel pulls only while the model is below it."""
+    least = torch.where(clipped, 0.0, -1.0).to(y.dtype)
+    return lambda model: (y / model.clamp_min(_PEDESTAL / 2)).sub_(1).clamp_min_(least)
+
+
 def _richardson_lucy(
-    A: LinearOperator, x: Tensor, weights: Tensor, misfit: Callable[[Tensor], Tensor], steps: int
+    A: LinearOperator, x: Tensor, weights: Tensor, misfit: Map, steps: int
 ) -> Tensor:
     """x ← x·(1 + Aᵀ(w·misfit(Ax)) / Aᵀw), with Nesterov's momentum on the logarithm."""
     coverage, previous = A.adjoint(weights).clamp_min(0) + 0.02, x
     for step in range(steps):
-        if step == _FIRST_STEPS and x.max() < _BRIGHT:
-            break
         ahead = x * (x / previous).pow_(step / (step + 3))
         factor = A.adjoint(misfit(A(ahead)).mul_(weights)).div_(coverage).add_(1)
         x, previous = (ahead * factor.clamp_(0.2, 3)).clamp_(_PEDESTAL, 1e4), x

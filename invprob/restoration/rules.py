@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from invprob.priors.learned import schedules
 
 _LARGE, _FEW_GAPS = 2**20, 0.01
+# TV's iterations were set for kernels up to this side, and grow with a wider one by up to so much.
+_USUAL_REACH, _MOST_GROWTH = 27, 3
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Rules:
     # The learned prior's schedule, and the number of calls over which it runs.
     learned: schedules.Schedule
     learned_calls: int = schedules.CALLS
+    # In so many of those calls, the first ones, a small network stands in for the packaged one.
+    drafts: int = 0
     # For a task that it was not trained on, it is a plain denoiser, averaged over this many turns.
     plain_turns: int | None = None
     # Quicker rules, which cost about 0.1 dB, for a picture of more than a megapixel.
@@ -52,6 +56,11 @@ class Rules:
             return self
         return self.large if gaps < _FEW_GAPS else replace(self.large, tv=self.tv)
 
+    def for_reach(self, reach: int) -> "Rules":
+        """Under a wide kernel, what lies beyond the borders takes longer to settle."""
+        growth = min(max(reach / _USUAL_REACH, 1), _MOST_GROWTH)
+        return replace(self, tv=replace(self.tv, iterations=round(growth * self.tv.iterations)))
+
 
 DEBLUR = Rules(
     tv=Rule(2.72, 0.307, 0.296, 1.62, start=0, iterations=8, step=20),
@@ -61,13 +70,7 @@ DEBLUR = Rules(
     learned=schedules.DEBLUR,
 )
 DEBLUR = replace(
-    DEBLUR,
-    large=replace(
-        DEBLUR,
-        tv=replace(DEBLUR.tv, iterations=5, step=50),
-        learned=schedules.QUICK_DEBLUR,
-        learned_calls=3,
-    ),
+    DEBLUR, large=replace(DEBLUR, tv=replace(DEBLUR.tv, iterations=5, step=50), drafts=3)
 )
 UPSCALE = Rules(
     tv=Rule(0.518, 0.95, 0.143, 1.58, start=1, iterations=8, step=8),

@@ -98,7 +98,7 @@ def _candidates(plane: Tensor, least: Callable[[Tensor], Tensor | float]) -> Ten
     bend = mean.sub_(plane).abs_()
     places = (bend > bound).nonzero()
     count = min(len(places), math.ceil(_MOST_HOT * plane.numel()))
-    return places[bend[places.unbind(1)].topk(count).indices]
+    return places[bend[places.unbind(1)].topk(count, sorted=False).indices]
 
 
 def _spikes(
@@ -107,11 +107,15 @@ def _spikes(
     """(N, directions) each: how far a value lies above the cubic through its four neighbours, and
     how much that cubic bends."""
     steps = places.new_tensor(directions)[:, None] * places.new_tensor(range(-2, 3))[:, None]
-    centres, last = places[:, None, None], places.new_tensor(plane.shape) - 1
+    strides, last = places.new_tensor([plane.shape[1], 1]), places.new_tensor(plane.shape) - 1
+    line = (places * strides).sum(1)[:, None, None] + (steps * strides).sum(2)
     # Beyond the border, the pixel on the other side of the centre stands in.
+    at_border = ((places < 2) | (places > last - 2)).any(1)
+    centres = places[at_border, None, None]
     is_outside = ((centres + steps < 0) | (centres + steps > last)).any(-1, keepdim=True)
-    line = (centres + steps.where(~is_outside, -steps)).clamp_min(0).minimum(last)
-    a, b, centre, d, e = plane[line.unbind(-1)].unbind(-1)
+    mirrored = (centres + steps.where(~is_outside, -steps)).clamp_min(0).minimum(last)
+    line[at_border] = (mirrored * strides).sum(3)
+    a, b, centre, d, e = plane.flatten()[line].unbind(-1)
     cubic = (4 * (b + d) - a - e) / 6
     return centre - cubic, (a + e - b - d).abs() / 3 + (a - e - 2 * (b - d)).abs() / 4
 

@@ -43,6 +43,7 @@ class Learned(nn.Module):
         super().__init__()
         networks = load_networks(packaged_weights() if path is None else Path(path))
         self._denoising, self._restoring, self._camera = networks
+        self._has_drafts = path is None
         self.requires_grad_(False).eval()
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
@@ -56,25 +57,43 @@ class Learned(nn.Module):
 
 
 def in_turns(
-    prior: Learned, device: torch.device, use: Use, averaged: int = 1, grain: Map | None = None
+    prior: Learned,
+    device: torch.device,
+    use: Use,
+    averaged: int = 1,
+    grain: Map | None = None,
+    drafts: int = 0,
 ) -> Prior:
     """The prior for one restoration. Each pass of the network sees the picture turned another way,
     and each call gives the mean of `averaged` passes.
 
     `grain` gives the levels of a camera's noise over a picture, as shares of σ. Weights that were
-    not trained on cameras take that noise for white.
+    not trained on cameras take that noise for white. A small network takes the first `drafts`
+    passes, unless the weights are the caller's own.
     """
     chosen = prior._denoising if use == Use.DENOISING else prior._restoring  # noqa: SLF001
-    camera = prior._camera  # noqa: SLF001
+    camera, drafts = prior._camera, drafts * prior._has_drafts  # noqa: SLF001
     chosen, grain = (chosen, None) if grain is None or camera is None else (camera, grain)
-    network, turns = _on_device(chosen, device), itertools.count()
+    early = [_on_device(_draft_network(), device)] * drafts if drafts else []
+    passes = enumerate(itertools.chain(early, itertools.repeat(_on_device(chosen, device))))
 
     def call(z: Tensor, sigma: PerItem) -> Tensor:
-        once = functools.partial(_denoised, network, sigma=sigma, use=use, grain=grain)
-        first, *others = (turned(once, z, next(turns)) for _ in range(averaged))
+        first, *others = (
+            turned(
+                functools.partial(_denoised, network, sigma=sigma, use=use, grain=grain), z, turn
+            )
+            for turn, network in itertools.islice(passes, averaged)
+        )
         return sum(others, first) / averaged if others else first
 
     return call
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _draft_network() -> Network:
+    networks = load_networks(packaged_weights().with_name("draft.safetensors"))
+    return networks.restoring.requires_grad_(False).eval()
 
 
 @fork_safe

@@ -37,6 +37,5 @@ class Schedule:
 
 # Fitted on patches of the training and tuning pictures.
 DEBLUR = Schedule(first=(42, 4), last=(2.8, 0.9), loading=0.46, least_noise=0.15, follows_tv=True)
-QUICK_DEBLUR = Schedule((48, 4.6), (3.2, 1.03), loading=0.35, least_noise=0.15, follows_tv=True)
 UPSCALE = Schedule(first=(52, 8), last=(4, 1.2), loading=0.4, least_noise=0.15)
 INPAINT = Schedule(first=(55, 0.8), last=(3, 0.6), loading=0.07, least_noise=0.1)

@@ -42,12 +42,12 @@ class PlugAndPlay(Splitting):
 
     def solve(self, plan: Plan, setup: Setup, tick: Tick) -> Tensor:
         x0, (term, beta, step) = plan.start(setup), self._problem(plan, setup)
-        run = (term, self._prior_for(setup, x0), beta, x0, plan.iterations, None)
+        run = (term, self._prior_for(plan, setup, x0), beta, x0, plan.iterations, None)
         if plan.fidelity == "ls":
             return admm(*run, lambda k, x: tick(), step=step, nonnegative=setup.nonnegative).x
         # Momentum carries a denoiser's artefacts forward, and costs more than it gains. BP's
         # Lipschitz constant is at most 1, so ‖A‖ need not be computed.
         return ista(*run, lambda k, x: tick(), step=1.0, nonnegative=setup.nonnegative).x
 
-    def _prior_for(self, setup: Setup, x0: Tensor) -> Prior:
+    def _prior_for(self, plan: Plan, setup: Setup, x0: Tensor) -> Prior:
         return self.prior

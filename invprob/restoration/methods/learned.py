@@ -23,6 +23,8 @@ from invprob.support.tensors import Map
 _CAUTION = 1.4
 # The light is averaged over cells of this side, and even black has the noise of this much of it.
 _CELL, _DARK = 16, 0.03
+# With a smaller share of edges, the small network does as well in the last round too.
+_FEW_EDGES = 0.005
 
 
 class Unrolled(PlugAndPlay):
@@ -31,6 +33,7 @@ class Unrolled(PlugAndPlay):
     Attributes:
         use: What the network is told.
         turns: Over how many turns of the picture each call is averaged.
+        drafts: In how many of the first calls a small network stands in.
         grain: As for `in_turns`, if the noise is to be removed as a camera's grain.
         brightness: The picture's mean linear light, if the noise is known to grow with the light.
     """
@@ -38,7 +41,7 @@ class Unrolled(PlugAndPlay):
     prior: Learned
     # It was trained for the rule's β, which needs no search.
     candidates = 1
-    use, turns = Use.DENOISING, 1
+    use, turns, drafts = Use.DENOISING, 1, 0
     grain: Map | None = None
     brightness: float | None = None
 
@@ -66,7 +69,7 @@ class Unrolled(PlugAndPlay):
         steps = rules.learned.steps(level, contrast, rules.learned_calls)
         head, (sigma, eps), calls = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1], len(steps)
         use = Use.STEP if noise.is_white else Use.INEXACT_STEP
-        method, first_guess = self._with(use=use), None
+        method, first_guess = self._with(use=use, drafts=rules.drafts), None
         if rules.plain_turns:
             grain = (lambda z: noise.maps(z) / noise.largest) if noise.growth else None
             method = self._with(turns=rules.plain_turns, grain=grain)
@@ -76,11 +79,20 @@ class Unrolled(PlugAndPlay):
             )
         return Plan(method, sigma**2, calls, fidelity, eps * gain**2, head, calls, 1.0, first_guess)
 
-    def _prior_for(self, setup: Setup, x0: Tensor) -> Prior:
-        prior = in_turns(self.prior, x0.device, self.use, self.turns, self.grain)
+    def _prior_for(self, plan: Plan, setup: Setup, x0: Tensor) -> Prior:
+        drafts = min(self.drafts, plan.iterations - 1)
+        if drafts and _is_plain(x0, float(plan.level) ** 0.5):
+            drafts = plan.iterations
+        prior = in_turns(self.prior, x0.device, self.use, self.turns, self.grain, drafts)
         if setup.has_kernel_for_each_channel:
             prior = _plane_by_plane(prior)
         return prior if self.brightness is None else _gentler_in_shadows(prior, x0, self.brightness)
+
+
+def _is_plain(sketch: Tensor, sigma: float) -> bool:
+    """Whether hardly a step between pixels stands out from noise of this deviation."""
+    steps = (sketch[..., 2::3, 1::3] - sketch[..., :-2:3, :-1:3]).abs()
+    return bool((steps > sigma).count_nonzero() < _FEW_EDGES * steps.numel())
 
 
 def _gentler_in_shadows(prior: Prior, sketch: Tensor, brightness: float) -> Prior:

@@ -7,17 +7,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from invprob.blind.regression import fitted
 from invprob.blind.search import LEAST_SIDE
 from invprob.blind.suitability import doubts_about
 from invprob.operators.convolution import Downsample, unit_kernel
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import fast_length
 from invprob.restoration import rules
-from invprob.restoration.caution import Change, change_of
+from invprob.restoration.caution import Change, cautious
 from invprob.restoration.crops import busiest_crop
 from invprob.restoration.filling import with_gaps_filled
-from invprob.restoration.highlights import without_excess
+from invprob.restoration.highlights import has_bright_lights, without_excess
 from invprob.restoration.observation import Observation
 from invprob.restoration.resolution import reduced_kernel, reduction
 from invprob.restoration.tasks.base import Setup, Task
@@ -50,6 +49,8 @@ class Deblurring(Convolved):
     def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
         super().__init__(kernel, 1, boundary)
         self._kernel_error = kernel_error
+        if boundary == "valid" and not kernel_error:
+            self.rules = self.rules.for_reach(max(self._taps))
 
     def frame(self, seen: Observation) -> Window:
         inside = inside_bars(seen.y) if self.boundary == "valid" else WHOLE
@@ -135,7 +136,7 @@ class Photographed(Setup):
     reach: int = 1
     excess: Tensor | None = None
     taken: Tensor | None = None
-    weigh: Callable[[Change], Tensor] = lambda change: change.weighed(fitted("caution"))
+    weigh: Callable[[Change], Tensor] = cautious
 
     def linearised(self) -> Setup:
         seen, sensor = self.seen, self.seen.sensor
@@ -145,6 +146,8 @@ class Photographed(Setup):
         white = float(sensor.light.to_linear(torch.tensor(sensor.ceiling)))
         known = highlights | (True if seen.known is None else seen.known)
         y, x0 = sensor.light.to_linear(seen.y) / white, self.x0 / white
+        if not has_bright_lights(self.A, y, x0, known, highlights):
+            return self
         y, excess = without_excess(self.A, y, x0, known, highlights, self.kernel_error)
         covariance = copy.copy(self.covariance)
         covariance.known = None if known.all() else known
@@ -164,8 +167,8 @@ class Photographed(Setup):
             return stored
         taken = self.seen.y if self.taken is None else self.taken
         misfit = self.covariance.keep_known(self.seen.y) - self.predict(x.clamp_min(0))
-        noise = sensor.noise.level
-        return self.weigh(change_of(taken, stored, misfit, self.reach, noise))
+        facts = sensor.noise.level, self.reach, self.kernel_error
+        return self.weigh(Change.of(taken, stored, misfit, *facts))
 
 
 class _DeblurringCounts(Deblurring):

@@ -31,10 +31,12 @@ class Degraded:
     rules: rules.Rules
 
 
-def degraded(patch: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
+def degraded(
+    patch: Tensor, coloured: float, rng: torch.Generator, only_blurs: bool = False
+) -> Degraded:
     """Blur most patches, and reduce or mask the others. `coloured` is as for `unit_noise`."""
     chances = {_blurred: 0.28, _blurred_and_cropped: 0.08, _photographed: 0.32}
-    chances |= {_reduced: 0.2, _masked: 0.12}
+    chances |= {} if only_blurs else {_reduced: 0.2, _masked: 0.12}
     choice = torch.multinomial(torch.tensor([*chances.values()]), 1, generator=rng)
     return list(chances)[int(choice)](patch[None], coloured, rng)
 

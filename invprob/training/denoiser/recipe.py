@@ -22,6 +22,7 @@ class DenoiserRecipe(BaseModel):
         unrolled: How many more patches in a step go through a whole restoration, from a random
             blur, reduction or mask. Above 0, the run trains the copy for restorations.
         unrolled_weight: The weight of those patches' loss.
+        only_blurs: Those patches are all blurred.
         camera: Train the copy for grain, on simulated cameras, film and JPEG. It needs `start`.
         holdout: How many pictures are kept for validation, evenly spaced in the order of names.
         grey: The share of patches that are made grey.
@@ -45,6 +46,7 @@ class DenoiserRecipe(BaseModel):
     batch_size: int = Field(default=12, ge=1)
     unrolled: int = Field(default=0, ge=0)
     unrolled_weight: float = Field(default=2.0, gt=0)
+    only_blurs: bool = False
     camera: bool = False
     patch: _Side = 64
     holdout: int = Field(default=8, ge=1)

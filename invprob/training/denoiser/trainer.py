@@ -122,7 +122,7 @@ class DenoiserTrainer(Trainer):
 
     def _restoration_loss(self, rng: torch.Generator) -> Tensor:
         cases = [
-            degraded(patch.to(self.device), self.recipe.coloured_noise, rng)
+            degraded(patch.to(self.device), self.recipe.coloured_noise, rng, self.recipe.only_blurs)
             for patch in self._patches(self.recipe.unrolled, rng)
         ]
         if not cases:

@@ -24,7 +24,7 @@ def random_start(true: Tensor, radius: int, rng: torch.Generator) -> Tensor:
     elif kind == "other":
         kernel = _trail(radius, rng)
     else:
-        kernel = _warped(kernel, rng)
+        kernel = warped(kernel, rng)
     if kind == "turned":
         kernel = kernel.flip(0, 1)
     elif kind == "spike":
@@ -42,7 +42,7 @@ def _trail(radius: int, rng: torch.Generator) -> Tensor:
     return shapes.boxed(smoothed(trail[None, None], 0.5)[0, 0], radius + 8)
 
 
-def _warped(kernel: Tensor, rng: torch.Generator) -> Tensor:
+def warped(kernel: Tensor, rng: torch.Generator) -> Tensor:
     """Stretched, bent, uneven, and soft as when it comes from a coarser scale."""
     amount, side = uniform(rng) ** 1.5, len(kernel)
     skew = torch.eye(2, 3) + pad(7 / side * amount * torch.randn(2, 2, generator=rng), (0, 1))

@@ -12,22 +12,17 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, pad, smooth_l1_loss
+from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from invprob.blind import regression, verdicts
 from invprob.blind.regression import Regression
-from invprob.restoration import caution
 from invprob.training.simulations import Record, cached
 from invprob.training.verdict import cases
-from invprob.training.verdict.fitting import fit, held_out, table
+from invprob.training.verdict.fitting import held_out, table
 
 # As many cases as the packaged file was fitted on.
 GLANCED, SEARCHED = 2000, 246
 _OF_PICTURE = ("chance of sharp", "fine steepness 0.97", "fine steepness 0.5", "clipped")
-# Errors far below a photograph's noise are not seen, and would make any change a large loss.
-_UNSEEN = (1.5 / 255) ** 2
-# The weight of the cells' own PSNR beside the picture's.
-_FOR_CELLS = 1.5
 # Changing a sharp picture counts as this many dB.
 _GAIN_IF_SHARP = -1.0
 
@@ -47,38 +42,11 @@ def fit_sharp(
     return model
 
 
-def fit_caution(results: list[Record]) -> tuple[Regression, Tensor]:
-    """For the best PSNR. Also returns each case's gain."""
-    # A case is about as large as the context.
-    local = [result["features"][:, : len(caution.FEATURES)] for result in results]
-    features = torch.cat([torch.cat([each, each.mean(0).expand_as(each)], 1) for each in local])
-    products = torch.cat([result["products"] for result in results])
-    counts = torch.tensor([len(result["features"]) for result in results])
-    before = torch.tensor([result["before"] for result in results]) + _UNSEEN
-    owners = torch.arange(len(results)).repeat_interleave(counts)
-
-    def errors(outputs: Tensor) -> Tensor:
-        w = pad(caution.shares(outputs), (1, 0), value=1)
-        return (products * w[:, None] * w[..., None]).sum((1, 2))
-
-    def gains(of_cells: Tensor) -> Tensor:
-        after = torch.zeros(len(results)).index_add(0, owners, of_cells) / counts
-        return 10 * (before / (after + _UNSEEN)).log10()
-
-    def loss(outputs: Tensor) -> Tensor:
-        # Ripples in a plain sky hardly change the picture's PSNR, so each cell's counts too.
-        of_cells = errors(outputs)
-        return _FOR_CELLS * 10 * (of_cells + _UNSEEN).log10().mean() - gains(of_cells).mean()
-
-    model = fit(caution.INPUTS, features, loss, 1e-3, 16, 3, 200)
-    careless = torch.tensor([9.0, 9, -9]).expand(len(features), -1)
-    with_it, without = gains(errors(model.of(features))), gains(errors(careless))
-    print(f"caution: mean gain {with_it.mean():.2f} dB with it, {without.mean():.2f} without")
-    return model, with_it
-
-
-def fit_gain(rows: list[Record], names: Sequence[str], gains: Tensor) -> tuple[Regression, Tensor]:
+def fit_gain(
+    rows: list[Record], names: Sequence[str], true: list[float]
+) -> tuple[Regression, Tensor]:
     """Also returns the gains as they are predicted by fits to the other cases."""
+    gains = torch.tensor(true)
     loss = partial(smooth_l1_loss, beta=0.3)
     model, predicted = held_out(names, table(rows, names), gains.asinh(), loss, 0.04)
     return model, predicted.sinh()
@@ -123,18 +91,23 @@ def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
     name = "sharp after search"
     models[name] = fit_sharp(name, rows, of_kernel, blurs, verdicts.MAYBE_SHARP, 2)
 
-    blurred = [record for record in records if "field" in record]
-    results = [r[kind] for kind in ("kernel", "field") for r in blurred]
-    results += cached(cases.given, pictures, cache / "given", searched)
-    models["caution"], gains = fit_caution(results)
-    rows, gains = [record["features"] for record in blurred], gains[: 2 * len(blurred)].view(2, -1)
-    sharp = [record["features"] for record in records if "field" not in record]
-    with_sharp = pad(gains, (0, len(sharp)), value=_GAIN_IF_SHARP)
-    models["kernel's gain"], by_kernel = fit_gain(rows + sharp, of_kernel, with_sharp[0])
-    models["field's gain"], by_field = fit_gain(rows + sharp, of_kernel, with_sharp[1])
-    models["field's promise"], promise = fit_gain(rows, of_kernel, gains[1] - gains[0])
-    models["field's lead"], lead = fit_gain(rows, of_field, gains[1] - gains[0])
-    report(gains, by_kernel[: len(rows)], by_field[: len(rows)], promise, lead)
+    # The cases with a field come first, so that their predictions do too.
+    varied = [record for record in records if "field" in record]
+    plain = [record for record in records if "kernel" in record and "field" not in record]
+    sharp = [record for record in records if "kernel" not in record]
+    for record in varied:
+        record["lead"] = record["field"] - record["kernel"]
+    predictions = []
+    for name, chosen, names, label in (
+        ("kernel's gain", varied + plain + sharp, of_kernel, "kernel"),
+        ("field's gain", varied + sharp[: 2 * len(sharp) // 3], of_kernel, "field"),
+        ("field's promise", varied, of_kernel, "lead"),
+        ("field's lead", varied, of_field, "lead"),
+    ):
+        gains = [record.get(label, _GAIN_IF_SHARP) for record in chosen]
+        models[name], predicted = fit_gain([each["features"] for each in chosen], names, gains)
+        predictions.append(predicted[: len(varied)])
+    report(torch.tensor([(each["kernel"], each["field"]) for each in varied]).T, *predictions)
     write(models)
 
 

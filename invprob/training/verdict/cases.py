@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from invprob.blind import verdicts
 from invprob.blind.examination import examine, field_features
@@ -11,14 +12,18 @@ from invprob.blind.field.search import search_field
 from invprob.blind.search import cepstra_of
 from invprob.blind.sharpness import sharpness_features
 from invprob.blind.views import Photograph
+from invprob.operators.field import KernelField
+from invprob.restoration.api import deblur
+from invprob.sensor.simulate import luma_of
 from invprob.support.chance import below, log_uniform
-from invprob.training.denoiser.blurs import misjudged
+from invprob.training.alignment import aligned
 from invprob.training.simulations import Record
-from invprob.training.verdict.labels import restored
 from invprob.training.verdict.photographs import SCENES, Simulated, choose, simulate
 
 SHARP = ("none", "subject")
-_SCENES_IF_GIVEN = {"day": 0.4, "night": 0.35, "text": 0.25}
+# Errors far below a photograph's noise are not seen, and would make any change a large loss.
+_UNSEEN = (1.5 / 255) ** 2
+_BORDER = 16
 _GLANCED = {
     "none": 0.36,
     "subject": 0.2,
@@ -44,7 +49,10 @@ def glanced(pictures: Sequence[Path], number: int) -> Record:
 
 
 def searched(pictures: Sequence[Path], number: int) -> Record:
-    """The features after the search; and unless the picture is sharp, what restoring it gains."""
+    """The features after the search; and unless the picture is sharp, what restoring it gains.
+
+    A field takes longest, so it is sought for only two numbers in three.
+    """
     case, photo = _photograph(pictures, 1_000_000 + number, _SEARCHED)
     cepstra = cepstra_of(photo)
     record: Record = {"blur": case.blur, "sharpness": sharpness_features(photo, cepstra)}
@@ -52,22 +60,27 @@ def searched(pictures: Sequence[Path], number: int) -> Record:
         return record
     found = examine(photo, cepstra, max(photo.shape) // 2)
     record["features"] = features = found.features
-    if case.blur not in SHARP:
+    if case.blur in SHARP:
+        return record
+    record["kernel"] = _gain(case, found.kernel, features["distance"])
+    if number % 3:
         varying = search_field(photo, found.kernel, found.survey)
         features |= field_features(varying)
-        errors = (verdicts.probable_error(features[n]) for n in ("distance", "field's distance"))
-        record["kernel"] = restored(case, found.kernel, next(errors))
-        record["field"] = restored(case, varying.field, next(errors))
+        record["field"] = _gain(case, varying.field, features["field's distance"])
     return record
 
 
-def given(pictures: Sequence[Path], number: int) -> Record:
-    """A clean picture under a kernel that is right or nearly so, where caution must cost little."""
-    rng = torch.Generator().manual_seed(3_000_000 + number)
-    extent, scene = log_uniform(rng, 10, 50), choose(_SCENES_IF_GIVEN, rng)
-    case = simulate(pictures, 240 + round(2 * extent), scene, "shake", extent, rng, is_clean=True)
-    kernel = case.kernel if number % 2 else misjudged(case.kernel.double(), rng).clamp_min(0)
-    return restored(case, kernel, log_uniform(rng, 0.05, 0.35))
+def _gain(case: Simulated, blur: Tensor | KernelField, distance: float) -> float:
+    """In dB, of the grey."""
+    # Colour takes longer, and matters only where channels are clipped.
+    is_grey = case.scene != "night" and case.y.shape[1] == 3
+    y, truth = (luma_of(each) if is_grey else each for each in (case.y, case.truth))
+    x = deblur(y, blur, kernel_error=verdicts.probable_error(distance), light="camera").x
+    errors = []
+    for grey in (y.mean(1, True), x.mean(1, True)):
+        misses = grey - aligned(truth.mean(1, True), grey)
+        errors.append(misses[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean() + _UNSEEN)
+    return 10 * float((errors[0] / errors[1]).log10())
 
 
 def _photograph(

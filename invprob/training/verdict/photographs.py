@@ -87,7 +87,12 @@ def shake_path(extent: float, rng: torch.Generator) -> Tensor:
     if (draw := uniform(rng)) < 0.25:
         heading = torch.randn(2, generator=rng)
         path = path * uniform(rng, 0, 0.3) + time.outer(heading / heading.norm())
-    elif draw < 0.5:
+    elif draw < 0.37:
+        # A hand's tremor is a swing to and fro, on top of a drift.
+        drift, swing = torch.randn(2, 2, generator=rng)
+        phase = 2 * math.pi * (uniform(rng) + uniform(rng, 0.6, 2.2) * time)
+        path = path * uniform(rng, 0.3, 1.5) + time.outer(drift) + phase.sin().outer(swing) / 2
+    elif draw < 0.58:
         tremor = interpolate(torch.randn(1, 2, 8 + below(rng, 14), 1, generator=rng), (256, 1))
         path = path + uniform(rng, 0, 0.005) * tremor[0, :, :, 0].T.cumsum(0)
     if uniform(rng) < 0.5:

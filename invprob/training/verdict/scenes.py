@@ -58,8 +58,12 @@ def text(day: Tensor, rng: torch.Generator) -> Tensor:
     colourfulness = 0.1 if is_plain else 0.7
     ground = paper + colourfulness * (torch.rand(1, 3, 1, 1, generator=rng) - 0.5)
     ground = ground.lerp(SRGB.to_stored(day), uniform(rng, 0, 0.5) * (uniform(rng) < 0.4))
+    if not is_plain and uniform(rng) < 0.5:
+        # A band of pure colour, in which some channels are at their limits.
+        band = torch.rand(1, 3, 1, 1, generator=rng).round()
+        ground = ground.where(torch.arange(side)[:, None] < below(rng, side), band)
     page = Image.fromarray((255 * ground[0].clamp(0, 1)).byte().permute(1, 2, 0).numpy())
-    top, size, font = below(rng, side // 6), log_uniform(rng, 12, 60), below(rng, len(_FONTS))
+    top, size, font = below(rng, side // 6), log_uniform(rng, 9, 60), below(rng, len(_FONTS))
     while top < side:
         colour = ink + colourfulness * (torch.rand(3, generator=rng) - 0.3)
         fill = tuple((255 * colour.clamp(0, 1)).int().tolist())

@@ -1,0 +1,1 @@
+"""Training the network of local caution, on restorations of simulated photographs."""
