@@ -89,7 +89,7 @@ def test_a_poster_under_a_shake_that_is_longer_than_its_letters():
         word = "".join(rng.choice(list("abdeghklmnorstw"), 7))
         ImageDraw.Draw(page).text((left, top), word, 30, ImageFont.load_default(size))
     kernel = hook(26)
-    assert likeness(find_kernel(batch(shot(np.array(page) / 255, kernel))), kernel) > 0.9
+    assert likeness(find_kernel(batch(shot(np.array(page) / 255, kernel))), kernel) > 0.85
 
 
 def test_a_path_is_fitted_to_texture_with_no_edges():

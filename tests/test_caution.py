@@ -13,7 +13,7 @@ from invprob.support.weights import read_tensors
 from invprob.training.caution.__main__ import loss, new_network, train
 from invprob.training.caution.cases import case
 from invprob.training.simulations import cached
-from tests.support import psnr, randn, tensor
+from tests.support import psnr, randn
 from tests.test_photographs import SHAKE, photographed
 
 
@@ -49,8 +49,8 @@ def test_the_part_that_the_kernel_does_not_explain_is_spared():
 
 
 def test_the_loss_counts_making_a_part_worse_above_leaving_it():
-    truth = tensor(np.zeros((96, 96)))
-    assert loss(truth + 0.1, truth + 0.05, truth) > loss(truth + 0.1, truth + 0.1, truth) + 1
+    truth = torch.zeros(1, 1, 96, 96)
+    assert loss(truth + 0.1, truth + 0.05, truth) > loss(truth + 0.1, truth + 0.1, truth) + 0.5
 
 
 def test_training_lowers_the_loss_and_writes_weights(tmp_path):

@@ -228,7 +228,7 @@ def test_a_lit_sign_becomes_legible_whatever_the_kernels_error():
 def test_only_bright_lights_get_the_slower_fit(brightness, is_bright):
     night = 0.2 * SCENE
     night[60:75, 40:55] = brightness
-    y = tensor(photographed(SHAKE, 0.5, scene=night)[0].clip(0, 1))
+    y = torch.from_numpy(photographed(SHAKE, 0.5, scene=night)[0].clip(0, 1))[None, None]
     A = ip.Blur(SHAKE, y.shape[2:], "reflect")
     assert (y == 1).any()
     assert has_bright_lights(A, y, y, torch.ones_like(y, dtype=torch.bool), y == 1) == is_bright

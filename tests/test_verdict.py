@@ -44,12 +44,15 @@ def test_a_simulated_shake_is_best_explained_by_its_own_kernel(scene, tmp_path):
     Image.fromarray(data.astronaut()).save(tmp_path / "sharp.png")
     rng = torch.Generator().manual_seed(4)
     case = simulate([tmp_path / "sharp.png"], 200, scene, "shake", 15, rng, is_clean=True)
-    gamma = 2.2 if case.is_linear else 1
-    truth, y = (each[0, 0].numpy() ** gamma for each in (case.truth, case.y))
+    truth, y = (each[0, 0].numpy() for each in (case.truth, case.y))
     # The truth is clipped, so it cannot explain the trails of lights.
-    is_plain = ndimage.maximum_filter(truth, 25) < 0.99 if scene == "night" else np.s_[:]
+    is_plain = ndimage.maximum_filter(truth, 21) < 0.99 if scene != "text" else np.s_[:]
+    # The blur may mix anything from stored values to light.
     right, mirrored = (
-        abs(ndimage.convolve(truth, k.numpy()) - y)[is_plain].mean()
+        min(
+            abs(ndimage.convolve(truth**gamma, k.numpy()) ** (1 / gamma) - y)[is_plain].mean()
+            for gamma in (1, 1.4, 2.2)
+        )
         for k in (case.kernel, case.kernel.flip(0, 1))
     )
     assert right < mirrored / 1.5

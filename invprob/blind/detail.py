@@ -9,7 +9,6 @@ from torch import Tensor
 
 from invprob.blind import paths, shapes
 from invprob.blind.alternation import FINE, MIDDLE, refine
-from invprob.blind.canvas import View
 from invprob.blind.evidence import gains
 from invprob.blind.patches import RADIUS
 from invprob.blind.search import STEP, Candidate
@@ -22,16 +21,14 @@ _MOST_FOR_NETWORK, _MOST_SPAN = 60, 110
 _STEPS = 2
 # Nor do they add much once this share of the slopes is noise.
 _MOST_NOISE = 0.5
-# The least `evidence.gains` at which the scene counts as a cartoon.
-_LEAST_GAIN = -0.1
-# The side of the pieces on which that is measured, and a difference in it that counts.
+# The side of the pieces on which `evidence.gains` is measured, and a difference in it that counts.
 _SIDE, _CLEAR_LEAD = 160, 0.03
 # A kernel that is this similar to its turn by 180° needs no second try.
 _SYMMETRIC = 0.93
-# Head starts in the match with the cepstra. A path was fitted to them, so its match flatters it.
-_FOR_CARTOON, _FOR_PATH = 0.03, -0.06
-# Some path matches any picture less well than this.
-_LEAST_PATH_MATCH = 0.6
+# The head start of least squares, in the match with the cepstra.
+_FOR_CARTOON = 0.03
+# Least squares draws a long trail too thin. Between these spans, a Gaussian rises to this width.
+_SHORT, _LONG, _WIDENING = 26, 45, 0.6
 
 
 @dataclass(frozen=True)
@@ -47,13 +44,10 @@ class Detailed:
     lead: float
 
 
-def detailed(
-    photo: Photograph, cepstra: dict[float, Tensor], best: Candidate, rivals: list[Tensor]
-) -> Detailed:
+def detailed(photo: Photograph, cepstra: dict[float, Tensor], best: Candidate) -> Detailed:
     """Least squares on a cartoon is more exact than the network, but lights are no cartoon.
 
     Either may stray, and a kernel that is turned by 180° does. The cepstra show which has not.
-    `rivals` are paths at full size, which serve where there are too few edges for both.
     """
     turns = [best.found.kernel, best.found.kernel.flip(0, 1)]
     views = [photo.view(STEP**best.level, _SIDE, 2, is_linear) for is_linear in (False, True)]
@@ -64,22 +58,12 @@ def detailed(
         turns = [turns[lead < -_CLEAR_LEAD]]
     starts = [Candidate(replace(best.found, kernel=turn), best.level) for turn in turns]
     jobs = [(partial(_by_network, photo, start), 0.0) for start in starts]
-    if gain > _LEAST_GAIN:
+    if gain > 0:
         jobs += [(partial(_by_cartoon, photo, start, is_linear), _FOR_CARTOON) for start in starts]
-    # A gain near zero says that the picture has neither edges nor lights to go by.
-    for path in rivals if abs(gain) < -_LEAST_GAIN else []:
-        if paths.match(path, cepstra) > _LEAST_PATH_MATCH:
-            jobs.append((partial(_upright, views[is_linear], best.level, path), _FOR_PATH))
     kernels = list(in_parallel(lambda job: job[0](), jobs, allowed_threads()))
     matches = [paths.match(kernel, cepstra) for kernel in kernels]
     chosen = max(range(len(jobs)), key=lambda index: matches[index] + jobs[index][1])
     return Detailed(kernels[chosen], matches[chosen], gain, abs(lead))
-
-
-def _upright(view: View, level: int, path: Tensor) -> Tensor:
-    small = shapes.zoomed(path, STEP**-level)
-    upright, turned = gains(view, [small, small.flip(0, 1)])
-    return path.flip(0, 1) if turned > upright else path
 
 
 def _by_network(photo: Photograph, best: Candidate) -> Tensor:
@@ -103,4 +87,6 @@ def _by_cartoon(photo: Photograph, best: Candidate, is_linear: bool) -> Tensor:
             break
         kernel, level = shapes.zoomed(kernel, STEP), level - 1
     view = photo.view(STEP**level, max(240, side), 4, is_linear)
-    return shapes.zoomed(refine(view, kernel, shapes.radius(kernel) + 2, FINE), STEP**level)
+    kernel = shapes.zoomed(refine(view, kernel, shapes.radius(kernel) + 2, FINE), STEP**level)
+    share = min((shapes.span(kernel) - _SHORT) / (_LONG - _SHORT), 1)
+    return shapes.widened(kernel, share * _WIDENING) if share > 0 else kernel

@@ -26,8 +26,8 @@ class Examination:
 
 def examine(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Examination:
     """The kernel's radius is at most `largest`."""
-    winner, fitted_paths = best_candidate(photo, cepstra, largest)
-    final, small = detailed(photo, cepstra, winner, fitted_paths[:1]), winner.found.kernel
+    winner = best_candidate(photo, cepstra, largest)
+    final, small = detailed(photo, cepstra, winner), winner.found.kernel
     kernel = shapes.centred(final.kernel, largest)
     cells = survey(photo, kernel)
     distances, unblurred, own = torch.tensor(

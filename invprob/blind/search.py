@@ -60,10 +60,8 @@ def cepstra_of(photo: Photograph) -> dict[float, Tensor]:
     return {each: paths.cepstrum(photo.patches(each, _FINAL_PATCHES)) for each in reductions}
 
 
-def best_candidate(
-    photo: Photograph, cepstra: dict[float, Tensor], largest: int
-) -> tuple[Candidate, list[Tensor]]:
-    """And the paths that fit the cepstra, if any were sought. Radii are up to about `largest`."""
+def best_candidate(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Candidate:
+    """Its radius at full size is up to about `largest`."""
 
     def merit(candidate: Candidate) -> float:
         match, gaps = (
@@ -73,7 +71,6 @@ def best_candidate(
         return candidate.found.benefit + _FOR_MATCH * match - _AGAINST_GAPS * gaps
 
     found = sorted(_coarse_to_fine(photo, largest), key=lambda each: -each.found.benefit)
-    fitted = []
     if found[0].found.benefit < _BEYOND_DOUBT:
         fitted = [path for path in paths.fitted_paths(cepstra) if shapes.radius(path) <= largest]
         # The cepstrum cannot tell a path from its turn by 180°, and the search too may end in that.
@@ -85,7 +82,7 @@ def best_candidate(
     if max(finalists, key=merit).found.distance > _UNSETTLED:
         starts = _distinct([each.at(0) for each in sorted(finalists, key=merit, reverse=True)], 2)
         finalists += _settled(photo, starts, _FINAL_PATCHES, 2 * _FINAL_STEPS, _FINER_SPAN)
-    return max(finalists, key=merit), fitted
+    return max(finalists, key=merit)
 
 
 def _coarse_to_fine(photo: Photograph, largest: int) -> list[Candidate]:

@@ -74,6 +74,12 @@ def zoomed(kernel: Tensor, factor: float) -> Tensor:
     return result / result.sum()
 
 
+def widened(kernel: Tensor, deviation: float) -> Tensor:
+    """Smoothed by a Gaussian of under a pixel."""
+    smooth = ndimage.gaussian_filter(np.pad(kernel.numpy(), 2), deviation, mode="constant")
+    return pruned(torch.from_numpy(smooth), 0.005, 0)
+
+
 def spread(kernel: Tensor) -> float:
     """The deviation in pixels along the direction in which the kernel is longest."""
     places = kernel.nonzero().T.to(kernel)

@@ -88,7 +88,7 @@ class CautionNetwork(nn.Module):
         return result.addcmul_(undershoot, of_undershoot)[..., :height, :width]
 
     def _gates(self, octaves: list[Tensor], others: Tensor, facts: Tensor) -> list[Tensor]:
-        """As log-odds: first those of the finest octave, at half its resolution; then the others."""
+        """As log-odds: those of the finest octave, at half its resolution; then the others."""
         finest = _compressed(torch.cat([octaves[0], others[:, :1]], 1))
         finest = torch.cat([finest[..., i::2, j::2] for i in (0, 1) for j in (0, 1)], 1)
         x, skipped = self.head(_channels_last(finest)), []

@@ -24,7 +24,10 @@ _BATCH, _HELD_OUT = 3, 100
 _UNSEEN = (1.5 / 255) ** 2
 # Ripples in a plain sky hardly change the picture's PSNR, so that of each cell counts too; and
 # more so in a square of three cells that has become worse.
-_CELL, _FOR_CELLS, _AGAINST_LOSSES = 16, 1.0, 1.0
+_CELL, _FOR_CELLS, _AGAINST_LOSSES = 16, 1.0, 0.6
+# Squared error prefers a soft edge to a sharp one that is slightly out of place, and the eye does
+# not. So the slopes in each cell of this side should also be as steep as the truth's.
+_SLOPE_CELL, _FOR_STEEPNESS = 8, 0.6
 
 
 def new_network() -> CautionNetwork:
@@ -42,7 +45,13 @@ def loss(result: Tensor, taken: Tensor, truth: Tensor) -> Tensor:
     after, before = (avg_pool2d((x - truth).square(), _CELL) + _UNSEEN for x in (result, taken))
     worse = (avg_pool2d(after, 3, 1) / avg_pool2d(before, 3, 1)).log().relu().mean()
     whole = after.mean((1, 2, 3)).log().mean()
-    return whole + _FOR_CELLS * after.log().mean() + _AGAINST_LOSSES * worse
+    unlike = (_steepness(result) - _steepness(truth)).abs().mean()
+    return whole + _FOR_CELLS * after.log().mean() + _AGAINST_LOSSES * worse + _FOR_STEEPNESS * unlike
+
+
+def _steepness(picture: Tensor) -> Tensor:
+    squares = picture.diff(dim=2)[..., 1:].square() + picture.diff(dim=3)[..., 1:, :].square()
+    return (avg_pool2d(squares, _SLOPE_CELL) + 4 * _UNSEEN).log()
 
 
 def train(network: CautionNetwork, cases: list[Record], steps: int, out: Path, bf16: bool) -> None:
@@ -79,9 +88,7 @@ def report(network: CautionNetwork, cases: list[Record]) -> None:
         rows.append(10 * (errors[0] / errors[1:]).log10())
     for name, gains in zip(("without", "with"), torch.stack(rows).T, strict=True):
         losing = int((gains < -0.3).sum())
-        print(
-            f"{name} caution, {len(gains)} held-out cases gain {gains.mean():.2f} dB; {losing} lose over 0.3"
-        )
+        print(f"{name} caution: {gains.mean():.2f} dB; {losing} of {len(gains)} lose over 0.3")
 
 
 def main() -> None:

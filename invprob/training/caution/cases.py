@@ -33,6 +33,8 @@ _SCENES = {"day": 0.5, "night": 0.38, "text": 0.12}
 _BLURS = {"shake": 0.56, "turn": 0.2, "moving": 0.1, "defocus": 0.06, "subject": 0.08}
 # The share of the shakes whose kernel is right or nearly so, where caution must cost little.
 _GIVEN = 0.25
+# The share of the others that no camera has processed.
+_CLEAN = 0.3
 
 
 def case(pictures: Sequence[Path], number: int) -> Record:
@@ -40,7 +42,7 @@ def case(pictures: Sequence[Path], number: int) -> Record:
     rng = torch.Generator().manual_seed(3_000_000 + number)
     extent, scene, blur = log_uniform(rng, 6, 64), choose(_SCENES, rng), choose(_BLURS, rng)
     is_given = blur == "shake" and uniform(rng) < _GIVEN
-    is_clean, side = uniform(rng) < (0.6 if is_given else 0.1), SIDE + round(2 * extent) + 30
+    is_clean, side = uniform(rng) < (0.6 if is_given else _CLEAN), SIDE + round(2 * extent) + 30
     photo = simulate(pictures, side, scene, blur, extent, rng, is_clean)
     if is_given:
         kernel = photo.kernel if number % 2 else misjudged(photo.kernel.double(), rng).clamp_min(0)
@@ -56,7 +58,7 @@ def case(pictures: Sequence[Path], number: int) -> Record:
         p.mean(1, True) if p.ndim == 4 else p for p in vars(task.changes[-1]).values()
     )
     planes.append(aligned(truth.mean(1, True), planes[1] + planes[2]))
-    return {"planes": torch.cat(planes, 1)[0].half(), "facts": facts[0], "is given": is_given}
+    return {"planes": torch.cat(planes, 1)[0].half(), "facts": facts[0]}
 
 
 def _estimated(case: Simulated, rng: torch.Generator) -> tuple[Tensor, float]:
