@@ -18,7 +18,7 @@ from invprob.training.caution.cases import SIDE, case
 from invprob.training.descent import arguments, descend, quietened
 from invprob.training.simulations import Record, cached
 
-CASES, STEPS = 1200, 7000
+CASES, STEPS = 1500, 14_000
 _BATCH, _HELD_OUT = 3, 100
 # Errors far below a photograph's noise are not seen, and would make any change a large loss.
 _UNSEEN = (1.5 / 255) ** 2

@@ -17,7 +17,7 @@ from invprob.training.kernels.attempts import Attempts
 from invprob.training.kernels.cases import SIDE, case
 from invprob.training.simulations import Record, cached
 
-CASES, STEPS = 8000, 15_400
+CASES, STEPS = 10_000, 27_800
 
 
 def new_network() -> KernelNetwork:

@@ -18,6 +18,7 @@ _FONTS = [
     Path(matplotlib.get_data_path()) / "fonts" / "ttf" / f"{name}.ttf"
     for name in ("DejaVuSans", "DejaVuSans-Bold", "DejaVuSerif", "DejaVuSansMono", "STIXGeneral")
 ]
+_SKIES = 0.3
 _LETTERS = string.ascii_lowercase + "aeeiostn" + "ABCEHMRST0125" + 8 * " "
 
 
@@ -46,7 +47,22 @@ def night(day: Tensor, kernel_area: float, rng: torch.Generator) -> Tensor:
         light += kernel_area * log_uniform(rng, 0.1, 3) * _lamps(side, rng)
     if uniform(rng) < 0.6:
         light += log_uniform(rng, 0.5, 8) * _windows_and_signs(side, rng) * _tint(rng)
-    return light
+    return _under_a_sky(light, rng) if uniform(rng) < _SKIES else light
+
+
+def _under_a_sky(light: Tensor, rng: torch.Generator) -> Tensor:
+    """A plain sky shows ripples that spread far from the row of lights below it."""
+    side = light.shape[2]
+    roofs = interpolate(torch.randn(1, 1, 1, 4 + below(rng, 20), generator=rng), (1, side))
+    skyline = side * (uniform(rng, 0.35, 0.75) + uniform(rng, 0, 0.06) * roofs)
+    height = skyline - torch.arange(side)[:, None]
+    clouds = (uniform(rng, 0, 0.4) * smooth_field(side, rng)).exp()
+    sky = log_uniform(rng, 0.004, 0.2) * clouds * _tint(rng) ** uniform(rng, -0.5, 0.7)
+    row = torch.zeros_like(light)
+    columns = torch.randint(side, (5 + below(rng, 60),), generator=rng)
+    rows = side * (uniform(rng, 0.7, 0.88) + 0.012 * torch.randn(len(columns), generator=rng))
+    row[..., rows.long(), columns] = log_uniform(rng, 10, 150) * torch.rand(len(rows), generator=rng)
+    return light.lerp(sky, (2 * height).sigmoid()) + smoothed(row, 0.8) * _tint(rng)
 
 
 def text(day: Tensor, rng: torch.Generator) -> Tensor:
