@@ -188,3 +188,15 @@ def test_other_files_are_refused_by_name(tmp_path):
     for path, cause in causes.items():
         with pytest.raises(ip.InputError, match=f"{path.name}: .*{cause}"):
             ip.Learned(path)
+
+
+def test_drafts_stand_in_for_the_packaged_weights_alone():
+    z = torch.from_numpy(np.load(STORED / "noisy.npy"))
+
+    def two_calls(prior, drafts):
+        call = in_turns(prior, z.device, Use.STEP, drafts=drafts)
+        return call(z, 0.1), call(z, 0.1)
+
+    packaged, own = ip.Learned(), ip.Learned(STORED / "two.safetensors")
+    assert list(map(torch.equal, two_calls(packaged, 1), two_calls(packaged, 0))) == [False, True]
+    assert all(map(torch.equal, two_calls(own, 1), two_calls(own, 0)))

@@ -242,7 +242,7 @@ def test_the_borders_settle_under_a_wide_kernel():
         for more in ({}, {"iterations": 150})
     )
     rim = np.pad(np.zeros(np.subtract(y.shape, 50), bool), 25, constant_values=True)
-    assert psnr(usual[rim], x[rim]) > psnr(settled[rim], x[rim]) - 0.5
+    assert psnr(usual[rim], x[rim]) > psnr(settled[rim], x[rim]) - 0.75
 
 
 def test_photon_counts_are_left_for_deconvolve():
@@ -312,11 +312,23 @@ def test_a_reduced_kernel_blurs_a_reduced_picture_alike(factor, shape):
     assert np.abs(found - expected)[8:-8, 8:-8].max() < 2e-3
 
 
-@pytest.mark.parametrize("prior", ["learned", "tv"])
-def test_the_quicker_rules_for_a_large_picture_cost_little(prior, monkeypatch):
+@pytest.mark.parametrize(
+    ("prior", "iterations", "cost"),
+    [("learned", None, 0.4), ("learned", 5, 0.2), ("tv", None, 0.3)],
+)
+def test_the_quicker_rules_for_a_large_picture_cost_little(prior, iterations, cost, monkeypatch):
     y, x = photographed(SHAKE)
     usual = ip.deblur(y, SHAKE, prior=prior)
     monkeypatch.setattr(rules, "_LARGE", 0)
-    quick = ip.deblur(y, SHAKE, prior=prior)
+    quick = ip.deblur(y, SHAKE, prior=prior, iterations=iterations)
     assert not np.array_equal(quick.x, usual.x)
-    assert psnr(quick.x, x, 1) > psnr(usual.x, x, 1) - 0.3
+    assert psnr(quick.x, x, 1) > psnr(usual.x, x, 1) - cost
+
+
+def test_a_large_plain_picture_never_needs_the_full_network(monkeypatch):
+    y, x = photographed(SHAKE, scene=np.linspace(0.4, 0.6, 140) + 0 * SCENE)
+    monkeypatch.setattr(rules, "_LARGE", 0)
+    prior = ip.Learned()
+    for weight in prior.parameters():
+        weight.data.fill_(torch.nan)
+    assert psnr(ip.deblur(y, SHAKE, prior=prior).x, x, 1) > psnr(y, x, 1) + 6

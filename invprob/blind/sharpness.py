@@ -5,17 +5,19 @@ smaller copy. Blur flattens the first and hardly changes the second.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d
 
 from invprob.blind import paths
 from invprob.blind.search import LEAST_SIDE
-from invprob.blind.views import Photograph, noise_deviation
+from invprob.blind.views import Photograph, band_height, noise_deviation
 from invprob.support.threads import allowed_threads, in_parallel
 
 _COARSER = 6
+_MARGIN = 2 * _COARSER - 1
 # Few lenses are sharp to the pixel on a larger sensor, so sharpness is judged at about this side.
 _VIEWING_SIDE = 2500
 # This share of the usual contrast is still twice what noise alone leaves at the coarser scale.
@@ -29,7 +31,7 @@ def sharpness_features(photo: Photograph, cepstra: dict[float, Tensor]) -> dict[
     viewing = max(1, min(round(photo.side / _VIEWING_SIDE), int(most)))
     copies = [photo.reduced(min(n * viewing, most)) for n in (1, 2)]
     small = photo.reduced(max(1, min(photo.side / 128, most)))
-    fine, halved = in_parallel(_slope_ratios, copies, allowed_threads())
+    fine, halved = map(_slope_ratios, copies)
     # Edges under a wide blur and much noise show only in a small copy, and texture has none.
     if not (len(fine) or len(halved) or len(_slope_ratios(small))):
         fine, halved = (_slope_ratios(layers, _FAINT_DETAIL) for layers in copies)
@@ -65,17 +67,14 @@ def _slope_ratios(layers: Tensor, contrast: float = 1.0) -> Tensor:
     """(N, 2): the least and the greatest ratio over directions, for each tile that has detail."""
     grey, unclipped = layers[:, :1], layers[:, 3:]
     side = min(max(LEAST_SIDE, max(grey.shape[2:]) // 24), min(grey.shape[2:]) - 2 * _COARSER)
-    # The outline of a clipped light is steep however blurred the light is.
-    usable = (_box(pad(unclipped, (2, 2, 2, 2), value=1), 5) > 0.99).float()
-    noise = noise_deviation(grey, usable)
-    smooth = _box(grey, _COARSER)
-    inner = slice(_COARSER - 1, 1 - _COARSER)
-    weight = usable[..., inner, inner][..., 1:, 1:]
-    fine = _structure(grey[..., inner, inner], 1, weight, side)
-    coarse = _structure(smooth, _COARSER, weight, side)
-    share = _tile_means(weight, side).cpu().double()
+    noise = noise_deviation(grey, unclipped > 0.99)
+    means = _tile_means(layers, side // 2)
+    share, (fine, coarse) = (
+        means[:, 0],
+        means[:, [1, 2, 2, 3, 4, 5, 5, 6]].view(-1, 2, 2, 2).unbind(1),
+    )
     identity = torch.eye(2, dtype=torch.float64)
-    fine -= noise**2 * share[:, None, None] * identity
+    fine = fine - noise**2 * share[:, None, None] * identity
     strengths = torch.linalg.eigvalsh(coarse)
     least = max(contrast * max(2 * noise, 0.012 * float(grey.max() - grey.min())), 1e-4) ** 2
     has_detail = (strengths[:, 0] > least) & (strengths[:, 0] > 0.03 * strengths[:, 1])
@@ -95,22 +94,30 @@ def _box(planes: Tensor, side: int) -> Tensor:
     return planes
 
 
-def _structure(grey: Tensor, step: int, weight: Tensor, side: int) -> Tensor:
-    """The structure tensor (N, 2, 2) of each tile, from differences `step` pixels apart."""
-    # The weights are 0 or 1, so squaring leaves them as they are.
-    falling = (grey[..., step:, step:] - grey[..., :-step, :-step]).mul_(weight)
-    rising = (grey[..., :-step, step:] - grey[..., step:, :-step]).mul_(weight)
-    product = torch.empty_like(falling)
-    ff, fr, rr = (
-        _tile_means(torch.mul(a, b, out=product), side) / 2
-        for a, b in ((falling, falling), (falling, rising), (rising, rising))
-    )
-    return torch.stack([ff, fr, fr, rr], 1).view(-1, 2, 2).cpu().double()
+def _tile_means(layers: Tensor, half: int) -> Tensor:
+    """(N, 7): the `_products` over squares of twice this side, which overlap by half."""
+    rows, columns = ((side - _MARGIN) // half for side in layers.shape[2:])
+    at_once = math.ceil(band_height(layers) / half)
+
+    def of_band(first: int) -> Tensor:
+        count = min(at_once, rows - first)
+        band = layers[..., first * half : (first + count) * half + _MARGIN, :]
+        planes = _products(band[..., : columns * half + _MARGIN])
+        means = torch.cat([plane[0].unflatten(1, (count, half)).mean(2) for plane in planes])
+        return means.unflatten(2, (columns, half)).mean(3)
+
+    bands = list(in_parallel(of_band, range(0, rows, at_once), allowed_threads()))
+    return avg_pool2d(torch.cat(bands, 1), 2, 1).flatten(1).T.cpu().double()
 
 
-def _tile_means(plane: Tensor, side: int) -> Tensor:
-    """Over squares of about `side` that overlap by half."""
-    half = side // 2
-    rows, columns = (length // half for length in plane.shape[2:])
-    bands = plane[0, 0, : rows * half, : columns * half].unflatten(0, (rows, half)).mean(1)
-    return avg_pool2d(bands.unflatten(1, (columns, half)).mean(2)[None], 2, 1).flatten()
+def _products(layers: Tensor) -> Iterator[Tensor]:
+    """Which pixels count; and the structure tensor's three entries, fine and then coarse."""
+    grey, inner, near = layers[:, :1], slice(_COARSER - 1, 1 - _COARSER), slice(4, -3)
+    # The outline of a clipped light is steep however blurred the light is.
+    yield (weight := (_box(layers[:, 3:, near, near], 5) > 0.99).float())
+    for plane, step in ((grey[..., inner, inner], 1), (_box(grey, _COARSER), _COARSER)):
+        # The weights are 0 or 1, so squaring leaves them as they are.
+        falling = (plane[..., step:, step:] - plane[..., :-step, :-step]).mul_(weight)
+        rising = (plane[..., :-step, step:] - plane[..., step:, :-step]).mul_(weight)
+        for a, b in ((falling, falling), (falling, rising), (rising, rising)):
+            yield (a * b).div_(2)

@@ -1,6 +1,7 @@
 """The grey, reduced pieces of a photograph on which kernels are tried."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,8 +27,7 @@ class Photograph:
         sensor = Sensor(ceiling=clipping_level(y.nan_to_num(0, 0, 0), 1.0), was_jpeg=True)
         with torch.inference_mode(False):
             layers = y.new_empty(4, *self.shape, dtype=torch.float32)
-        # In bands of rows, so that the temporaries of a large picture stay in the cache.
-        rows = max(1, _BAND // self.shape[1]) if y.is_cpu else self.shape[0]
+        rows = band_height(y)
 
         def fill(top: int) -> None:
             band, usable, out = (a[..., top : top + rows, :] for a in (y[0], known, layers))
@@ -54,7 +54,9 @@ class Photograph:
             layers = self._halvings[halvings]
             if reduction > 1:
                 size = [round(side / reduction) for side in self.shape]
-                layers = interpolate(layers, size, mode="bicubic", antialias=True)
+                resize = partial(interpolate, size=size, mode="bicubic", antialias=True)
+                parts = layers.chunk(2 if band_height(layers) < layers.shape[2] else 1, 1)
+                layers = torch.cat(list(in_parallel(resize, parts, allowed_threads())), 1)
             self._reductions[reduction] = layers
         return self._reductions[reduction]
 
@@ -79,6 +81,11 @@ class Photograph:
     def side(self) -> float:
         """The side of a square of the same area."""
         return math.sqrt(math.prod(self.shape))
+
+
+def band_height(picture: Tensor) -> int:
+    """The rows to work on at once, so that the temporaries of a large picture stay in the cache."""
+    return max(1, _BAND // picture.shape[3]) if picture.is_cpu else picture.shape[2]
 
 
 def noise_deviation(pixels: Tensor, usable: Tensor) -> float:

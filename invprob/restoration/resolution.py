@@ -24,7 +24,7 @@ _PASSBAND, _LOBES = 0.42, 3
 # The share of a Wiener filter's error that may be added by what is given up, set on simulations.
 # With an exact model the prior recovers edges that such a filter cannot, so next to none may. Under
 # a camera's grain or a doubtful kernel it does not, and it does better where the kernel is smaller.
-_LOSS_IF_EXACT, _LOSS, _LOSS_IF_WIDE = 0.0005, 0.008, 0.12
+_LOSS_IF_EXACT, _LOSS, _LOSS_IF_WIDE = 0.0005, 0.008, 0.2
 # A kernel is wide if it keeps this side, and doubtful from this error on.
 _WIDE, _DOUBTFUL = 22, 0.1
 # Grain counts from three times the noise of rounding to 8 bits.

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 from invprob.priors.learned import schedules
 
-_LARGE, _FEW_GAPS = 2**20, 0.01
-# TV's iterations were set for kernels up to this side, and grow with a wider one by up to so much.
-_USUAL_REACH, _MOST_GROWTH = 27, 3
+_LARGE, _FEW_GAPS = 2**20, 0.05
+# TV's rule was set for kernels up to the first side, and changes with a wider one up to the second.
+_USUAL_REACH, _WIDEST = 27, 76
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,11 @@ class Rules:
     learned_calls: int = schedules.CALLS
     # In so many of those calls, the first ones, a small network stands in for the packaged one.
     drafts: int = 0
+    # The fewest steps of an iterative Gram solve before each call.
+    learned_gram_steps: int = 4
     # For a task that it was not trained on, it is a plain denoiser, averaged over this many turns.
     plain_turns: int | None = None
-    # Quicker rules, which cost about 0.1 dB, for a picture of more than a megapixel.
+    # Quicker rules for a picture of more than a megapixel. The manual has their cost.
     large: "Rules | None" = None
 
     def for_picture(self, pixels: int, gaps: float) -> "Rules":
@@ -58,8 +60,10 @@ class Rules:
 
     def for_reach(self, reach: int) -> "Rules":
         """Under a wide kernel, what lies beyond the borders takes longer to settle."""
-        growth = min(max(reach / _USUAL_REACH, 1), _MOST_GROWTH)
-        return replace(self, tv=replace(self.tv, iterations=round(growth * self.tv.iterations)))
+        growth = min(max(reach, _USUAL_REACH), _WIDEST) / _USUAL_REACH
+        step = max(self.tv.step, growth * DEBLUR.tv.step)
+        tv = replace(self.tv, iterations=round(growth**2 * self.tv.iterations), step=step)
+        return replace(self, tv=tv, large=self.large and self.large.for_reach(reach))
 
 
 DEBLUR = Rules(
@@ -69,9 +73,8 @@ DEBLUR = Rules(
     denoiser_ls=Rule(4.47, 0.687, 0.647, 1.81, start=24.6, iterations=12),
     learned=schedules.DEBLUR,
 )
-DEBLUR = replace(
-    DEBLUR, large=replace(DEBLUR, tv=replace(DEBLUR.tv, iterations=5, step=50), drafts=3)
-)
+_QUICK_TV = replace(DEBLUR.tv, iterations=5, step=50)
+DEBLUR = replace(DEBLUR, large=replace(DEBLUR, tv=_QUICK_TV, drafts=3, learned_gram_steps=1))
 UPSCALE = Rules(
     tv=Rule(0.518, 0.95, 0.143, 1.58, start=1, iterations=8, step=8),
     quadratic=Rule(18.4, 20.6, 34.3, 1.84, start=10, iterations=8, step=16),

@@ -69,7 +69,8 @@ class Unrolled(PlugAndPlay):
         steps = rules.learned.steps(level, contrast, rules.learned_calls)
         head, (sigma, eps), calls = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1], len(steps)
         use = Use.STEP if noise.is_white else Use.INEXACT_STEP
-        method, first_guess = self._with(use=use, drafts=rules.drafts), None
+        method = self._with(use=use, drafts=rules.drafts, least_gram_steps=rules.learned_gram_steps)
+        first_guess = None
         if rules.plain_turns:
             grain = (lambda z: noise.maps(z) / noise.largest) if noise.growth else None
             method = self._with(turns=rules.plain_turns, grain=grain)

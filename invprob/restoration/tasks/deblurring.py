@@ -47,10 +47,13 @@ class Deblurring(Convolved):
     projection_eps = None
 
     def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
-        super().__init__(kernel, 1, boundary)
         self._kernel_error = kernel_error
-        if boundary == "valid" and not kernel_error:
-            self.rules = self.rules.for_reach(max(self._taps))
+        super().__init__(kernel, 1, boundary)
+
+    def _use(self, kernel: Tensor) -> None:
+        super()._use(kernel)
+        if self.boundary == "valid" and not self._kernel_error:
+            self.rules = rules.DEBLUR.for_reach(max(self._taps))
 
     def frame(self, seen: Observation) -> Window:
         inside = inside_bars(seen.y) if self.boundary == "valid" else WHOLE

@@ -46,7 +46,9 @@ def loss(result: Tensor, taken: Tensor, truth: Tensor) -> Tensor:
     worse = (avg_pool2d(after, 3, 1) / avg_pool2d(before, 3, 1)).log().relu().mean()
     whole = after.mean((1, 2, 3)).log().mean()
     unlike = (_steepness(result) - _steepness(truth)).abs().mean()
-    return whole + _FOR_CELLS * after.log().mean() + _AGAINST_LOSSES * worse + _FOR_STEEPNESS * unlike
+    return (
+        whole + _FOR_CELLS * after.log().mean() + _AGAINST_LOSSES * worse + _FOR_STEEPNESS * unlike
+    )
 
 
 def _steepness(picture: Tensor) -> Tensor:

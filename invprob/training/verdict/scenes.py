@@ -61,7 +61,9 @@ def _under_a_sky(light: Tensor, rng: torch.Generator) -> Tensor:
     row = torch.zeros_like(light)
     columns = torch.randint(side, (5 + below(rng, 60),), generator=rng)
     rows = side * (uniform(rng, 0.7, 0.88) + 0.012 * torch.randn(len(columns), generator=rng))
-    row[..., rows.long(), columns] = log_uniform(rng, 10, 150) * torch.rand(len(rows), generator=rng)
+    row[..., rows.long(), columns] = log_uniform(rng, 10, 150) * torch.rand(
+        len(rows), generator=rng
+    )
     return light.lerp(sky, (2 * height).sigmoid()) + smoothed(row, 0.8) * _tint(rng)
 
 
