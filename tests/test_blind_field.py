@@ -7,6 +7,7 @@ import invprob as ip
 from benchmarks.alignment import local_psnr
 from benchmarks.turning import Shake
 from invprob.blind import find_kernel, shapes
+from invprob.blind.field import likelihood
 from invprob.blind.field.likelihood import Likelihood
 from invprob.blind.field.pieces import Grey, cut_pieces
 from invprob.blind.field.poses import Projection
@@ -78,3 +79,38 @@ def test_one_kernel_is_kept_where_it_explains_the_picture():
     y = tensor(degraded(skimage.data.camera()[40:296, 130:386], ip.kernels.motion(13, 30), 1))
     found = find_kernel(y, may_vary=True)
     assert (found.verdict, found.field) == ("blurred", None)
+
+
+def test_the_likelihoods_slopes_are_those_of_its_cost(monkeypatch):
+    blurred = degraded(skimage.data.gravel()[:96, :96], ip.kernels.motion(7, 30), 1)
+    model = Likelihood(cut_pieces(Grey(photograph_of(blurred), False), 1, 49, 1))
+    trails = 2 * randn(len(model.power), 5, 2, dtype=torch.float32)
+    spectra = model.fitted_spectra(trails)
+    spectra = likelihood.Spectra(
+        spectra.scene + 0.3, spectra.noise - 0.4, torch.tensor([0, 1, 1.5])
+    )
+
+    def by_differences(moved, step):
+        ahead, behind = (model.cost(*moved(sign * step)) for sign in (1, -1))
+        return pytest.approx(len(trails) * (ahead - behind) / (2 * step), rel=0.05)
+
+    # A shift changes only the phase, so sparsity alone has a slope along it.
+    shift = torch.tensor([1.0, -2.0])
+    monkeypatch.setattr(likelihood, "_LEAKAGE", 1e-5)
+    in_trails, _ = model.slopes(trails, spectra)
+    assert (in_trails @ shift).sum() == by_differences(
+        lambda t: (trails + t * shift, spectra), 0.05
+    )
+
+    monkeypatch.setattr(likelihood, "_LEAKAGE", 0.002)
+    monkeypatch.setattr(likelihood, "_SPARSITY", 0)
+    in_trails, in_spectra = model.slopes(trails, spectra)
+    way = in_trails / in_trails.norm()
+    assert in_trails.norm() == by_differences(lambda t: (trails + t * way, spectra), 0.01)
+    for name, slope in in_spectra._asdict().items():
+        way, start = slope / slope.norm(), getattr(spectra, name)
+
+        def moved(t, name=name, way=way, start=start):
+            return trails, spectra._replace(**{name: start + t * way})
+
+        assert slope.norm() == by_differences(moved, 0.01)

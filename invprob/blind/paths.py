@@ -96,7 +96,7 @@ def fitted_paths(pictures: dict[float, Tensor]) -> list[Tensor]:
 
 
 def _climbed(paths: Tensor, targets: Tensor) -> Tensor:
-    spline, knots = _spline(_KNOTS), paths.new_zeros(len(paths), _KNOTS, 3)
+    spline, knots = _spline(_KNOTS), paths.new_zeros(len(paths), _KNOTS, 3, requires_grad=True)
     adam = Adam([knots])
     for step in range(1, _STEPS + 1):
         cepstra = _cepstra(_drawn(paths + spline @ knots, REACH))

@@ -10,8 +10,8 @@ _MEAN_DECAY, _SQUARE_DECAY = 0.7, 0.9
 class Adam:
     """Changes `unknowns` in place."""
 
-    def __init__(self, unknowns: list[Tensor]) -> None:
-        self._unknowns, self._count = [unknown.requires_grad_() for unknown in unknowns], 0
+    def __init__(self, unknowns: Sequence[Tensor]) -> None:
+        self._unknowns, self._count = unknowns, 0
         self._moments = [unknown.new_zeros(2, *unknown.shape) for unknown in unknowns]
 
     def step(self, slopes: Sequence[Tensor], rate: float) -> None:

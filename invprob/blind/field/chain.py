@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob.blind.field.likelihood import SPARSITY, Likelihood, Spectra
+from invprob.blind.field.likelihood import Likelihood
 from invprob.blind.field.poses import MOST_PERSPECTIVE, CameraPath, motions
 from invprob.support.adam import Adam
 
@@ -17,47 +17,37 @@ _PERSPECTIVE_STEP, _SPECTRA_STEP = 0.012, 0.1
 _FORWARD_KEPT = 0.97
 
 
-@torch.inference_mode(False)
 def fitted_path(likelihood: Likelihood, start: CameraPath) -> tuple[CameraPath, float]:
     """The path, and its mean cost. The poses of `start` may be in any order."""
     places, reduction = likelihood.pieces.places, likelihood.pieces.reduction
-    poses = start.poses.clone().requires_grad_()
-    perspective = torch.tensor(start.perspective)
-    spectra = likelihood.fitted_spectra(likelihood.transfer(start.trails(places)))
-    of_lens, of_spectra = Adam([perspective]), Adam(spectra.tensors())
+    poses, perspective = start.poses.clone(), torch.tensor(start.perspective)
+    spectra = likelihood.fitted_spectra(start.trails(places))
+    of_lens, of_spectra = Adam([perspective]), Adam(spectra)
+    for_perspective = motions(places, 1.0) - motions(places, 0.0)
     bends = torch.eye(len(poses)).diff(2, dim=0)
     smoothing = torch.linalg.inv(torch.eye(len(poses)) + _STIFFNESS * bends.T @ bends)
     velocity, squares = torch.zeros_like(poses), torch.zeros(poses.shape[1])
     for step in range(_STEPS):
-        with torch.enable_grad():
-            cost = _cost(likelihood, poses @ motions(places, perspective), spectra)
-            slope, *others = torch.autograd.grad(cost, [poses, perspective, *spectra.tensors()])
-        of_lens.step(others[:1], _PERSPECTIVE_STEP)
-        of_spectra.step(others[1:], _SPECTRA_STEP)
-        with torch.no_grad():
-            # Adam, with one scale for all the poses, so that those with little to gain stay put.
-            slope = (slope - slope.mean(0)).nan_to_num(0, 0, 0)
-            velocity, squares = velocity.lerp(slope, 0.2), squares.lerp(slope.square().mean(0), 0.1)
-            scale = (squares / (1 - 0.9 ** (step + 1))).sqrt() + 1e-20
-            poses -= _STEP_LENGTH * reduction * min(1, 2.2 * (1 - step / _STEPS)) * velocity / scale
-            if step % _STEPS_BETWEEN_ORDERS == 0:
-                order = _shortest_order(poses)
-                poses.copy_(poses[order])
-                velocity = velocity[order]
-            poses.copy_(smoothing @ poses)
-            poses[:, 3] *= _FORWARD_KEPT
-            perspective.clamp_(0, MOST_PERSPECTIVE)
-    with torch.no_grad():
-        # Whittle's likelihood is the same for a path and its reflection in a point.
-        paths = [CameraPath(sign * (poses - poses.mean(0)), float(perspective)) for sign in (1, -1)]
-        costs = [float(_cost(likelihood, path.trails(places), spectra)) for path in paths]
-    return paths[costs[1] < costs[0]], min(costs) / len(places)
-
-
-def _cost(likelihood: Likelihood, trails: Tensor, spectra: Spectra) -> Tensor:
-    transfer = likelihood.transfer(trails)
-    sparsity = SPARSITY * likelihood.density(transfer, spectra)
-    return (likelihood.whittle(transfer, spectra) + sparsity).sum()
+        moves = motions(places, perspective)
+        in_trails, in_spectra = likelihood.slopes(poses @ moves, spectra)
+        of_lens.step([(in_trails * (poses @ for_perspective)).sum()], _PERSPECTIVE_STEP)
+        of_spectra.step(in_spectra, _SPECTRA_STEP)
+        # Adam, with one scale for all the poses, so that those with little to gain stay put.
+        slope = (in_trails @ moves.mT).sum(0)
+        slope = (slope - slope.mean(0)).nan_to_num(0, 0, 0)
+        velocity, squares = velocity.lerp(slope, 0.2), squares.lerp(slope.square().mean(0), 0.1)
+        scale = (squares / (1 - 0.9 ** (step + 1))).sqrt() + 1e-20
+        poses -= _STEP_LENGTH * reduction * min(1, 2.2 * (1 - step / _STEPS)) * velocity / scale
+        if step % _STEPS_BETWEEN_ORDERS == 0:
+            order = _shortest_order(poses)
+            poses, velocity = poses[order], velocity[order]
+        poses = smoothing @ poses
+        poses[:, 3] *= _FORWARD_KEPT
+        perspective.clamp_(0, MOST_PERSPECTIVE)
+    # Whittle's likelihood is the same for a path and its reflection in a point.
+    paths = [CameraPath(sign * (poses - poses.mean(0)), float(perspective)) for sign in (1, -1)]
+    costs = [likelihood.cost(path.trails(places), spectra) for path in paths]
+    return paths[costs[1] < costs[0]], min(costs)
 
 
 def _shortest_order(poses: Tensor) -> Tensor:

@@ -7,13 +7,14 @@ that the deconvolved slopes be sparse.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
+from torch.fft import fftfreq, irfft2, rfft2
 
 from invprob.blind.field.pieces import Pieces
+from invprob.operators.transforms import fast_length, power
 from invprob.support.adam import Adam
 from invprob.support.windows import taper
 
@@ -23,127 +24,171 @@ _HIGHEST = 0.33
 _LEAKAGE = 0.002
 # The weight of sparsity beside Whittle's likelihood, and the share of the mean below which the
 # energy of a slope counts as nothing. Both were chosen on simulated shakes.
-SPARSITY, _FLAT = 0.25, 0.03
+_SPARSITY, _FLAT = 0.25, 0.03
 # The scene's spectrum has this many harmonics of direction, or its long edges would pass for blur.
 _HARMONICS = 14
-# A scene's slopes have a nearly flat spectrum. Its logarithm seldom rises by more than this from
-# 0.05 to 0.25 cycles a pixel, and the square of any excess has the second number as its weight.
-_MOST_RISE, _PRIOR = 0.0, 0.1
+# A scene's slopes have a nearly flat spectrum. These are how far its logarithm rises from 0.05 to
+# 0.25 cycles a pixel, for a unit of its tilt and of the smoothing; and the weight of a rise squared.
+_RISES, _PRIOR = (math.log(5) / 2, -((0.25 / 0.3) ** 2)), 0.1
 _STEPS, _STEP_LENGTH = 24, 0.3
 
 
-@dataclass
-class Spectra:
-    """Logarithmic parameters of S and N: each piece's own, and three that the pieces share."""
+class Spectra(NamedTuple):
+    """Logarithmic parameters of S and N: each piece's own, and three that the pieces share.
+
+    Those are how steeply the lens and the camera smooth S and N, and the leakage.
+    """
 
     scene: Tensor
     noise: Tensor
     shared: Tensor
 
-    def tensors(self) -> list[Tensor]:
-        return [self.scene, self.noise, self.shared]
-
 
 class Likelihood:
-    """A transfer function is (N, side, side // 2 + 1), as `rfft2` lays it out."""
+    """Its gradients are written out, since autograd took twice as long.
+
+    Trails are the points (N, T, 2) of each piece's kernel, in pixels of the full picture. A
+    transfer function holds the frequencies up to `_HIGHEST`, as `rfft2` lays them out.
+    """
 
     def __init__(self, pieces: Pieces) -> None:
         self.pieces, pixels = pieces, pieces.view.pixels
         slopes = torch.cat([pixels.diff(dim=2)[..., 1:], pixels.diff(dim=3)[..., 1:, :]], 1)
-        self.side, self._window = slopes.shape[-1], taper(slopes, 0.5)
-        self._slopes = rfft2(slopes * self._window, norm="ortho")
-        self._axes = fftfreq(self.side).float(), rfftfreq(self.side).float()
+        self.side = slopes.shape[-1]
+        kept = min(fast_length(math.ceil(2 * _HIGHEST * self.side)), self.side)
+        rows, columns = fftfreq(kept, 1 / kept).round().long(), torch.arange(kept // 2 + 1)
+        self._slopes = rfft2(slopes * taper(slopes, 0.5), norm="ortho")[..., rows[:, None], columns]
+        self._weights = taper(slopes[..., :kept, :kept], 0.5).square()
+        self._axes = rows.float() / self.side, columns.float() / self.side
+        # The other columns stand for their opposites too.
+        self._counts = 2.0 - (2 * columns % kept == 0).float()
         down, across = torch.meshgrid(*self._axes, indexing="ij")
-        self._is_used = (down.hypot(across) > 1.5 / self.side) & (down.hypot(across) < _HIGHEST)
-        self._used = self._is_used.flatten().nonzero().flatten()
+        is_used = (down.hypot(across) > 1.5 / self.side) & (down.hypot(across) < _HIGHEST)
+        self._used = is_used.flatten().nonzero().flatten()
         # (2, F) and (N, F), at the frequencies that are used.
-        self.frequencies = torch.stack([down, across])[:, self._is_used]
-        self.power = _squared(self._slopes).sum(1)[:, self._is_used] + 1e-12
+        self.frequencies = self._at_used(torch.stack([down, across]))
+        self.power = self._at_used(power(self._slopes).sum(1)) + 1e-12
         self._radius, angle = self.frequencies.norm(dim=0), torch.atan2(*self.frequencies)
         orders = range(2, _HARMONICS + 1, 2)
         waves = [wave(n * angle) / max(n / 2, 2) for n in orders for wave in (torch.cos, torch.sin)]
         # Upright and level edges are common, and their rays are as thin as the window allows.
-        rays = (-(self.frequencies * self.side).square() / 2).exp()
+        rays = (-(self.frequencies * self.side).square() / 2).clamp_min(-30).exp()
         self._shapes = torch.stack([angle**0, (self._radius / 0.15).log() / 2, *waves, *rays])
         self._difference = (2 * (math.pi * self.frequencies).sin()).square().sum(0)
+        self._fall = (self._radius / 0.3).square()
 
-    def transfer(self, trails: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Of the kernels with these points (N or 1, T, 2), in pixels of the full picture."""
-        turns = -2 * math.pi / self.pieces.reduction * trails
-        angles = (turns[..., axis, None] * self._axes[axis] for axis in (0, 1))
-        down, across = (torch.complex(angle.cos(), angle.sin()) for angle in angles)
-        down = down / trails.shape[1] if weights is None else down * weights[:, None]
-        return down.mT @ across
-
-    def fitted_spectra(self, transfer: Tensor) -> Spectra:
-        """The likeliest under these kernels. They require gradients."""
+    def fitted_spectra(self, trails: Tensor) -> Spectra:
+        """The likeliest under these kernels."""
         low, high = self._radius <= max(0.06, 3 / self.side), self._radius > _HIGHEST - 0.08
         scene = torch.zeros(len(self.power), len(self._shapes))
-        gain = self._gain(transfer).detach()
+        gain = self._at_used(power(self._transfer(trails)[0]))
         scene[:, 0] = (self.power[:, low].mean(1) / (gain[:, low].mean(1) + _LEAKAGE)).log()
         noise = (0.7 * self.power / self._difference)[:, high].mean(1, keepdim=True).log()
         spectra = Spectra(scene, noise, torch.zeros(3))
-        adam = Adam(spectra.tensors())
+        adam = Adam(spectra)
         for step in range(_STEPS):
-            with torch.enable_grad():
-                slopes = torch.autograd.grad(self._whittle(gain, spectra).sum(), spectra.tensors())
+            _, slopes = self._whittle_slopes(gain, spectra, *self._variances(gain, spectra))
             adam.step(slopes, _STEP_LENGTH * min(1, 2 * (1 - step / _STEPS)))
         return spectra
 
-    def whittle(self, transfer: Tensor, spectra: Spectra) -> Tensor:
-        """(N,): the negative log-likelihood for each frequency."""
-        return self._whittle(self._gain(transfer), spectra)
+    def cost(self, trails: Tensor, spectra: Spectra) -> float:
+        """The mean over pieces and frequencies of the negative log-likelihood, with sparsity."""
+        transfer, _, _ = self._transfer(trails)
+        scene, _, variance = self._variances(self._at_used(power(transfer)), spectra)
+        whittle = (variance.log() + self.power / variance).mean()
+        unnatural = sum(excess.square().mean() for excess in _excesses(spectra))
+        logs = self._deconvolved(transfer, scene, variance)[2].log()
+        density = (logs.mean(0) * self._weights).sum() / self._weights.sum()
+        return float(whittle + _PRIOR * unnatural + _SPARSITY * density)
 
-    def _gain(self, transfer: Tensor) -> Tensor:
-        return _squared(transfer).flatten(1).index_select(1, self._used)
+    def slopes(self, trails: Tensor, spectra: Spectra) -> tuple[Tensor, Spectra]:
+        """Of N times the `cost`, in both its arguments.
 
-    def _scene_and_noise(self, spectra: Spectra) -> tuple[Tensor, Tensor]:
-        # The lens and the camera's processing smooth both.
-        fall = (self._radius / 0.3).square()
-        scene = (spectra.scene @ self._shapes - spectra.shared[0] * fall).exp()
-        return scene, spectra.noise.exp() * self._difference * (-spectra.shared[1] * fall / 2).exp()
-
-    def _whittle(self, gain: Tensor, spectra: Spectra) -> Tensor:
-        scene, noise = self._scene_and_noise(spectra)
-        variance = (gain + _LEAKAGE * spectra.shared[2].exp()) * scene + noise
-        # Without this prior, a sharp piece could pass for a blurred scene of very fine detail.
-        rise = spectra.scene[:, 1] * math.log(5) / 2 - spectra.shared[0] * (0.25 / 0.3) ** 2
-        unnatural = (rise - _MOST_RISE).relu().square() + (spectra.shared[2] - 1).relu().square()
-        return (variance.log() + self.power / variance).mean(1) + _PRIOR * unnatural
-
-    def density(self, transfer: Tensor, spectra: Spectra) -> Tensor:
-        """(N,): the mean logarithm of the deconvolved slopes' energy, over their mean energy.
-
-        It is low if they are sparse. Only the phase has a gradient, since a change of the modulus
-        would be free to sharpen the scene's own edges.
+        Sparsity moves only the kernels' phase, since their modulus would be free to sharpen the
+        scene's own edges.
         """
-        with torch.no_grad():
-            scene, noise = self._scene_and_noise(spectra)
-            wiener = torch.zeros(len(scene), *self._is_used.shape)
-            wiener[:, self._is_used] = scene.sqrt() / (
-                (self._gain(transfer) + _LEAKAGE) * scene + noise
-            )
-        fixed = transfer.detach().conj().resolve_conj()
-        turn = (transfer * fixed).imag / (_squared(fixed) + 1.5 * _LEAKAGE)
-        inverse = fixed * torch.complex(wiener, -turn * wiener)
-        energy = irfft2(self._slopes * inverse[:, None], self._window.shape).square().sum(1)
-        for dim, shift in ((1, 1), (1, -1), (2, 1), (2, -1)):
-            energy = energy + energy.roll(shift, dim)
-        weights = self._window.square()
-        energy = energy / (energy.mean((1, 2), keepdim=True) / weights.mean() + 1e-30)
-        logs: Tensor = (energy + _FLAT * (weights + 0.05)).log()
-        return (logs * weights).sum((1, 2)) / weights.sum()
+        transfer, down, across = self._transfer(trails)
+        gain = power(transfer)
+        used = self._at_used(gain)
+        scene, noise, variance = self._variances(used, spectra)
+        in_gain, in_spectra = self._whittle_slopes(used, spectra, scene, noise, variance)
+        in_phase = _SPARSITY * self._phase_slope(transfer, scene, variance)
+        in_phase /= gain + 1.5 * _LEAKAGE
+        pull = transfer.conj_physical() * torch.complex(2 * self._on_grid(in_gain), -in_phase)
+        sums = (across @ pull.mT * down).imag, (down @ pull * across).imag
+        in_trails = torch.stack([each @ f for each, f in zip(sums, self._axes, strict=True)], 2)
+        return 2 * math.pi / self.pieces.reduction * in_trails, in_spectra
 
-    def costs(self, transfer: Tensor) -> Tensor:
-        """(2, N): `whittle` and `density`, under the spectra that suit these kernels."""
-        spectra = self.fitted_spectra(transfer)
-        with torch.no_grad():
-            return torch.stack([self.whittle(transfer, spectra), self.density(transfer, spectra)])
+    def _transfer(self, trails: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """And its factors, (N, T, frequencies) along each axis."""
+        turns = -2 * math.pi / self.pieces.reduction * trails
+        angles = (turns[..., axis, None] * self._axes[axis] for axis in (0, 1))
+        down, across = (torch.complex(angle.cos(), angle.sin()) for angle in angles)
+        down *= 1 / trails.shape[1]
+        return down.mT @ across, down, across
+
+    def _at_used(self, planes: Tensor) -> Tensor:
+        return planes.flatten(1).index_select(1, self._used)
+
+    def _on_grid(self, values: Tensor) -> Tensor:
+        planes = values.new_zeros(len(values), *self._slopes.shape[2:])
+        planes.flatten(1).index_copy_(1, self._used, values)
+        return planes
+
+    def _variances(self, gain: Tensor, spectra: Spectra) -> tuple[Tensor, Tensor, Tensor]:
+        """S, N and the picture's."""
+        of_scene, of_noise, leakage = spectra.shared
+        scene = torch.addmm(-of_scene * self._fall, spectra.scene, self._shapes).exp_()
+        noise = spectra.noise.exp() * (self._difference * (-of_noise * self._fall / 2).exp())
+        return scene, noise, noise.addcmul(gain + _LEAKAGE * leakage.exp(), scene)
+
+    def _whittle_slopes(
+        self, gain: Tensor, spectra: Spectra, scene: Tensor, noise: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Spectra]:
+        """In |K|², and in the spectra."""
+        count, frequencies = variance.shape
+        in_variance = (variance - self.power).div_(variance).div_(variance).div_(frequencies)
+        in_gain, in_noise = in_variance * scene, in_variance * noise
+        leakage, (rise, leak) = _LEAKAGE * spectra.shared[2].exp(), _excesses(spectra)
+        in_scene, rise = in_gain * (gain + leakage), 2 * _PRIOR * rise
+        own = in_scene @ self._shapes.T
+        own[:, 1] += _RISES[0] * rise
+        shared = (
+            _RISES[1] * rise.sum() - (in_scene @ self._fall).sum(),
+            -(in_noise @ self._fall).sum() / 2,
+            leakage * in_gain.sum() + 2 * _PRIOR * count * leak,
+        )
+        return in_gain, Spectra(own, in_noise.sum(1, keepdim=True), torch.stack(shared))
+
+    def _deconvolved(
+        self, transfer: Tensor, scene: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The slopes' spectrum, the slopes, and their local energy over its mean; and that mean."""
+        inverse = transfer.conj_physical() * self._on_grid(scene.sqrt() / variance)
+        spectrum, weights = self._slopes * inverse[:, None], self._weights
+        slopes = irfft2(spectrum, weights.shape)
+        energy = _with_neighbours(slopes.square().sum(1), 1)
+        mean = energy.mean((1, 2), keepdim=True) / weights.mean() + 1e-30
+        return spectrum, slopes, (_FLAT * (weights + 0.05)).addcdiv(energy, mean), mean
+
+    def _phase_slope(self, transfer: Tensor, scene: Tensor, variance: Tensor) -> Tensor:
+        """Of the mean logarithm of that energy, which is low if the slopes are sparse."""
+        spectrum, slopes, energy, mean = self._deconvolved(transfer, scene, variance)
+        in_energy = self._weights / self._weights.sum() / energy.mul_(mean)
+        in_slopes = rfft2(slopes.mul_(_with_neighbours(in_energy, -1)[:, None]), norm="forward")
+        slope: Tensor = (in_slopes.conj_physical_() * spectrum).sum(1).imag * (2 * self._counts)
+        return slope
 
 
-def combined(costs: Tensor) -> Tensor:
-    return costs[0] + SPARSITY * costs[1]
+def _excesses(spectra: Spectra) -> tuple[Tensor, Tensor]:
+    """By how much each scene's spectrum rises, and the leakage is above e times the usual.
+
+    Without a penalty on these, a sharp piece could pass for a blurred scene of very fine detail.
+    """
+    rise = _RISES[0] * spectra.scene[:, 1] + _RISES[1] * spectra.shared[0]
+    return rise.relu(), (spectra.shared[2] - 1).relu()
 
 
-def _squared(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
+def _with_neighbours(planes: Tensor, shift: int) -> Tensor:
+    planes = planes + planes.roll(shift, 1)
+    return planes + planes.roll(shift, 2)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from invprob.blind.field.chain import POSES, fitted_path
 from invprob.blind.field.density import path_of_kernel, winding_path
-from invprob.blind.field.likelihood import Likelihood, combined
+from invprob.blind.field.likelihood import Likelihood
 from invprob.blind.field.pieces import Grey, cut_pieces
 from invprob.blind.field.poses import CameraPath
 from invprob.blind.field.strokes import straight_path
@@ -58,8 +58,10 @@ def _gain(grey: Grey, path: CameraPath) -> float:
     """How much likelier the picture is under the path than with no blur."""
     likelihood = _likelihood(grey, path.reach, math.sqrt(2))
     trails = path.trails(likelihood.pieces.places)
-    blurred, sharp = (likelihood.costs(likelihood.transfer(each)) for each in (trails, 0 * trails))
-    return max(float(combined(sharp - blurred).mean()), 0.0)
+    blurred, sharp = (
+        likelihood.cost(t, likelihood.fitted_spectra(t)) for t in (trails, 0 * trails)
+    )
+    return max(sharp - blurred, 0.0)
 
 
 def _likelihood(grey: Grey, reach: float, coarser: float) -> Likelihood:
