@@ -1,6 +1,7 @@
 """Taking the winning kernel on to the finest scale that is of use."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,7 +12,7 @@ from invprob.blind import paths, shapes
 from invprob.blind.alternation import FINE, MIDDLE, refine
 from invprob.blind.evidence import gains
 from invprob.blind.patches import RADIUS
-from invprob.blind.search import STEP, Candidate
+from invprob.blind.search import STEP, Candidate, level_for
 from invprob.blind.steps import Job, improved
 from invprob.blind.views import Photograph
 from invprob.support.threads import allowed_threads, in_parallel
@@ -25,17 +26,17 @@ _MOST_NOISE = 0.5
 _SIDE, _CLEAR_LEAD = 160, 0.03
 # A kernel that is this similar to its turn by 180° needs no second try.
 _SYMMETRIC = 0.93
-# The head start of least squares, in the match with the cepstra.
-_FOR_CARTOON = 0.03
+# The final kernels are judged at the scale at which they have this span, on pieces of this side.
+_JUDGED_SPAN, _JUDGED_SIDE = 36, 200
 # Least squares draws a long trail too thin. Between these spans, a Gaussian rises to this width.
 _SHORT, _LONG, _WIDENING = 26, 45, 0.6
 
 
 @dataclass(frozen=True)
 class Detailed:
-    """The `kernel` at full size, and the evidence for the one that it grew from.
+    """The `kernel` at full size, its `paths.match` and its `evidence.gains`.
 
-    `gain` is that of `evidence.gains`, and `lead` how much of it a turn by 180° loses.
+    `lead` is how much of that gain the kernel that it grew from loses when it is turned by 180°.
     """
 
     kernel: Tensor
@@ -47,23 +48,27 @@ class Detailed:
 def detailed(photo: Photograph, cepstra: dict[float, Tensor], best: Candidate) -> Detailed:
     """Least squares on a cartoon is more exact than the network, but lights are no cartoon.
 
-    Either may stray, and a kernel that is turned by 180° does. The cepstra show which has not.
+    Either may stray, and a kernel that is turned by 180° does. The evidence shows which has not.
     """
     turns = [best.found.kernel, best.found.kernel.flip(0, 1)]
     views = [photo.view(STEP**best.level, _SIDE, 2, is_linear) for is_linear in (False, True)]
     table = torch.tensor([gains(view, turns) for view in views])
-    lead, gain = float((table[:, 0] - table[:, 1]).mean()), float(table.max())
+    lead = float((table[:, 0] - table[:, 1]).mean())
     is_linear = bool(table[1].max() > table[0].max())
     if abs(lead) > _CLEAR_LEAD or shapes.similarity(*turns) > _SYMMETRIC:
         turns = [turns[lead < -_CLEAR_LEAD]]
     starts = [Candidate(replace(best.found, kernel=turn), best.level) for turn in turns]
-    jobs = [(partial(_by_network, photo, start), 0.0) for start in starts]
-    if gain > 0:
-        jobs += [(partial(_by_cartoon, photo, start, is_linear), _FOR_CARTOON) for start in starts]
-    kernels = list(in_parallel(lambda job: job[0](), jobs, allowed_threads()))
-    matches = [paths.match(kernel, cepstra) for kernel in kernels]
-    chosen = max(range(len(jobs)), key=lambda index: matches[index] + jobs[index][1])
-    return Detailed(kernels[chosen], matches[chosen], gain, abs(lead))
+
+    def judged(job: Callable[[], Tensor]) -> Detailed:
+        kernel = job()
+        level = min(best.level, level_for(photo, kernel, _JUDGED_SPAN))
+        small = shapes.zoomed(kernel, STEP**-level) if level else kernel
+        [gain] = gains(photo.view(STEP**level, _JUDGED_SIDE, 2, is_linear), [small])
+        return Detailed(kernel, paths.match(kernel, cepstra), gain, abs(lead))
+
+    jobs = [partial(_by_cartoon, photo, start, is_linear) for start in starts]
+    jobs += [partial(_by_network, photo, start) for start in starts]
+    return max(in_parallel(judged, jobs, allowed_threads()), key=lambda d: d.match + d.gain)
 
 
 def _by_network(photo: Photograph, best: Candidate) -> Tensor:

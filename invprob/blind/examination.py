@@ -58,11 +58,18 @@ def examine(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Ex
     return Examination(kernel, features, cells)
 
 
-def field_features(found: Finding) -> dict[str, float]:
+def field_features(found: Finding, single: Examination) -> dict[str, float]:
     trails = found.path.trails(_CORNERS)
     variation = float((trails - trails.mean(0)).norm() / (trails.norm() + 1))
+    cells, kernel = single.survey.cells, single.kernel
+    small = shapes.zoomed(kernel, 1 / cells.reduction)
+    kernels = found.path.kernels(cells.places, cells.reduction)
+    leads = torch.tensor([each.distance for each in single.survey.single]) - found.distances
     return {
         "field's distance": float((-found.distances).softmax(0) @ found.distances),
+        "field's lead in cells": float(leads.mean()),
+        "path's lead in likelihood": math.asinh(30 * found.lead),
+        "path's likeness": max(shapes.similarity(small, each) for each in kernels),
         "field's distance in worse cells": float(found.distances.quantile(0.75)),
         "variation": math.log(variation + 0.03),
         "share with its own blur": found.share(OWN),

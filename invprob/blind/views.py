@@ -9,13 +9,15 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob.blind.canvas import View
 from invprob.blind.patches import CELL, RADIUS, Patches
-from invprob.blind.regions import informative_regions
+from invprob.blind.regions import informative_corners, informative_regions
 from invprob.sensor.defects import clipped, clipping_level
 from invprob.sensor.model import Sensor
 from invprob.support.threads import allowed_threads, in_parallel
 
 CAMERA_GAMMA = 2.2
 _BAND, _ENOUGH_PIXELS = 2**17, 2**21
+# Regions are chosen in a copy of at most this side.
+_OVERVIEW_SIDE = 1400
 
 
 class Photograph:
@@ -47,11 +49,7 @@ class Photograph:
     def reduced(self, reduction: float) -> Tensor:
         """(1, 4, h, w): the stored grey, the linear grey, and the known and unclipped shares."""
         if reduction not in self._reductions:
-            # Averaging is cheap but aliases, so the last factor of two or more is filtered well.
-            halvings = max(0, math.floor(math.log2(reduction)) - 1)
-            while len(self._halvings) <= halvings:
-                self._halvings.append(avg_pool2d(self._halvings[-1], 2))
-            layers = self._halvings[halvings]
+            layers = self._halved(_halvings_for(reduction))
             if reduction > 1:
                 size = [round(side / reduction) for side in self.shape]
                 resize = partial(interpolate, size=size, mode="bicubic", antialias=True)
@@ -63,13 +61,13 @@ class Photograph:
     def patches(self, reduction: float, count: int, radius: int = RADIUS) -> Patches:
         """For one kernel: the whole picture if it is small, or else its most informative parts."""
         if (key := (reduction, count, radius)) not in self._patches:
-            pieces = informative_regions(self.reduced(reduction), 8 * radius, count)
+            pieces = self._informative(reduction, 8 * radius, count)
             height, width = (side - side % CELL for side in pieces.shape[2:])
             self._patches[key] = Patches(filled(pieces[..., :height, :width])[None], radius)
         return self._patches[key]
 
     def view(self, reduction: float, side: int, count: int, is_linear: bool) -> View:
-        pieces = filled(informative_regions(self.reduced(reduction), side, count))
+        pieces = filled(self._informative(reduction, side, count))
         pixels = pieces.narrow(1, int(is_linear), 1)
         known, trusted = (pieces[:, 2:3] > 0.5).float(), (pieces[:, 3:] > 0.8).float()
         slopes = (pixels.diff(dim=2) * known[..., 1:, :], pixels.diff(dim=3) * known[..., 1:])
@@ -77,10 +75,36 @@ class Photograph:
         pixels = (pixels - pixels.mean()) / (contrast + 1e-12)
         return View(pixels, known, trusted, 2 * noise_deviation(pixels, trusted) ** 2)
 
+    def _informative(self, reduction: float, side: int, count: int) -> Tensor:
+        """As `informative_regions`. Of a large picture, only those regions are reduced."""
+        coarse = max(0, math.ceil(math.log2(self.side / _OVERVIEW_SIDE)))
+        if 2**coarse <= max(reduction, 1) or min(self.shape) < 2 * side * reduction:
+            return informative_regions(self.reduced(reduction), side, count)
+        halvings, overview = _halvings_for(reduction), self._halved(coarse)
+        corners = informative_corners(overview, math.ceil(side * reduction / 2**coarse) + 1, count)
+        layers, scale = self._halved(halvings), 2**halvings / reduction
+        starts = (torch.tensor(corners) * 2 ** (coarse - halvings)).tolist()
+        length = math.ceil((side + 0.01) / scale)
+        squares = torch.cat([layers[..., t : t + length, u : u + length] for t, u in starts])
+        squares = interpolate(squares, scale_factor=scale, mode="bicubic", antialias=True)
+        return squares[..., :side, :side]
+
+    def _halved(self, times: int) -> Tensor:
+        while len(self._halvings) <= times:
+            layers = self._halvings[-1]
+            rows = layers[..., :-1:2, :] + layers[..., 1::2, :]
+            self._halvings.append(torch.add(rows[..., :-1:2], rows[..., 1::2]).div_(4))
+        return self._halvings[times]
+
     @property
     def side(self) -> float:
         """The side of a square of the same area."""
         return math.sqrt(math.prod(self.shape))
+
+
+def _halvings_for(reduction: float) -> int:
+    """Averaging is cheap but aliases, so the last factor of two or more is filtered well."""
+    return max(0, math.floor(math.log2(reduction)) - 1)
 
 
 def band_height(picture: Tensor) -> int:

@@ -26,14 +26,16 @@ _COST_OF_REACH = 0.008
 _OVERLAP, _AREA = 1.25, 440**2
 
 
-def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
-    """`kernel` is the best single one."""
-    grey, stored = Grey(photo, True), Grey(photo, False)
-    path = _best_start(grey, path_of_kernel(kernel, POSES))
+def find_path(photo: Photograph, kernel: Tensor) -> tuple[CameraPath, float]:
+    """The path, and by how much its cost is below that of the best single `kernel`."""
+    grey, stored, even = Grey(photo, True), Grey(photo, False), path_of_kernel(kernel, POSES)
+    path = _best_start(grey, even)
     if _gain(stored, path) > _WORTH_TRYING * (in_linear := _gain(grey, path)):
-        other = _best_start(stored, path_of_kernel(kernel, POSES))
+        other = _best_start(stored, even)
         grey, path = (stored, other) if _gain(stored, other) > in_linear else (grey, path)
-    return fitted_path(_likelihood(grey, path.reach, 1), path)[0]
+    likelihood = _likelihood(grey, path.reach, 1)
+    path, cost = fitted_path(likelihood, path)
+    return path, _cost(likelihood, even) - cost
 
 
 def _best_start(grey: Grey, given: CameraPath) -> CameraPath:
@@ -57,11 +59,12 @@ def _fits(jobs: list[tuple[Likelihood, CameraPath]]) -> list[tuple[CameraPath, f
 def _gain(grey: Grey, path: CameraPath) -> float:
     """How much likelier the picture is under the path than with no blur."""
     likelihood = _likelihood(grey, path.reach, math.sqrt(2))
+    return max(_cost(likelihood, CameraPath(0 * path.poses)) - _cost(likelihood, path), 0.0)
+
+
+def _cost(likelihood: Likelihood, path: CameraPath) -> float:
     trails = path.trails(likelihood.pieces.places)
-    blurred, sharp = (
-        likelihood.cost(t, likelihood.fitted_spectra(t)) for t in (trails, 0 * trails)
-    )
-    return max(sharp - blurred, 0.0)
+    return likelihood.cost(trails, likelihood.fitted_spectra(trails))
 
 
 def _likelihood(grey: Grey, reach: float, coarser: float) -> Likelihood:

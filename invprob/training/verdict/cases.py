@@ -65,7 +65,7 @@ def searched(pictures: Sequence[Path], number: int) -> Record:
     record["kernel"] = _gain(case, found.kernel, features["distance"])
     if number % 3:
         varying = search_field(photo, found.kernel, found.survey)
-        features |= field_features(varying)
+        features |= field_features(varying, found)
         record["field"] = _gain(case, varying.field, features["field's distance"])
     return record
 
