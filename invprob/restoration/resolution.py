@@ -26,7 +26,7 @@ _PASSBAND, _LOBES = 0.42, 3
 # a camera's grain or a doubtful kernel it does not, and it does better where the kernel is smaller.
 _LOSS_IF_EXACT, _LOSS, _LOSS_IF_WIDE = 0.0005, 0.008, 0.2
 # A kernel is wide if it keeps this side, and doubtful from this error on.
-_WIDE, _DOUBTFUL = 22, 0.1
+_WIDE, DOUBTFUL = 22, 0.1
 # Grain counts from three times the noise of rounding to 8 bits.
 _LEAST_GRAIN = 3 / 255 / 12**0.5
 
@@ -40,7 +40,7 @@ def reduction(seen: Observation, kernel: Tensor, kernel_error: float) -> float:
     if not factors:
         return 1.0
     _, spectra = after_blur(seen.y, seen.known, seen.sensor, kernel, kernel_error)
-    is_exact = seen.sensor.grain < _LEAST_GRAIN and kernel_error < _DOUBTFUL
+    is_exact = seen.sensor.grain < _LEAST_GRAIN and kernel_error < DOUBTFUL
 
     def is_harmless(factor: float) -> bool:
         if spectra is None:

@@ -45,6 +45,8 @@ class Rules:
     learned_calls: int = schedules.CALLS
     # In so many of those calls, the first ones, a small network stands in for the packaged one.
     drafts: int = 0
+    # If the schedule follows TV: the rule of that run, unless it is `tv`.
+    tv_ahead: Rule | None = None
     # The fewest steps of an iterative Gram solve before each call.
     learned_gram_steps: int = 4
     # For a task that it was not trained on, it is a plain denoiser, averaged over this many turns.
@@ -74,7 +76,19 @@ DEBLUR = Rules(
     learned=schedules.DEBLUR,
 )
 _QUICK_TV = replace(DEBLUR.tv, iterations=5, step=50)
-DEBLUR = replace(DEBLUR, large=replace(DEBLUR, tv=_QUICK_TV, drafts=3, learned_gram_steps=1))
+_LARGE_DEBLUR = replace(DEBLUR, tv=_QUICK_TV, drafts=3, learned_gram_steps=1)
+DEBLUR = replace(DEBLUR, large=_LARGE_DEBLUR)
+# Under a doubtful kernel the error is the kernel's, so a closer solve gains nothing. TV ahead still
+# settles the borders, but that repays its cost only in a small picture under one kernel.
+_WITHOUT_TV = replace(schedules.DEBLUR, follows_tv=False)
+DOUBTFUL_KERNEL = replace(
+    DEBLUR,
+    tv_ahead=_QUICK_TV,
+    drafts=2,
+    learned_gram_steps=1,
+    large=replace(_LARGE_DEBLUR, learned=_WITHOUT_TV),
+)
+DOUBTFUL_FIELD = replace(DOUBTFUL_KERNEL, learned=_WITHOUT_TV)
 UPSCALE = Rules(
     tv=Rule(0.518, 0.95, 0.143, 1.58, start=1, iterations=8, step=8),
     quadratic=Rule(18.4, 20.6, 34.3, 1.84, start=10, iterations=8, step=16),

@@ -1,6 +1,7 @@
 """The learned prior, in the few steps that it was trained for."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -75,9 +76,8 @@ class Unrolled(PlugAndPlay):
             grain = (lambda z: noise.maps(z) / noise.largest) if noise.growth else None
             method = self._with(turns=rules.plain_turns, grain=grain)
         elif rules.learned.follows_tv:
-            first_guess = (
-                Convex(quick_tv(), True, 1).by_rule(rules, "bp", noise, contrast, gain).solve
-            )
+            ahead, tv = replace(rules, tv=rules.tv_ahead or rules.tv), Convex(quick_tv(), True, 1)
+            first_guess = tv.by_rule(ahead, "bp", noise, contrast, gain).solve
         return Plan(method, sigma**2, calls, fidelity, eps * gain**2, head, calls, 1.0, first_guess)
 
     def _prior_for(self, plan: Plan, setup: Setup, x0: Tensor) -> Prior:

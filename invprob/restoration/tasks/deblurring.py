@@ -18,7 +18,7 @@ from invprob.restoration.crops import busiest_crop
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.highlights import has_bright_lights, without_excess
 from invprob.restoration.observation import Observation
-from invprob.restoration.resolution import reduced_kernel, reduction
+from invprob.restoration.resolution import DOUBTFUL, reduced_kernel, reduction
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved, on_lattice
 from invprob.sensor.blurred import after_blur
@@ -43,7 +43,7 @@ COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve`
 class Deblurring(Convolved):
     """`kernel_error` is the least relative error that is allowed for in the kernel."""
 
-    rules = rules.DEBLUR
+    rules, _rules_if_doubtful = rules.DEBLUR, rules.DOUBTFUL_KERNEL
     projection_eps = None
 
     def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
@@ -52,7 +52,9 @@ class Deblurring(Convolved):
 
     def _use(self, kernel: Tensor) -> None:
         super()._use(kernel)
-        if self.boundary == "valid" and not self._kernel_error:
+        if self._kernel_error >= DOUBTFUL:
+            self.rules = self._rules_if_doubtful
+        elif self.boundary == "valid":
             self.rules = rules.DEBLUR.for_reach(max(self._taps))
 
     def frame(self, seen: Observation) -> Window:
