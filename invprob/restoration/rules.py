@@ -78,17 +78,14 @@ DEBLUR = Rules(
 _QUICK_TV = replace(DEBLUR.tv, iterations=5, step=50)
 _LARGE_DEBLUR = replace(DEBLUR, tv=_QUICK_TV, drafts=3, learned_gram_steps=1)
 DEBLUR = replace(DEBLUR, large=_LARGE_DEBLUR)
-# Under a doubtful kernel the error is the kernel's, so a closer solve gains nothing. TV ahead still
-# settles the borders, but that repays its cost only in a small picture under one kernel.
-_WITHOUT_TV = replace(schedules.DEBLUR, follows_tv=False)
-DOUBTFUL_KERNEL = replace(
+# Under a doubtful kernel the error is mostly the kernel's, so a closer solve gains nothing.
+DOUBTFUL_DEBLUR = replace(
     DEBLUR,
-    tv_ahead=_QUICK_TV,
+    tv_ahead=replace(_QUICK_TV, iterations=4),
     drafts=2,
     learned_gram_steps=1,
-    large=replace(_LARGE_DEBLUR, learned=_WITHOUT_TV),
+    large=replace(_LARGE_DEBLUR, tv_ahead=replace(_QUICK_TV, iterations=2)),
 )
-DOUBTFUL_FIELD = replace(DOUBTFUL_KERNEL, learned=_WITHOUT_TV)
 UPSCALE = Rules(
     tv=Rule(0.518, 0.95, 0.143, 1.58, start=1, iterations=8, step=8),
     quadratic=Rule(18.4, 20.6, 34.3, 1.84, start=10, iterations=8, step=16),
