@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, interpolate
 
 from invprob.priors.adapters import OPPONENT
-from invprob.support.accelerated import numba_serves
+from invprob.support.accelerated import is_plain, numba_serves
 from invprob.support.tensors import tracks_gradient
 
 # Twelve channels of folded pixels, and four that hold σ or zero: for grey, colour, and the `Use`.
@@ -75,7 +75,12 @@ class Network(nn.Module):
         return self._less_noise(z, told, limit, is_grey)
 
     def _less_noise(self, z: Tensor, levels: Tensor, limit: Tensor, is_grey: Tensor) -> Tensor:
-        detail = _folded(z - _local_mean(z))
+        coarse = _coarse_mean(z)
+        if self.runs_on_kernels() and all(map(_is_plain_float, (z, levels))):
+            from invprob.priors.learned.ports import folded_detail, less_noise
+
+            return less_noise(z, self._u_net(folded_detail(z, coarse, levels)), limit, is_grey)
+        detail = _folded(z - interpolate(coarse, scale_factor=8, mode="bilinear"))
         opponent = torch.block_diag(*[OPPONENT.like(z)] * 4)
         detail = _mixed(detail, opponent.T)
         levels = levels.permute(0, 2, 3, 1).expand(*detail.shape[:3], -1)
@@ -155,8 +160,8 @@ def _doubled(x: Tensor, weight: Tensor) -> Tensor:
 
 def _winograd_serves(x: Tensor, layer: nn.Conv2d) -> bool:
     """The kernels have first derivatives only, so outside training gradients are left to torch."""
-    is_plain = type(x) is Tensor and x.dtype == torch.float32 and numba_serves(x)
-    if not is_plain or torch.is_autocast_enabled("cpu"):
+    is_served = type(x) is Tensor and x.dtype == torch.float32 and numba_serves(x)
+    if not is_served or torch.is_autocast_enabled("cpu"):
         return False
     return layer.training or not tracks_gradient(x, layer.weight)
 
@@ -169,10 +174,13 @@ def _mixed(pixels: Tensor, matrix: Tensor) -> Tensor:
         return pixels @ matrix
 
 
-def _local_mean(z: Tensor) -> Tensor:
-    """A smooth mean over about 40×40 pixels."""
-    coarse = avg_pool2d(avg_pool2d(z, 8), 5, stride=1, padding=2, count_include_pad=False)
-    return interpolate(coarse, scale_factor=8, mode="bilinear")
+def _is_plain_float(x: Tensor) -> bool:
+    return x.dtype == torch.float32 and is_plain(x)
+
+
+def _coarse_mean(z: Tensor) -> Tensor:
+    """The mean over 40×40 pixels, at every eighth."""
+    return avg_pool2d(avg_pool2d(z, 8), 5, stride=1, padding=2, count_include_pad=False)
 
 
 def _folded(image: Tensor) -> Tensor:
