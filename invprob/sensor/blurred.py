@@ -38,8 +38,9 @@ def after_blur(
     side = max(SEGMENT, 4 * max(kernel.shape[-2:]))
     stored = segments(y, side)
     linear = sensor.light.to_linear(stored) / sensor.light.slope(stored[..., ::4, ::4])
+    finest = flat_areas(y, discount_texture=False)
     if (data := periodogram(linear, kernel)) is None:
-        return Noise(flat_areas(y, discount_texture=False)), None
+        return Noise(finest), None
     # Clipped and filled pixels have no noise, and dilute that of the others.
     share = 1.0 if known is None else float(segments(known, side).float().mean())
     radii, fit = profile_radii().numpy(), fit_white(data)
@@ -48,7 +49,6 @@ def after_blur(
         fit, camera = coloured, coloured.white + coloured.grain(radii)
     else:
         # Under a slight blur the fit may take texture for noise, which flat areas rule out.
-        finest = flat_areas(y, discount_texture=False)
         camera = np.full_like(radii, min(fit.white, (1.15 * finest) ** 2 or math.inf))
     camera /= max(share, 0.1)
     least = _LEAST_SHARE * camera[0]
@@ -67,7 +67,11 @@ def after_blur(
     if np.ptp(total) == 0:
         return Noise(math.sqrt(total[0])), spectra
     variance = _at_crossing(noise, signal)
-    return Noise(math.sqrt(variance), tuple((total / variance).tolist())), spectra
+    # The fit takes much of a wrong kernel's misfit for grain, which plain areas do not show.
+    plain = max(sensor.grain, finest, sensor.rounding)
+    of_kernel = max(1 - plain**2 / variance, 0.0) if kernel_error else 0.0
+    profile = tuple((total / variance).tolist())
+    return Noise(math.sqrt(variance), profile, of_kernel=of_kernel), spectra
 
 
 def _at_crossing(noise: NDArray[np.float64], signal: NDArray[np.float64]) -> float:

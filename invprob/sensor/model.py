@@ -66,6 +66,8 @@ class Noise:
         span: The first and the last of those brightnesses.
         jpeg_step: The step to which JPEG rounded the lowest frequencies.
         counts: For each channel, if it is photon noise.
+        of_kernel: The share of its variance that stands for a kernel's error, and so gathers where
+            the picture has strong edges.
     """
 
     level: float
@@ -75,6 +77,7 @@ class Noise:
     span: tuple[float, float] = (0.0, 1.0)
     jpeg_step: float = 0.0
     counts: tuple[Counts, ...] = ()
+    of_kernel: float = 0.0
 
     @property
     def is_white(self) -> bool:

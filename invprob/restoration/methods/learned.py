@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
 
 from invprob.priors.base import Prior
 from invprob.priors.learned import Learned, in_turns
@@ -13,17 +12,15 @@ from invprob.priors.learned.network import Use
 from invprob.restoration.methods.base import Plan
 from invprob.restoration.methods.convex import Convex, quick_tv
 from invprob.restoration.methods.denoiser import PlugAndPlay
+from invprob.restoration.methods.levels import LocalLevels
 from invprob.restoration.observation import Observation
 from invprob.restoration.rules import Rules
 from invprob.restoration.tasks.base import Setup
-from invprob.sensor.light import STORED
 from invprob.sensor.model import Noise
 from invprob.support.tensors import Map
 
 # A camera's noise is known only roughly, and no search corrects this prior's strength.
 _CAUTION = 1.4
-# The light is averaged over cells of this side, and even black has the noise of this much of it.
-_CELL, _DARK = 16, 0.03
 # With a smaller share of edges, the small network does as well in the last round too.
 _FEW_EDGES = 0.005
 
@@ -36,7 +33,7 @@ class Unrolled(PlugAndPlay):
         turns: Over how many turns of the picture each call is averaged.
         drafts: In how many of the first calls a small network stands in.
         grain: As for `in_turns`, if the noise is to be removed as a camera's grain.
-        brightness: The picture's mean linear light, if the noise is known to grow with the light.
+        levels: How the noise varies over the picture, if it is known to.
     """
 
     prior: Learned
@@ -44,7 +41,7 @@ class Unrolled(PlugAndPlay):
     candidates = 1
     use, turns, drafts = Use.DENOISING, 1, 0
     grain: Map | None = None
-    brightness: float | None = None
+    levels: LocalLevels | None = None
 
     def _with(self, **changes: Any) -> "Unrolled":
         changed = copy.copy(self)
@@ -57,11 +54,8 @@ class Unrolled(PlugAndPlay):
     def plan_for(
         self, rules: Rules, seen: Observation, values: Tensor, fidelity: str, gain: float
     ) -> Plan:
-        light = seen.sensor.light
-        brightness = None if light == STORED else float(light.to_linear(values).mean())
-        return super(Unrolled, self._with(brightness=brightness)).plan_for(
-            rules, seen, values, fidelity, gain
-        )
+        method = self._with(levels=LocalLevels.of(seen, values))
+        return super(Unrolled, method).plan_for(rules, seen, values, fidelity, gain)
 
     def by_rule(
         self, rules: Rules, fidelity: str, noise: Noise, contrast: float, gain: float = 1.0
@@ -87,25 +81,16 @@ class Unrolled(PlugAndPlay):
         prior = in_turns(self.prior, x0.device, self.use, self.turns, self.grain, drafts)
         if setup.has_kernel_for_each_channel:
             prior = _plane_by_plane(prior)
-        return prior if self.brightness is None else _gentler_in_shadows(prior, x0, self.brightness)
+        if self.levels is None:
+            return prior
+        factors = self.levels.factors(x0, setup.x0)
+        return lambda z, sigma: factors * prior(z / factors, sigma)
 
 
 def _is_plain(sketch: Tensor, sigma: float) -> bool:
     """Whether hardly a step between pixels stands out from noise of this deviation."""
     steps = (sketch[..., 2::3, 1::3] - sketch[..., :-2:3, :-1:3]).abs()
     return bool((steps > sigma).count_nonzero() < _FEW_EDGES * steps.numel())
-
-
-def _gentler_in_shadows(prior: Prior, sketch: Tensor, brightness: float) -> Prior:
-    """In linear light, noise grows as the root of the light, and so should the prior's σ.
-
-    `sketch` is a rough picture. The prior's σ holds where that is as bright as `brightness`.
-    """
-    cells = avg_pool2d(sketch.clamp_min(0), _CELL, ceil_mode=True)
-    cells = avg_pool2d(cells, 3, 1, 1, count_include_pad=False)
-    gain = ((cells + _DARK) / (max(brightness, 0) + _DARK)).sqrt()
-    gain = interpolate(gain, sketch.shape[2:], mode="bilinear")
-    return lambda z, sigma: gain * prior(z / gain, sigma)
 
 
 def _plane_by_plane(prior: Prior) -> Prior:
