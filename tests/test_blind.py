@@ -196,6 +196,19 @@ def test_corners_tell_more_than_stronger_stripes():
     assert informative_regions(layers, 150, 1)[:, 0].quantile(0.9) < 0.25
 
 
+@pytest.mark.parametrize("reduction", [1, 2**0.5, 2])
+def test_a_large_pictures_regions_are_at_the_scale_that_was_asked_for(reduction):
+    waves = (1 + torch.cos(2 * torch.pi * torch.arange(3001) / 40)) / 4
+    y = torch.zeros(1, 1, 2901, 3001)
+    y[..., -700:, -700:] = waves[:700] + waves[:700, None]
+    photo = Photograph(y, torch.ones(y.shape[2:], dtype=torch.bool))
+    pixels = photo.view(reduction, 200, 1, False).pixels[0, 0].numpy()
+    assert pixels.shape == (200, 200)
+    for line in (pixels.mean(0), pixels.mean(1)):
+        spectrum = np.abs(np.fft.rfft((line - line.mean()) * np.hanning(200), 40_000))
+        assert spectrum.argmax() == pytest.approx(1000 * reduction, rel=0.002)
+
+
 @pytest.mark.usefixtures("data")
 def test_a_photograph_that_was_shaken_for_real():
     case = captures(1)[0]

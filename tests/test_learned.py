@@ -119,9 +119,12 @@ def test_gradients_equal_finite_differences():
     assert torch.autograd.gradcheck(prior, arguments, eps=1e-8, fast_mode=True)
 
 
-def test_the_kernels_equal_the_tensor_path(prior):
-    z = noisy(tensor(photo(41, colour=True)), 20)
+@pytest.mark.parametrize("colour", [False, True])
+def test_the_kernels_equal_the_tensor_path(prior, colour):
+    z = noisy(tensor(photo(41, colour=colour)), 20)
     close(prior(z, 0.08), prior(z.clone().requires_grad_(), 0.08), 1e-5)
+    z, sigma = torch.cat([z, 30 * z])[..., :40, :32].mT, torch.tensor([0.08, 0.1])
+    close(prior(z, sigma), prior(z.clone().requires_grad_(), sigma), 1e-5)
 
 
 def test_it_follows_its_input_to_a_device_and_back():

@@ -13,6 +13,7 @@ from PIL import Image
 import invprob as ip
 from invprob.restoration import resolution, rules
 from invprob.restoration.highlights import has_bright_lights
+from invprob.restoration.methods.levels import LocalLevels
 from tests.support import convolve, degraded, photo, psnr, randn, tensor
 
 DISK, SHAKE = ip.kernels.disk(3).numpy(), ip.kernels.motion(11, 30).numpy()
@@ -222,6 +223,20 @@ def test_a_lit_sign_becomes_legible_whatever_the_kernels_error():
     y, x = (picture.clip(0, 1) for picture in photographed(SHAKE, 0.5, scene=night))
     for error in (0, 0.05):
         assert psnr(ip.deblur(y, SHAKE, kernel_error=error).x, x) > psnr(y, x) + 8
+
+
+def test_dense_trails_do_not_wipe_out_the_dim_part_of_a_scene(monkeypatch):
+    night = np.hstack([0.15 * SCENE, 0.02 + 0 * SCENE])
+    night[tuple(np.random.default_rng(0).integers((0, 180), (140, 280), (120, 2)).T)] = 8
+    y, x = photographed(SHAKE, 0.5, scene=night)
+
+    def in_dim_part():
+        found = ip.deblur(y.clip(0, 1), ip.kernels.motion(11, 34), kernel_error=0.3).x
+        return psnr(found[:, :120], x[:, :120], 1)
+
+    locally = in_dim_part()
+    monkeypatch.setattr(LocalLevels, "of", lambda *_: None)
+    assert locally > max(in_dim_part(), psnr(y[:, :120], x[:, :120], 1)) + 1
 
 
 @pytest.mark.parametrize(("brightness", "is_bright"), [(1.3, False), (30, True)])
