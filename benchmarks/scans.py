@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import astra
 import numpy as np
 import torch
 from scipy.io import loadmat
@@ -125,6 +124,8 @@ def quality() -> None:
 
 def _projector_times() -> Iterator[list[object]]:
     """ASTRA takes a stack slice by slice, so it is timed on one. Its quickest kernel counts."""
+    import astra
+
     angles, threads = np.arange(360) / 2, torch.get_num_threads()
     A, x = ip.Radon((512, 512), angles), torch.rand(32, 1, 512, 512)
     rays = astra.create_proj_geom("parallel", 1.0, A.out_shape[1], np.radians(angles))

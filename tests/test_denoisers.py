@@ -93,7 +93,8 @@ def test_published_dncnn_as_a_prior(data):
         for i in range(17)
     ]
     network = torch.nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
-    weights = torch.load(data / "weights" / "dncnn_25.pth", weights_only=True)
+    # The published file has the old format, which PyTorch 2.16 loads only from a trusted source.
+    weights = torch.load(data / "weights" / "dncnn_25.pth", weights_only=False)
     network.load_state_dict({name.removeprefix("model."): value for name, value in weights.items()})
     prior = ip.FixedNoise(lambda z: z - network(z), 25 / 255, channels=1)
     x = load(data / "classics" / "cameraman.png")[..., 40:120, 90:170]

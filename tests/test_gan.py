@@ -1,3 +1,4 @@
+import pickle
 import shutil
 import signal
 import zipfile
@@ -117,6 +118,18 @@ def test_the_tutorials_state_dict(tmp_path, prefix):
     main, z = nn.Sequential(*layers).eval(), torch.randn(2, 100)
     torch.save(main.state_dict(prefix=f"{prefix}main."), tmp_path / "g.pth")
     close(ip.load_generator(tmp_path / "g.pth")(z), (main(z[..., None, None]) + 1) / 2, 1e-6)
+
+
+def test_the_old_format_loads_or_is_named(tmp_path):
+    weights, path = ip.load_generator().state_dict(), tmp_path / "old.pth"
+    torch.save(weights, path, _use_new_zipfile_serialization=False)
+    try:
+        torch.load(path, weights_only=True)
+    except pickle.UnpicklingError:
+        with pytest.raises(ip.InputError, match=r"format from before PyTorch 1\.6"):
+            ip.load_generator(path)
+    else:
+        close(ip.load_generator(path)(z := torch.ones(1, 100)), ip.load_generator()(z))
 
 
 def test_objects_are_never_unpickled(tmp_path):

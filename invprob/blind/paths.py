@@ -38,6 +38,8 @@ _FLOOR = 0.003
 _TERMS = 3
 # Paths whose cepstra have a larger cosine than this count as one.
 _ALIKE = 0.85
+# A path that is e times as long must match better by this much.
+_COST_OF_LENGTH = 0.05
 
 
 def cepstrum(patches: Patches) -> Tensor:
@@ -92,7 +94,23 @@ def fitted_paths(pictures: dict[float, Tensor]) -> list[Tensor]:
         parents = _distinct(best, matches)[:_PARENTS]
         best, matches = best[parents], matches[parents]
         starts = _varied(best.repeat_interleave(_CHILDREN, 0), rng)
-    return [shapes.pruned(_drawn_whole(path), 0, 0) for path in best]
+    return [shapes.pruned(_drawn_whole(_trimmed(path, pictures)), 0, 0) for path in best]
+
+
+def _trimmed(path: Tensor, pictures: dict[float, Tensor]) -> Tensor:
+    """Without the ends that add next to nothing to its match, which would only make it large."""
+    cuts = torch.cartesian_prod(*[torch.linspace(0, 0.4, 5)] * 2)
+    kept = 1 - cuts.sum(1, keepdim=True)
+    parts = _centred(_at_times(path, cuts[:, :1] + kept * torch.linspace(0, 1, _POINTS)))
+    lengths = parts[..., :2].diff(dim=1).norm(dim=2).sum(1)
+    return parts[(_matches(parts, pictures) - _COST_OF_LENGTH * lengths.log1p()).argmax()]
+
+
+def _at_times(paths: Tensor, times: Tensor) -> Tensor:
+    """The points at `times` (N, points), which run from 0 to 1."""
+    places = times[..., None] * (_POINTS - 1)
+    points: Tensor = (1 - (places - torch.arange(_POINTS)).abs()).clamp_min(0) @ paths
+    return points
 
 
 def _climbed(paths: Tensor, targets: Tensor) -> Tensor:
@@ -135,8 +153,7 @@ def _varied(paths: Tensor, rng: torch.Generator) -> Tensor:
     time = torch.linspace(0, 1, _POINTS, dtype=paths.dtype)
     kept, share = 0.55 + 0.45 * torch.rand(2, count, 1, generator=rng, dtype=paths.dtype)
     share = share.clamp_max(0.85)
-    places = (time / share).clamp_max(1) * kept * (_POINTS - 1)
-    paths = (1 - (places[..., None] - torch.arange(_POINTS)).abs()).clamp_min(0) @ paths
+    paths = _at_times(paths, (time / share).clamp_max(1) * kept)
     speeds = _spline(5) @ torch.randn(count, 5, 2, generator=rng, dtype=paths.dtype)
     turn = pad((speeds * (time > share)[..., None]).cumsum(1), (0, 1))
     return _centred(paths + _scaled(turn, radii * _VARIATION / _POINTS))

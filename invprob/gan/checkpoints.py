@@ -13,6 +13,8 @@ from invprob.support.files import packaged
 from invprob.support.weights import read_tensors
 
 GENERATOR = "invprob-generator"
+# The number with which a file from before PyTorch 1.6 starts, as pickle stores it.
+_OLD_MAGIC = bytes.fromhex("80028a0a6cfc9c46f9206aa85019")
 
 
 def default_generator() -> Path:
@@ -56,7 +58,13 @@ def read_weights(path: Path) -> dict[str, Tensor]:
 def _read_state_dict(path: Path) -> dict[str, Tensor]:
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, OSError):
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, OSError) as error:
+        if "zipfile format" in str(error) and _has_old_format(path):
+            raise InputError(
+                f"{path}: has the format from before PyTorch 1.6, which this release of it cannot "
+                "load safely; if you trust the file, convert it with "
+                "torch.save(torch.load(path, weights_only=False), path)"
+            ) from None
         state = None
     if not isinstance(state, dict) or not all(isinstance(v, Tensor) for v in state.values()):
         raise InputError(
@@ -64,3 +72,8 @@ def _read_state_dict(path: Path) -> dict[str, Tensor]:
             "save it with torch.save(network.state_dict(), path)"
         )
     return state
+
+
+def _has_old_format(path: Path) -> bool:
+    with path.open("rb") as opened:
+        return opened.read(len(_OLD_MAGIC)) == _OLD_MAGIC

@@ -71,7 +71,7 @@ def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
     seen = Observation(y).with_sensor(was_jpeg=is_jpeg)
     task = Deblurring(kernel, "circular", log_uniform(rng, 0.03, 0.35))
     noise = task.estimate_noise(seen, None)
-    return Degraded(x, task.setup(seen.with_sensor(noise=noise)), noise, task.rules)
+    return Degraded(x, task.setup(seen.with_sensor(noise=noise)), noise, rules.DEBLUR)
 
 
 def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
