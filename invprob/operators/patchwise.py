@@ -52,7 +52,7 @@ class _Patches:
         self.in_shape = tuple(n + k - 1 for n, k in zip(self.out_shape, taps, strict=True))
         grid = tuple(map(fast_length, self.in_shape))
         self.circular = Circular(kernels[:, None], grid, 1, tuple(k - 1 for k in taps))
-        self._steps = Circular(steps, grid, 1, (0,) * len(taps))
+        self._steps = Circular(steps.float(), grid, 1, (0,) * len(taps))
         down = down[self._top : self._top + height, None]
         across = torch.stack(
             [w[at : at + width] for w, at in zip(across, self._lefts, strict=True)]
