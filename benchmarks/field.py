@@ -130,7 +130,7 @@ def galaxy() -> None:
     for top, left in ((5, 60), (5, 200), (70, 5), (130, 5), (200, 130), (195, 195)):
         starry[top : top + len(psf), left : left + len(psf)] += rng.poisson(25_000 * psf) / 4.725
     [found, *_] = find_spots(torch.as_tensor(ip.estimate_psf(starry)).numpy())
-    rows = [
+    rows: list[list[object]] = [
         ["the PSF that came with it", FWHM_PER_DEVIATION * given.width],
         ["the frame's own spots", ", ".join(f"{width:.1f}" for width in spots)],
         ["the PSF that is found with six stars added", FWHM_PER_DEVIATION * found.width],

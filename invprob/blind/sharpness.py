@@ -104,7 +104,7 @@ def _tile_means(layers: Tensor, half: int) -> Tensor:
         band = layers[..., first * half : (first + count) * half + _MARGIN, :]
         planes = _products(band[..., : columns * half + _MARGIN])
         means = torch.cat([plane[0].unflatten(1, (count, half)).mean(2) for plane in planes])
-        return means.unflatten(2, (columns, half)).mean(3)
+        return torch.unflatten(means, 2, (columns, half)).mean(3)
 
     bands = list(in_parallel(of_band, range(0, rows, at_once), allowed_threads()))
     return avg_pool2d(torch.cat(bands, 1), 2, 1).flatten(1).T.cpu().double()

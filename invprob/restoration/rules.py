@@ -82,7 +82,6 @@ DEBLUR = replace(DEBLUR, large=_LARGE_DEBLUR)
 DOUBTFUL_DEBLUR = replace(
     DEBLUR,
     tv_ahead=replace(_QUICK_TV, iterations=4),
-    drafts=2,
     learned_gram_steps=1,
     large=replace(_LARGE_DEBLUR, tv_ahead=replace(_QUICK_TV, iterations=2)),
 )

@@ -28,7 +28,7 @@ _SPARSITY, _FLAT = 0.25, 0.03
 # The scene's spectrum has this many harmonics of direction, or its long edges would pass for blur.
 _HARMONICS = 14
 # A scene's slopes have a nearly flat spectrum. These are how far its logarithm rises from 0.05 to
-# 0.25 cycles a pixel, for a unit of its tilt and of the smoothing; and the weight of a rise squared.
+# 0.25 cycles a pixel, for a unit of its tilt and of the smoothing; and the penalty on a rise.
 _RISES, _PRIOR = (math.log(5) / 2, -((0.25 / 0.3) ** 2)), 0.1
 _STEPS, _STEP_LENGTH = 24, 0.3
 

@@ -88,7 +88,7 @@ def _unfold(
 
 @kernel(inline="always")
 def _tanh(x: np.float32) -> np.float32:
-    """Lambert's continued fraction, which vectorises. It is within 1e-6 up to 3, and 1e-4 beyond."""
+    """Lambert's continued fraction, which vectorises: within 1e-6 up to 3, and 1e-4 beyond."""
     x = min(max(x, np.float32(-4.97)), np.float32(4.97))
     square = x * x
     above = np.float32(135135) + square * (np.float32(17325) + square * (np.float32(378) + square))

@@ -21,7 +21,7 @@ from invprob.training.verdict import cases
 from invprob.training.verdict.fitting import held_out, table
 
 # As many cases as the packaged file was fitted on.
-GLANCED, SEARCHED = 2000, 246
+GLANCED, SEARCHED = 2000, 496
 _OF_PICTURE = ("chance of sharp", "fine steepness 0.97", "fine steepness 0.5", "clipped")
 # Changing a sharp picture counts as this many dB.
 _GAIN_IF_SHARP = -1.0
@@ -89,7 +89,7 @@ def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
     )
     models = {"sharp at sight": at_sight}
     name = "sharp after search"
-    models[name] = fit_sharp(name, rows, of_kernel, blurs, verdicts.MAYBE_SHARP, 2)
+    models[name] = fit_sharp(name, rows, of_kernel, blurs, verdicts.MAYBE_SHARP, 4)
 
     # The cases with a field come first, so that their predictions do too.
     varied = [record for record in records if "field" in record]
