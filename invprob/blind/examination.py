@@ -64,11 +64,8 @@ def field_features(found: Finding, single: Examination) -> dict[str, float]:
     cells, kernel = single.survey.cells, single.kernel
     small = shapes.zoomed(kernel, 1 / cells.reduction)
     kernels = found.path.kernels(cells.places, cells.reduction)
-    leads = torch.tensor([each.distance for each in single.survey.single]) - found.distances
     return {
         "field's distance": float((-found.distances).softmax(0) @ found.distances),
-        "field's lead in cells": float(leads.mean()),
-        "path's lead in likelihood": math.asinh(30 * found.lead),
         "path's likeness": max(shapes.similarity(small, each) for each in kernels),
         "field's distance in worse cells": float(found.distances.quantile(0.75)),
         "variation": math.log(variation + 0.03),

@@ -26,16 +26,14 @@ _COST_OF_REACH = 0.008
 _OVERLAP, _AREA = 1.25, 440**2
 
 
-def find_path(photo: Photograph, kernel: Tensor) -> tuple[CameraPath, float]:
-    """The path, and by how much its cost is below that of the best single `kernel`."""
+def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
+    """`kernel` is the best single one."""
     grey, stored, even = Grey(photo, True), Grey(photo, False), path_of_kernel(kernel, POSES)
     path = _best_start(grey, even)
     if _gain(stored, path) > _WORTH_TRYING * (in_linear := _gain(grey, path)):
         other = _best_start(stored, even)
         grey, path = (stored, other) if _gain(stored, other) > in_linear else (grey, path)
-    likelihood = _likelihood(grey, path.reach, 1)
-    path, cost = fitted_path(likelihood, path)
-    return path, _cost(likelihood, even) - cost
+    return fitted_path(_likelihood(grey, path.reach, 1), path)[0]
 
 
 def _best_start(grey: Grey, given: CameraPath) -> CameraPath:

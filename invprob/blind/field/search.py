@@ -38,14 +38,10 @@ class Survey:
 
 @dataclass(frozen=True)
 class Finding:
-    """`choices` are PATH, OWN or SHARP for each cell, and `distances` their judgements.
-
-    `lead` is how much likelier the picture is under the path than under the single kernel.
-    """
+    """`choices` are PATH, OWN or SHARP for each cell, and `distances` their judgements."""
 
     field: KernelField
     path: CameraPath
-    lead: float
     choices: Tensor
     distances: Tensor
 
@@ -61,7 +57,7 @@ def survey(photo: Photograph, kernel: Tensor) -> Survey:
 
 def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
     """`kernel` is the best single one, which `first` was made from."""
-    cells, (path, lead) = first.cells, find_path(photo, kernel)
+    cells, path = first.cells, find_path(photo, kernel)
     judged = cells.improved(path.kernels(cells.places, cells.reduction), 1)
     from_path, from_single = (cells.improved(_kernels(each), 2) for each in (judged, first.own))
     own = [min(pair, key=lambda j: j.distance) for pair in zip(from_path, from_single, strict=True)]
@@ -69,7 +65,7 @@ def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
     distances = torch.tensor(options)
     choices = (_pooling(cells.places) @ distances + _HANDICAPS).argmin(1)
     field = _field(path, cells, _kernels(own), choices, photo.shape)
-    return Finding(field, path, lead, choices, distances.gather(1, choices[:, None])[:, 0])
+    return Finding(field, path, choices, distances.gather(1, choices[:, None])[:, 0])
 
 
 def _kernels(found: list[Judged]) -> list[Tensor]:
