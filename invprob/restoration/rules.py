@@ -81,14 +81,9 @@ DEBLUR = replace(DEBLUR, large=_LARGE_DEBLUR)
 # Under a doubtful kernel the error is mostly the kernel's, so a closer solve gains nothing.
 DOUBTFUL_DEBLUR = replace(
     DEBLUR,
-    tv_ahead=replace(_QUICK_TV, iterations=4),
+    tv_ahead=_QUICK_TV,
     learned_gram_steps=1,
-    large=replace(_LARGE_DEBLUR, tv_ahead=replace(_QUICK_TV, iterations=2)),
-)
-# Under a doubtful field, TV's steps cost several times as much, and the rounds do as well without.
-_WITHOUT_TV = replace(schedules.DEBLUR, follows_tv=False)
-DOUBTFUL_FIELD = replace(
-    DOUBTFUL_DEBLUR, learned=_WITHOUT_TV, large=replace(_LARGE_DEBLUR, learned=_WITHOUT_TV)
+    large=replace(_LARGE_DEBLUR, tv_ahead=_QUICK_TV),
 )
 UPSCALE = Rules(
     tv=Rule(0.518, 0.95, 0.143, 1.58, start=1, iterations=8, step=8),

@@ -43,7 +43,7 @@ COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve`
 class Deblurring(Convolved):
     """`kernel_error` is the least relative error that is allowed for in the kernel."""
 
-    rules, _rules_if_doubtful = rules.DEBLUR, rules.DOUBTFUL_DEBLUR
+    rules = rules.DEBLUR
     projection_eps = None
 
     def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
@@ -53,7 +53,7 @@ class Deblurring(Convolved):
     def _use(self, kernel: Tensor) -> None:
         super()._use(kernel)
         if self._kernel_error >= DOUBTFUL:
-            self.rules = self._rules_if_doubtful
+            self.rules = rules.DOUBTFUL_DEBLUR
         elif self.boundary == "valid":
             self.rules = rules.DEBLUR.for_reach(max(self._taps))
 

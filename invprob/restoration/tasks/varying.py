@@ -12,7 +12,6 @@ from invprob.operators.framed import FramedBlur, FramedField
 from invprob.operators.gram import Iterative
 from invprob.restoration.observation import Observation
 from invprob.restoration.resolution import reduced_kernel
-from invprob.restoration.rules import DOUBTFUL_FIELD
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import on_lattice
 from invprob.restoration.tasks.deblurring import Deblurring
@@ -26,7 +25,6 @@ class FieldDeblurring(Deblurring):
     """`kernel_used` is the kernel at the centre. The noise is measured under all of them."""
 
     field_used: KernelField
-    _rules_if_doubtful = DOUBTFUL_FIELD
 
     def __init__(self, field: KernelField, boundary: str, kernel_error: float = 0.0) -> None:
         if field.kernels.ndim != 4:
