@@ -91,7 +91,9 @@ def _best_of(
     if seems_uneven and field_side is not None:
         varying = search_field(photo, found.kernel, found.survey)
         features = features | field_features(varying, found)
-        is_better = verdicts.probable_gain("field's lead", features) > 0
+        is_better = (
+            verdicts.probable_gain("field's lead", features) > verdicts.LEAST_LEAD * by_kernel
+        )
         if is_better and max(varying.field.kernels.shape[2:]) <= field_side:
             error = verdicts.probable_error(features["field's distance"])
             return KernelEstimate(kernel, "blurred", _described(varying), error, varying.field)

@@ -18,6 +18,8 @@ MAYBE_SHARP = 0.6
 LEAST_GAIN = 0.2
 # A field is sought if its promise is above this many dB, which keeps about 90% of what fields add.
 LEAST_PROMISE = -0.4
+# A field is slower and has more to lose, so it must lead by this share of the kernel's gain.
+LEAST_LEAD = 0.05
 # The share of a kernel's probable error that counts as noise, and the range of the result. Under
 # the right kernel too, a camera's tone curve and sharpening leave a misfit.
 _ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35
