@@ -91,8 +91,8 @@ def _best_of(
     if seems_uneven and field_side is not None:
         varying = search_field(photo, found.kernel, found.survey)
         features = features | field_features(varying, found)
-        is_better = (
-            verdicts.probable_gain("field's lead", features) > verdicts.LEAST_LEAD * by_kernel
+        is_better = verdicts.probable_gain("field's lead", features) > verdicts.least_lead(
+            by_kernel
         )
         if is_better and max(varying.field.kernels.shape[2:]) <= field_side:
             error = verdicts.probable_error(features["field's distance"])

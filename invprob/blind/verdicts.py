@@ -18,8 +18,9 @@ MAYBE_SHARP = 0.6
 LEAST_GAIN = 0.2
 # A field is sought if its promise is above this many dB, which keeps about 90% of what fields add.
 LEAST_PROMISE = -0.4
-# A field is slower and has more to lose, so it must lead by this share of the kernel's gain.
-LEAST_LEAD = 0.05
+# Where one kernel promises more than its mean gain on the fitted cases, a field has more to lose.
+# It must then lead by this share of the excess.
+_MEAN_GAIN, _LEAD_FOR_EXCESS = 2.6, 0.05
 # The share of a kernel's probable error that counts as noise, and the range of the result. Under
 # the right kernel too, a camera's tone curve and sharpening leave a misfit.
 _ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35
@@ -66,6 +67,11 @@ def chance_at_sight(features: dict[str, float]) -> float:
 def chance_after_search(features: dict[str, float]) -> float:
     """The same, from the features of an `Examination` and its picture."""
     return logistic(fitted("sharp after search")(features))
+
+
+def least_lead(by_kernel: float) -> float:
+    """By how many dB a field must beat a kernel that promises this gain."""
+    return _LEAD_FOR_EXCESS * max(by_kernel - _MEAN_GAIN, 0)
 
 
 def logistic(log_odds: float) -> float:

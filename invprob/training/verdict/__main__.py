@@ -57,7 +57,7 @@ def report(
 ) -> None:
     """`true` (2, N) are the gains of the kernel and of the field. The others are predictions."""
     is_promising = by_field.maximum(by_kernel) >= verdicts.LEAST_GAIN
-    is_better = lead > verdicts.LEAST_LEAD * by_kernel
+    is_better = lead > torch.tensor(list(map(verdicts.least_lead, by_kernel.tolist())))
     is_field = is_promising & (promise > verdicts.LEAST_PROMISE) & is_better
     gains, is_restored = (
         true[1].where(is_field, true[0]),
