@@ -15,6 +15,7 @@ from torch import Tensor
 from invprob.restoration.observation import Observation
 from invprob.sensor.blurred import after_blur
 from invprob.sensor.defects import clipped
+from invprob.support.memory import release_freed_blocks
 from invprob.support.threads import allowed_threads, in_parallel
 
 # The factors that are considered, and the least side that they may leave of the picture.
@@ -84,9 +85,11 @@ def resized(
 ) -> Tensor:
     """A batch of one on the CPU, over the same field. A mask gives the share that is true."""
 
-    def resize(plane: Tensor) -> Tensor:
-        floats = Image.fromarray(plane.float().numpy())
-        return torch.from_numpy(np.array(floats.resize((shape[1], shape[0]), how)))
+    def resize(channel: int) -> None:
+        floats = Image.fromarray(image[0, channel].float().numpy())
+        planes[0, channel].numpy()[:] = np.asarray(floats.resize((shape[1], shape[0]), how))
 
-    planes = torch.stack(list(in_parallel(resize, image[0].unbind(), allowed_threads())))[None]
+    release_freed_blocks()
+    planes = image.new_empty(*image.shape[:2], *shape, dtype=torch.float32)
+    list(in_parallel(resize, range(image.shape[1]), allowed_threads()))
     return planes.to(image.dtype) if image.is_floating_point() else planes

@@ -1,6 +1,8 @@
 """How much memory a computation may count on. Reading a file needs this, but not torch."""
 
+import ctypes
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -99,6 +101,12 @@ def recycle_large_blocks() -> None:
     import torch
 
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def release_freed_blocks() -> None:
+    """Between two stages of a large job: glibc keeps what each thread has freed for that thread."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def require_dense(rows: int, columns: int, copies: float, remedy: str) -> None:
