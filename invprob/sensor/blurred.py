@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob.sensor.flat import flat_areas
+from invprob.sensor.flat import flat_areas, plain_spectrum
 from invprob.sensor.jpeg import quantiser_step
 from invprob.sensor.model import Noise, Sensor, profile_radii
 from invprob.sensor.whittle import fit_coloured, fit_white, periodogram
@@ -18,9 +18,9 @@ _LEAST_EVIDENCE = 0.04
 # What smoothed the noise smoothed the picture too, so no frequency's noise is taken to be less than
 # this share of the strongest. JPEG empties the high frequencies, which hides its error there.
 _LEAST_SHARE, _LEAST_SHARE_IN_JPEG = 0.1, 0.7
-# The fit takes a camera's coarsest grain for the scene. So the noise is at least this share of the
-# sensor's grain, falling as exp(−width·f²). These did best on simulated cameras.
-_GRAIN_SHARE, _GRAIN_WIDTH = 0.5, 50.0
+# The fit takes a camera's coarse grain for the scene, but plain areas show it. They are mostly the
+# darker ones, so the noise is taken to be this much stronger. Simulated cameras allow 1 to 1.4.
+_ABOVE_PLAIN = 1.2
 
 
 class WienerSpectra(NamedTuple):
@@ -57,7 +57,8 @@ def after_blur(
     energy = float(kernel.square().sum((-2, -1)).median())
     # Any kernel sums to 1, so for waves longer than itself its error falls as the scene rises.
     wrong = kernel_error**2 * energy * fit.image(radii.clip(1 / max(kernel.shape[-2:])))
-    coarse = (_GRAIN_SHARE * sensor.grain) ** 2 * np.exp(-_GRAIN_WIDTH * radii**2)
+    coarse = plain_spectrum(stored, profile_radii()).numpy() if sensor.grain else 0 * radii
+    coarse = _ABOVE_PLAIN**2 * coarse.clip(max=sensor.grain**2)
     total = np.maximum(np.maximum(camera, coarse), max(least, sensor.rounding**2)) + wrong
     noise, scene = np.interp(data.radius, radii, total), fit.image(data.radius)
     signal = data.transfer * scene
