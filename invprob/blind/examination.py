@@ -14,6 +14,8 @@ from invprob.blind.views import Photograph
 
 # A kernel's size is told as in a picture of this side, since photographs come in any.
 _TYPICAL_SIDE = 400
+# Leads in likelihood above this count by their logarithm.
+_SMALL_LEAD = 0.02
 _CORNERS = torch.tensor([[0.4, 0.6], [-0.4, 0.6], [0.4, -0.6], [-0.4, -0.6]])
 
 
@@ -59,16 +61,21 @@ def examine(photo: Photograph, cepstra: dict[float, Tensor], largest: int) -> Ex
 
 
 def field_features(found: Finding, single: Examination) -> dict[str, float]:
-    trails = found.path.trails(_CORNERS)
+    camera = found.camera
+    trails = camera.path.trails(_CORNERS)
     variation = float((trails - trails.mean(0)).norm() / (trails.norm() + 1))
     cells, kernel = single.survey.cells, single.kernel
     small = shapes.zoomed(kernel, 1 / cells.reduction)
-    kernels = found.path.kernels(cells.places, cells.reduction)
+    kernels = camera.path.kernels(cells.places, cells.reduction)
     return {
         "field's distance": float((-found.distances).softmax(0) @ found.distances),
         "path's likeness": max(shapes.similarity(small, each) for each in kernels),
         "field's distance in worse cells": float(found.distances.quantile(0.75)),
         "variation": math.log(variation + 0.03),
+        "path's size": math.log1p(camera.path.reach / cells.reduction),
+        "path over no blur": math.asinh(camera.over_no_blur / _SMALL_LEAD),
+        "path over kernel": math.asinh(camera.over_kernel / _SMALL_LEAD),
+        "path over no roll": math.asinh(camera.over_no_roll / _SMALL_LEAD),
         "share with its own blur": found.share(OWN),
         "share that is sharp": found.share(SHARP),
     }

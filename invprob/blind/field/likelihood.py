@@ -20,8 +20,9 @@ from invprob.support.windows import taper
 
 # Above this many cycles a pixel, a camera's processing shows more than the blur does.
 _HIGHEST = 0.33
-# The window and the variation within a piece fill the kernel's zeros to about this power.
-_LEAKAGE = 0.002
+# The window and the variation within a piece fill the kernel's zeros to about the first power.
+# Clipped lights fill them to the second.
+_LEAKAGE, _MOST_LEAKAGE = 0.002, 0.018
 # The weight of sparsity beside Whittle's likelihood, and the share of the mean below which the
 # energy of a slope counts as nothing. Both were chosen on simulated shakes.
 _SPARSITY, _FLAT = 0.25, 0.03
@@ -34,9 +35,10 @@ _STEPS, _STEP_LENGTH = 24, 0.3
 
 
 class Spectra(NamedTuple):
-    """Logarithmic parameters of S and N: each piece's own, and three that the pieces share.
+    """Logarithmic parameters of S and N: each piece's own, and four that the pieces share.
 
-    Those are how steeply the lens and the camera smooth S and N, and the leakage.
+    Those are how steeply the lens and the camera smooth S and N, the leakage, and how N rises
+    towards long waves. A camera's grain does, and would otherwise pass for a sharp scene.
     """
 
     scene: Tensor
@@ -76,6 +78,7 @@ class Likelihood:
         self._shapes = torch.stack([angle**0, (self._radius / 0.15).log() / 2, *waves, *rays])
         self._difference = (2 * (math.pi * self.frequencies).sin()).square().sum(0)
         self._fall = (self._radius / 0.3).square()
+        self._coarseness = -0.7 * (self._radius.clamp_min(0.05) / 0.3).log()
 
     def fitted_spectra(self, trails: Tensor) -> Spectra:
         """The likeliest under these kernels."""
@@ -84,7 +87,7 @@ class Likelihood:
         gain = self._at_used(power(self._transfer(trails)[0]))
         scene[:, 0] = (self.power[:, low].mean(1) / (gain[:, low].mean(1) + _LEAKAGE)).log()
         noise = (0.7 * self.power / self._difference)[:, high].mean(1, keepdim=True).log()
-        spectra = Spectra(scene, noise, torch.zeros(3))
+        spectra = Spectra(scene, noise, torch.zeros(4))
         adam = Adam(spectra)
         for step in range(_STEPS):
             _, slopes = self._whittle_slopes(gain, spectra, *self._variances(gain, spectra))
@@ -137,9 +140,10 @@ class Likelihood:
 
     def _variances(self, gain: Tensor, spectra: Spectra) -> tuple[Tensor, Tensor, Tensor]:
         """S, N and the picture's."""
-        of_scene, of_noise, leakage = spectra.shared
+        of_scene, of_noise, leakage, of_grain = spectra.shared
         scene = torch.addmm(-of_scene * self._fall, spectra.scene, self._shapes).exp_()
-        noise = spectra.noise.exp() * (self._difference * (-of_noise * self._fall / 2).exp())
+        colour = (of_grain * self._coarseness - of_noise * self._fall / 2).exp()
+        noise = spectra.noise.exp() * (self._difference * colour)
         return scene, noise, noise.addcmul(gain + _LEAKAGE * leakage.exp(), scene)
 
     def _whittle_slopes(
@@ -157,6 +161,7 @@ class Likelihood:
             _RISES[1] * rise.sum() - (in_scene @ self._fall).sum(),
             -(in_noise @ self._fall).sum() / 2,
             leakage * in_gain.sum() + 2 * _PRIOR * count * leak,
+            (in_noise @ self._coarseness).sum(),
         )
         return in_gain, Spectra(own, in_noise.sum(1, keepdim=True), torch.stack(shared))
 
@@ -181,12 +186,12 @@ class Likelihood:
 
 
 def _excesses(spectra: Spectra) -> tuple[Tensor, Tensor]:
-    """By how much each scene's spectrum rises, and the leakage is above e times the usual.
+    """By how much each scene's spectrum rises, and the leakage is above its limit.
 
     Without a penalty on these, a sharp piece could pass for a blurred scene of very fine detail.
     """
     rise = _RISES[0] * spectra.scene[:, 1] + _RISES[1] * spectra.shared[0]
-    return rise.relu(), (spectra.shared[2] - 1).relu()
+    return rise.relu(), (spectra.shared[2] - math.log(_MOST_LEAKAGE / _LEAKAGE)).relu()
 
 
 def _with_neighbours(planes: Tensor, shift: int) -> Tensor:

@@ -1,10 +1,13 @@
 """From several starts to the one camera path under which the whole picture is likeliest."""
 
 import math
-import statistics
+from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from invprob.blind.field.cells import Cells
 from invprob.blind.field.chain import POSES, fitted_path
 from invprob.blind.field.density import path_of_kernel, winding_path
 from invprob.blind.field.likelihood import Likelihood
@@ -23,31 +26,52 @@ _MOST_REACH, _LARGEST_SIDE = 24, 1400
 _WORTH_TRYING = 0.95
 # A longer path has more ways to explain the scene itself, so it must fit a little better.
 _COST_OF_REACH = 0.008
+# At night the likelihood favours too short a path, so the kernel network's judgement counts too.
+_FOR_DISTANCE = 0.25
 _OVERLAP, _AREA = 1.25, 440**2
 
 
-def find_path(photo: Photograph, kernel: Tensor) -> CameraPath:
+@dataclass(frozen=True)
+class FoundPath:
+    """With how much likelier it makes the picture than three simpler blurs do."""
+
+    path: CameraPath
+    over_no_blur: float
+    over_kernel: float
+    over_no_roll: float
+
+
+def find_path(photo: Photograph, kernel: Tensor, cells: Cells) -> FoundPath:
     """`kernel` is the best single one."""
     grey, stored, even = Grey(photo, True), Grey(photo, False), path_of_kernel(kernel, POSES)
-    path = _best_start(grey, even)
+    path = _best_start(grey, even, cells)
     if _gain(stored, path) > _WORTH_TRYING * (in_linear := _gain(grey, path)):
-        other = _best_start(stored, even)
+        other = _best_start(stored, even, cells)
         grey, path = (stored, other) if _gain(stored, other) > in_linear else (grey, path)
-    return fitted_path(_likelihood(grey, path.reach, 1), path)[0]
+    likelihood = _likelihood(grey, path.reach, 1)
+    path = fitted_path(likelihood, path)[0]
+    rivals = CameraPath(0 * path.poses), even, CameraPath(pad(path.poses[:, :2], (0, 2)), 0.0)
+    least = _cost(likelihood, path)
+    return FoundPath(path, *(_cost(likelihood, rival) - least for rival in rivals))
 
 
-def _best_start(grey: Grey, given: CameraPath) -> CameraPath:
+def _best_start(grey: Grey, given: CameraPath, cells: Cells) -> CameraPath:
     photo = grey.photo
     reduction = max(1, min(photo.side / _STROKE_SIDE, min(photo.shape) / _STROKE_PIECE))
     side = int(min(_STROKE_PIECE, min(photo.shape) / reduction / 1.5))
     strokes = Likelihood(cut_pieces(grey, reduction, side + 1, 1.4, 5 * _AREA))
     starts = [given, winding_path(grey, POSES), straight_path(strokes, POSES)]
 
-    # Each start is improved at its own scale, and then they compete on the same pieces.
+    # Each start is improved at its own scale, and then they compete on pieces that hold them all.
     paths = [path for path, _ in _fits([(_likelihood(grey, s.reach, 2), s) for s in starts])]
-    shared = _likelihood(grey, statistics.median(path.reach for path in paths), math.sqrt(2))
+    shared = _likelihood(grey, max(path.reach for path in paths), math.sqrt(2))
     fits = _fits([(shared, path) for path in paths])
-    return min(fits, key=lambda fit: fit[1] + _COST_OF_REACH * math.log1p(fit[0].reach))[0]
+    judged = (cells.improved(path.kernels(cells.places, cells.reduction), 1) for path, _ in fits)
+    distances = torch.tensor([[each.distance for each in row] for row in judged])
+    # A cell in which no path does well has nothing to go by.
+    costs = _FOR_DISTANCE * distances @ (-distances.amin(0)).softmax(0)
+    costs += torch.tensor([cost + _COST_OF_REACH * math.log1p(path.reach) for path, cost in fits])
+    return fits[int(costs.argmin())][0]
 
 
 def _fits(jobs: list[tuple[Likelihood, CameraPath]]) -> list[tuple[CameraPath, float]]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from invprob.blind import shapes
 from invprob.blind.field.cells import Cells, cut_cells
-from invprob.blind.field.path import find_path
+from invprob.blind.field.path import FoundPath, find_path
 from invprob.blind.field.pieces import places_of
 from invprob.blind.field.poses import CameraPath
 from invprob.blind.search import STEP, level_for
@@ -41,7 +41,7 @@ class Finding:
     """`choices` are PATH, OWN or SHARP for each cell, and `distances` their judgements."""
 
     field: KernelField
-    path: CameraPath
+    camera: FoundPath
     choices: Tensor
     distances: Tensor
 
@@ -57,15 +57,15 @@ def survey(photo: Photograph, kernel: Tensor) -> Survey:
 
 def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
     """`kernel` is the best single one, which `first` was made from."""
-    cells, path = first.cells, find_path(photo, kernel)
-    judged = cells.improved(path.kernels(cells.places, cells.reduction), 1)
+    cells, camera = first.cells, find_path(photo, kernel, first.cells)
+    judged = cells.improved(camera.path.kernels(cells.places, cells.reduction), 1)
     from_path, from_single = (cells.improved(_kernels(each), 2) for each in (judged, first.own))
     own = [min(pair, key=lambda j: j.distance) for pair in zip(from_path, from_single, strict=True)]
     options = [[j.distance, o.distance, o.unblurred] for j, o in zip(judged, own, strict=True)]
     distances = torch.tensor(options)
     choices = (_pooling(cells.places) @ distances + _HANDICAPS).argmin(1)
-    field = _field(path, cells, _kernels(own), choices, photo.shape)
-    return Finding(field, path, choices, distances.gather(1, choices[:, None])[:, 0])
+    field = _field(camera.path, cells, _kernels(own), choices, photo.shape)
+    return Finding(field, camera, choices, distances.gather(1, choices[:, None])[:, 0])
 
 
 def _kernels(found: list[Judged]) -> list[Tensor]:

@@ -33,12 +33,12 @@ _GLANCED = {
     "defocus": 0.07,
 }
 _SEARCHED = {
-    "none": 0.1,
-    "subject": 0.15,
-    "shake": 0.28,
+    "none": 0.15,
+    "subject": 0.17,
+    "shake": 0.24,
     "turn": 0.28,
-    "moving": 0.13,
-    "defocus": 0.06,
+    "moving": 0.11,
+    "defocus": 0.05,
 }
 
 
@@ -49,24 +49,22 @@ def glanced(pictures: Sequence[Path], number: int) -> Record:
 
 
 def searched(pictures: Sequence[Path], number: int) -> Record:
-    """The features after the search; and unless the picture is sharp, what restoring it gains.
+    """The features after each search; and unless the picture is sharp, what restoring it gains.
 
-    A field takes longest, so it is sought for only two numbers in three.
+    A picture that is called sharp at sight is not searched, here as in use.
     """
     case, photo = _photograph(pictures, 1_000_000 + number, _SEARCHED)
     cepstra = cepstra_of(photo)
-    record: Record = {"blur": case.blur, "sharpness": sharpness_features(photo, cepstra)}
-    if record["sharpness"] is None:
+    sharpness = sharpness_features(photo, cepstra)
+    record: Record = {"blur": case.blur, "sharpness": sharpness}
+    if sharpness is None or verdicts.chance_at_sight(sharpness) > verdicts.SHARP_AT_SIGHT:
         return record
     found = examine(photo, cepstra, max(photo.shape) // 2)
-    record["features"] = features = found.features
-    if case.blur in SHARP:
-        return record
-    record["kernel"] = _gain(case, found.kernel, features["distance"])
-    if number % 3:
-        varying = search_field(photo, found.kernel, found.survey)
-        features |= field_features(varying, found)
-        record["field"] = _gain(case, varying.field, features["field's distance"])
+    varying = search_field(photo, found.kernel, found.survey)
+    record["of kernel"], record["of field"] = found.features, field_features(varying, found)
+    if case.blur not in SHARP:
+        record["kernel"] = _gain(case, found.kernel, found.features["distance"])
+        record["field"] = _gain(case, varying.field, record["of field"]["field's distance"])
     return record
 
 

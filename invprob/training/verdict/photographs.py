@@ -148,7 +148,7 @@ def _turned(light: Tensor, path: Tensor, rng: torch.Generator) -> Tensor:
     side, extent = light.shape[2], float(path.max())
     shifts, others = (
         (p - p.mean(0)).float().unflatten(0, (_POSES, -1)).mean(1) * 2 / side
-        for p in (path, random_path(extent * log_uniform(rng, 0.1, 0.8), rng))
+        for p in (path, random_path(extent * uniform(rng, 0.1, 1), rng))
     )
     total = torch.zeros_like(light)
     for (down, across), (roll, zoom) in zip(shifts.tolist(), others.tolist(), strict=True):
