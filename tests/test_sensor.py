@@ -11,12 +11,13 @@ from PIL import Image
 from scipy import ndimage, signal
 
 import invprob as ip
+from invprob.sensor.blurred import after_blur
 from invprob.sensor.borders import padding
 from invprob.sensor.defects import clipping_level, has_mosaic, mend_hot_pixels
 from invprob.sensor.estimate import sharp_noise
 from invprob.sensor.grain import measured_grain
 from invprob.sensor.light import SRGB
-from invprob.sensor.model import Counts
+from invprob.sensor.model import Counts, Sensor, profile_radii
 from invprob.sensor.simulate import Camera, Detector, demosaiced, jpeg_step, through_jpeg
 from tests.support import randn, tensor
 
@@ -127,6 +128,17 @@ def test_upscale_allows_for_grain_and_for_jpeg(camera):
     small = torch.nn.functional.interpolate(CUP, (96, 96), mode="bicubic", antialias=True)
     y = camera.photograph(SRGB.to_linear(small), rng()) if camera else through_jpeg(small, 60)
     assert gain(ip.upscale(y, 2).x, ip.upscale(y, 2, noise=0).x, CUP) > 0.2
+
+
+def test_coarse_grain_is_found_beside_strong_edges():
+    kernel, width, level = ip.kernels.motion(15, 30), 0.9, 6 / 255
+    scene = np.full((256, 256), 0.5)
+    scene[:, :100] = np.kron(np.random.default_rng(0).random((64, 25)) > 0.5, np.ones((4, 4)))
+    grain = ndimage.gaussian_filter(level * randn(256, 256).numpy(), width)
+    y = torch.from_numpy(ndimage.convolve(scene, kernel.numpy()) + grain)[None, None]
+    noise, _ = after_blur(y, None, Sensor(grain=level), kernel)
+    found = noise.level * np.interp(0.15, profile_radii(), np.sqrt(noise.profile))
+    assert 1 < found / (level * np.exp(-2 * (np.pi * width * 0.15) ** 2)) < 1.4
 
 
 def test_a_clean_photograph_is_hardly_changed():

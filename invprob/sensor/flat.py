@@ -1,18 +1,14 @@
-"""The noise of an image's flattest areas: its level if it is white, or its spectrum."""
+"""The level of white noise in a sharp image, from its flattest areas."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.fft import fftfreq, rfft2, rfftfreq
 from torch.nn.functional import avg_pool2d
 
-from invprob.operators.transforms import power
-from invprob.support.windows import segments, taper
+from invprob.support.windows import segments
 
 _SAMPLES_PER_BLOCK = 100
-# Squares of this side are ranked by their power below this frequency, and this share is kept.
-_SQUARE, _LONGEST_WAVES, _PLAIN_SHARE = 32, 0.08, 0.3
 
 
 def flat_areas(y: Tensor, known: Tensor | None = None, discount_texture: bool = True) -> float:
@@ -74,20 +70,3 @@ def _low_variance(detail: Tensor, usable: Tensor, independent: float) -> float:
     # Wilson and Hilferty's approximation of the χ² quantile.
     spread = 2 / (9 * max(independent * density * side**2, 4))
     return float(variances.quantile(0.1)) / (1 - spread - 1.2816 * math.sqrt(spread)) ** 3
-
-
-def plain_spectrum(pieces: Tensor, radii: Tensor) -> Tensor:
-    """The power at these frequencies in the plainest squares of `pieces` (N, C, H, W).
-
-    They are chosen by their longest waves, so that chance does not favour weak noise in the others.
-    """
-    side = min(_SQUARE, *pieces.shape[2:])
-    squares = pieces.unfold(2, side, side).unfold(3, side, side).movedim(1, 3).flatten(0, 2).cpu()
-    window = taper(squares, 1)
-    spectra = rfft2((squares - squares.mean((2, 3), keepdim=True)) * window)
-    powers = power(spectra).mean(1).flatten(1).double() / window.square().sum()
-    radius = fftfreq(side)[:, None].hypot(rfftfreq(side)).flatten()
-    coarse = powers[:, radius < _LONGEST_WAVES].sum(1)
-    plainest = powers[coarse <= coarse.quantile(_PLAIN_SHARE)]
-    rings = (-((radius - radii[:, None].clamp_min(_LONGEST_WAVES)) * side).square()).softmax(1)
-    return (plainest @ rings.double().T).quantile(0.5, 0)
