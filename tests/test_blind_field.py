@@ -87,7 +87,7 @@ def test_the_likelihoods_slopes_are_those_of_its_cost(monkeypatch):
     trails = 2 * randn(len(model.power), 5, 2, dtype=torch.float32)
     spectra = model.fitted_spectra(trails)
     spectra = likelihood.Spectra(
-        spectra.scene + 0.3, spectra.noise - 0.4, torch.tensor([0, 1, 1.5])
+        spectra.scene + 0.3, spectra.noise - 0.4, torch.tensor([0, 1, 2.5, 0.5])
     )
 
     def by_differences(moved, step):

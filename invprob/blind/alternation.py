@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.fft import rfft2
 
 from invprob.blind import shapes
-from invprob.blind.canvas import Canvas, View, gradient, power, squared_length, transfer
+from invprob.blind.canvas import Canvas, View, gradient, squared_length, transfer
 from invprob.blind.cartoon import Continuation, draw
 from invprob.blind.fitting import fit
+from invprob.operators.transforms import power
 
 # A kernel can grow by this many pixels on each side in one round.
 _GROWTH = 3

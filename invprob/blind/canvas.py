@@ -60,10 +60,6 @@ def transfer(kernel: Tensor, shape: tuple[int, int]) -> Tensor:
     return spectrum
 
 
-def power(spectrum: Tensor) -> Tensor:
-    return (spectrum.real * spectrum.real).addcmul_(spectrum.imag, spectrum.imag)
-
-
 def gradient(image: Tensor) -> Tensor:
     """Periodic differences across and down, as two channels."""
     return torch.cat([image.roll(-1, 3), image.roll(-1, 2)], 1) - image

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.fft import rfft2
 
-from invprob.blind.canvas import Canvas, power
+from invprob.blind.canvas import Canvas
 from invprob.blind.kernels import Planes, shrink_slopes, solve_spectrum
+from invprob.operators.transforms import power
 
 _STEPS_BETWEEN_FILLS = 3
 

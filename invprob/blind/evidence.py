@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.fft import fftfreq, rfft2
 
 from invprob.blind import shapes
-from invprob.blind.canvas import Canvas, View, gradient, power, squared_length, transfer
+from invprob.blind.canvas import Canvas, View, gradient, squared_length, transfer
 from invprob.blind.cartoon import Continuation, draw
+from invprob.operators.transforms import power
 
 _CONTINUATION = Continuation(first=100, last=0.1, steps=9, softness=0.3, crispness=0)
 _RINGING_WEIGHT = 0.4

@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from torch.fft import fftfreq, irfft2, rfft2
 from torch.nn.functional import interpolate, normalize, pixel_shuffle, softplus
 
-from invprob.blind.canvas import power, transfer
+from invprob.blind.canvas import transfer
 from invprob.blind.patches import Patches, compressed, laplacian
+from invprob.operators.transforms import power
 from invprob.support.weights import packaged_network
 
 FORMAT, FILE = "invprob-kernel-network", "kernels.safetensors"

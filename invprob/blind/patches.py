@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from invprob.blind.canvas import bridged, power, transfer
-from invprob.operators.transforms import fast_length
+from invprob.blind.canvas import bridged, transfer
+from invprob.operators.transforms import fast_length, power
 
 # The network was trained on kernels of this radius. A patch's sides are multiples of `CELL`.
 RADIUS, CELL = 16, 8

@@ -13,6 +13,7 @@ from PIL import Image
 from torch import Tensor
 
 from invprob.restoration.observation import Observation
+from invprob.restoration.rules import DOUBTFUL
 from invprob.sensor.blurred import after_blur
 from invprob.sensor.defects import clipped
 from invprob.support.memory import release_freed_blocks
@@ -26,8 +27,8 @@ _PASSBAND, _LOBES = 0.42, 3
 # With an exact model the prior recovers edges that such a filter cannot, so next to none may. Under
 # a camera's grain or a doubtful kernel it does not, and it does better where the kernel is smaller.
 _LOSS_IF_EXACT, _LOSS, _LOSS_IF_WIDE = 0.0005, 0.008, 0.2
-# A kernel is wide if it keeps this side, and doubtful from this error on.
-_WIDE, DOUBTFUL = 22, 0.1
+# A kernel is wide if it keeps this side.
+_WIDE = 22
 # Grain counts from three times the noise of rounding to 8 bits.
 _LEAST_GRAIN = 3 / 255 / 12**0.5
 

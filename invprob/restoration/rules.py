@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from invprob.priors.learned import schedules
 
 _LARGE, _FEW_GAPS = 2**20, 0.05
+# A kernel is doubtful from this `kernel_error` on.
+DOUBTFUL = 0.1
 # TV's rule was set for kernels up to the first side, and changes with a wider one up to the second.
 _USUAL_REACH, _WIDEST = 27, 76
 

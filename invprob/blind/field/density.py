@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2
 
 from invprob.blind import shapes
-from invprob.blind.canvas import Canvas, gradient, power, squared_length, transfer
+from invprob.blind.canvas import Canvas, gradient, squared_length, transfer
 from invprob.blind.cartoon import Continuation, draw
 from invprob.blind.field.pieces import Grey, Pieces, cut_pieces
 from invprob.blind.field.poses import USUAL_PERSPECTIVE, CameraPath, Projection, motions
 from invprob.blind.kernels import Planes
-from invprob.operators.transforms import fast_length
+from invprob.operators.transforms import fast_length, power
 from invprob.support.tensors import Map
 
 # These were chosen on simulated shakes of the training pictures. Sides are those of the reduced

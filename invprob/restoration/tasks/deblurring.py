@@ -18,7 +18,7 @@ from invprob.restoration.crops import busiest_crop
 from invprob.restoration.filling import with_gaps_filled
 from invprob.restoration.highlights import has_bright_lights, without_excess
 from invprob.restoration.observation import Observation
-from invprob.restoration.resolution import DOUBTFUL, reduced_kernel, reduction
+from invprob.restoration.resolution import reduced_kernel, reduction
 from invprob.restoration.tasks.base import Setup, Task
 from invprob.restoration.tasks.convolved import Convolved, on_lattice
 from invprob.sensor.blurred import after_blur
@@ -52,7 +52,7 @@ class Deblurring(Convolved):
 
     def _use(self, kernel: Tensor) -> None:
         super()._use(kernel)
-        if self._kernel_error >= DOUBTFUL:
+        if self._kernel_error >= rules.DOUBTFUL:
             self.rules = rules.DOUBTFUL_DEBLUR
         elif self.boundary == "valid":
             self.rules = rules.DEBLUR.for_reach(max(self._taps))
