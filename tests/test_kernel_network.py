@@ -64,6 +64,6 @@ def test_training_writes_weights_that_the_search_can_load(pictures, tmp_path, mo
 
 def test_the_verdicts_cases_have_the_features_of_the_packaged_fit(pictures):
     record = cases.searched(list(pictures.iterdir()), 1)
-    names = {*record["features"], *record["sharpness"], "chance of sharp"}
+    names = {*record["of kernel"], *record["of field"], *record["sharpness"], "chance of sharp"}
     assert names >= set(fitted("field's lead").names)
     assert np.isfinite([record["kernel"], record["field"]]).all()

@@ -1,6 +1,7 @@
 """The blur of a photograph, and whether it should be undone."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from invprob.blind.examination import Examination, examine, field_features
 from invprob.blind.field.search import OWN, PATH, SHARP, Finding, search_field
 from invprob.blind.search import LEAST_SIDE, cepstra_of
 from invprob.blind.sharpness import sharpness_features
-from invprob.blind.verdicts import Refusal, Verdict
+from invprob.blind.verdicts import Forecast, Refusal, Verdict
 from invprob.blind.views import Photograph
 from invprob.operators.field import KernelField
 from invprob.support.checks import check_batch, check_count
@@ -65,41 +66,34 @@ def find_kernel(
         return _refused(Refusal.NOT_FOUND)
     found = examine(photo, cepstra, (side - 1) // 2)
     features = found.features | sharpness | {"chance of sharp": chance}
-    chance = verdicts.chance_after_search(features)
-    if chance > verdicts.MAYBE_SHARP and not force:
-        is_sure = chance > verdicts.SHARP_AFTER_SEARCH
-        return _refused(Refusal.SHARP if is_sure else Refusal.NOT_FOUND, found.kernel)
+    forecast = verdicts.forecast(features)
+    if force:
+        forecast = replace(forecast, sharp=0, gain=math.inf)
+    if forecast.is_sharp:
+        return _refused(Refusal.SHARP, found.kernel)
     has_room = may_vary and min(photo.shape) >= _LEAST_SIDE_FOR_FIELD
-    return _best_of(photo, found, features, side if has_room else None, force)
+    return _best_of(photo, found, features, forecast, side if has_room else None)
 
 
 def _best_of(
     photo: Photograph,
     found: Examination,
     features: dict[str, float],
+    forecast: Forecast,
     field_side: int | None,
-    force: bool,
 ) -> KernelEstimate:
     """One kernel, a field, or nothing. `field_side` bounds a field's kernels; None forbids it."""
-    by_kernel = verdicts.probable_gain("kernel's gain", features)
-    by_field = verdicts.probable_gain("field's gain", features)
-    is_worthwhile, kernel = force or by_kernel >= verdicts.LEAST_GAIN, _unit(found.kernel)
-    promise = verdicts.probable_gain("field's promise", features)
-    seems_uneven = promise > verdicts.LEAST_PROMISE and (
-        is_worthwhile or by_field >= verdicts.LEAST_GAIN
-    )
-    if seems_uneven and field_side is not None:
+    kernel = _unit(found.kernel)
+    if forecast.calls_for_field and field_side is not None:
         varying = search_field(photo, found.kernel, found.survey)
         features = features | field_features(varying, found)
-        is_better = verdicts.probable_gain("field's lead", features) > verdicts.least_lead(
-            by_kernel
-        )
+        is_better = forecast.prefers_field(*verdicts.gain_and_lead_of_field(features))
         if is_better and max(varying.field.kernels.shape[2:]) <= field_side:
             error = verdicts.probable_error(features["field's distance"])
             return KernelEstimate(kernel, "blurred", _described(varying), error, varying.field)
-    if is_worthwhile and kernel.numel() > 1:
+    if forecast.kernel_serves and kernel.numel() > 1:
         return KernelEstimate(kernel, "blurred", "", verdicts.probable_error(features["distance"]))
-    return _refused(Refusal.UNEVEN if seems_uneven else Refusal.NOT_FOUND, found.kernel)
+    return _refused(Refusal.UNEVEN if forecast.seems_uneven else Refusal.NOT_FOUND, found.kernel)
 
 
 def _described(found: Finding) -> str:

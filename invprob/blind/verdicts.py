@@ -1,26 +1,24 @@
 """Whether to restore a picture, and how gently: by predictions that were fitted on simulations."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from enum import Enum
 from typing import Literal, TypeAlias
 
 from invprob.blind.regression import fitted
 
 Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
-# The last two are the field's gain less the kernel's, before and after the field is found.
-Gain: TypeAlias = Literal["kernel's gain", "field's gain", "field's promise", "field's lead"]
+Features: TypeAlias = Mapping[str, float]
 
 # At these chances a picture is called sharp: at first sight, and after a kernel was sought.
 SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.8
-# At this chance after the search it is left alone, but not called sharp.
+# At this chance after the search, one kernel is not trusted.
 MAYBE_SHARP = 0.6
 # A smaller predicted gain, in dB, is not worth changing the user's picture for.
 LEAST_GAIN = 0.2
 # A field is sought if its promise is above this many dB, which keeps about 90% of what fields add.
 LEAST_PROMISE = -0.4
-# Where one kernel promises more than its mean gain on the fitted cases, a field has more to lose.
-# It must then lead by this share of the excess.
-_MEAN_GAIN, _LEAD_FOR_EXCESS = 2.6, 0.05
 # The share of a kernel's probable error that counts as noise, and the range of the result. Under
 # the right kernel too, a camera's tone curve and sharpening leave a misfit.
 _ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35
@@ -59,19 +57,53 @@ class Refusal(Enum):
         self.verdict, self.reason = verdict, reason
 
 
-def chance_at_sight(features: dict[str, float]) -> float:
+@dataclass(frozen=True)
+class Forecast:
+    """What is predicted once one kernel has been sought.
+
+    `sharp` is the chance that the picture, or its subject, is. `gain` is the kernel's, and
+    `promise` what a field would add to that, in dB.
+    """
+
+    sharp: float
+    gain: float
+    promise: float
+
+    @property
+    def is_sharp(self) -> bool:
+        return self.sharp > SHARP_AFTER_SEARCH
+
+    @property
+    def kernel_serves(self) -> bool:
+        return self.sharp <= MAYBE_SHARP and self.gain >= LEAST_GAIN
+
+    @property
+    def seems_uneven(self) -> bool:
+        return self.promise > LEAST_PROMISE
+
+    @property
+    def calls_for_field(self) -> bool:
+        return self.seems_uneven or not self.kernel_serves
+
+    def prefers_field(self, gain: float, lead: float) -> bool:
+        """Given the gain of the field that was found, and its lead over the kernel."""
+        return lead > 0 if self.kernel_serves else gain >= LEAST_GAIN
+
+
+def chance_at_sight(features: Features) -> float:
     """That the picture, or its subject, is sharp. It takes `sharpness_features`."""
     return logistic(fitted("sharp at sight")(features))
 
 
-def chance_after_search(features: dict[str, float]) -> float:
-    """The same, from the features of an `Examination` and its picture."""
-    return logistic(fitted("sharp after search")(features))
+def forecast(features: Features) -> Forecast:
+    """From the features of an `Examination` and its picture."""
+    chance = logistic(fitted("sharp after search")(features))
+    return Forecast(chance, _gain("kernel's gain", features), _gain("field's promise", features))
 
 
-def least_lead(by_kernel: float) -> float:
-    """By how many dB a field must beat a kernel that promises this gain."""
-    return _LEAD_FOR_EXCESS * max(by_kernel - _MEAN_GAIN, 0)
+def gain_and_lead_of_field(features: Features) -> tuple[float, float]:
+    """It takes `field_features` too."""
+    return _gain("field's gain", features), _gain("field's lead", features)
 
 
 def logistic(log_odds: float) -> float:
@@ -84,6 +116,6 @@ def probable_error(distance: float) -> float:
     return min(max(_ALLOWED * error, _LEAST_ERROR), _MOST_ERROR)
 
 
-def probable_gain(name: Gain, features: dict[str, float]) -> float:
+def _gain(name: str, features: Features) -> float:
     """In dB. The fit is to its asinh, as small gains decide the verdict."""
     return math.sinh(fitted(name)(features))

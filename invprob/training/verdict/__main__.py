@@ -21,95 +21,98 @@ from invprob.training.verdict import cases
 from invprob.training.verdict.fitting import held_out, table
 
 # As many cases as the packaged file was fitted on.
-GLANCED, SEARCHED = 2000, 496
+GLANCED, SEARCHED = 2000, 302
 _OF_PICTURE = ("chance of sharp", "fine steepness 0.97", "fine steepness 0.5", "clipped")
 # Changing a sharp picture counts as this many dB.
 _GAIN_IF_SHARP = -1.0
+_NOTHING, _KERNEL, _FIELD = range(3)
 
 
 def fit_sharp(
-    name: str, rows: list[Record], names: Sequence[str], blurs: list[str], least: float, units: int
-) -> Regression:
-    """`least` is the chance from which a picture is left alone."""
-    is_sharp = torch.tensor([blur in cases.SHARP for blur in blurs])
-    loss, ridge = binary_cross_entropy_with_logits, 1.5 / len(rows)
-    model, logits = held_out(names, table(rows, names), is_sharp.float(), loss, ridge, units)
-    called = (logits.sigmoid() > least).float()
-    print(
-        f"{name}: of {len(rows)} cases, {called[is_sharp].mean():.0%} of the sharp ones and "
-        f"{called[~is_sharp].mean():.1%} of the blurred ones are left alone"
-    )
-    return model
-
-
-def fit_gain(
-    rows: list[Record], names: Sequence[str], true: list[float]
+    rows: list[Record], names: Sequence[str], blurs: list[str], units: int
 ) -> tuple[Regression, Tensor]:
+    """Also returns the chances as they are predicted by fits to the other cases."""
+    is_sharp = torch.tensor([float(blur in cases.SHARP) for blur in blurs])
+    loss, ridge = binary_cross_entropy_with_logits, 1.5 / len(rows)
+    model, logits = held_out(names, table(rows, names), is_sharp, loss, ridge, units)
+    return model, logits.sigmoid()
+
+
+def fit_gain(rows: list[Record], names: Sequence[str], true: Tensor) -> tuple[Regression, Tensor]:
     """Also returns the gains as they are predicted by fits to the other cases."""
-    gains = torch.tensor(true)
     loss = partial(smooth_l1_loss, beta=0.3)
-    model, predicted = held_out(names, table(rows, names), gains.asinh(), loss, 0.04)
+    model, predicted = held_out(names, table(rows, names), true.asinh(), loss, 0.04)
     return model, predicted.sinh()
 
 
-def report(
-    true: Tensor, by_kernel: Tensor, by_field: Tensor, promise: Tensor, lead: Tensor
-) -> None:
-    """`true` (2, N) are the gains of the kernel and of the field. The others are predictions."""
-    is_promising = by_field.maximum(by_kernel) >= verdicts.LEAST_GAIN
-    is_better = lead > torch.tensor(list(map(verdicts.least_lead, by_kernel.tolist())))
-    is_field = is_promising & (promise > verdicts.LEAST_PROMISE) & is_better
-    gains, is_restored = (
-        true[1].where(is_field, true[0]),
-        is_field | (by_kernel >= verdicts.LEAST_GAIN),
-    )
+def report_sharp(stage: str, is_left: Tensor, blurs: list[str]) -> None:
+    is_sharp, left = torch.tensor([blur in cases.SHARP for blur in blurs]), is_left.float()
     print(
-        f"gain: of {len(gains)} blurred cases, {is_restored.sum()} are restored and gain "
-        f"{gains[is_restored].mean():.2f} dB; {(gains[is_restored] < -0.3).sum()} lose over "
-        f"0.3 dB; the others would gain {gains[~is_restored].mean():.2f}. The mean of all is "
-        f"{(gains * is_restored).mean():.2f}, against {true[0].mean():.2f} with always one kernel, "
-        f"{true[1].mean():.2f} with always a field and {true.amax(0).relu().mean():.2f} at best"
+        f"{stage}: of {len(blurs)} cases, {left[is_sharp].mean():.0%} of the sharp ones and "
+        f"{left[~is_sharp].mean():.1%} of the blurred ones are left alone"
     )
+
+
+def report_gain(true: Tensor, choices: Tensor) -> None:
+    """`true` (N, 3) are the gains of each choice, for blurred cases."""
+    gains = true.gather(1, choices[:, None])[:, 0]
+    restored = gains[choices != _NOTHING]
+    print(
+        f"gain: of {len(gains)} blurred cases, {len(restored)} are restored and gain "
+        f"{restored.mean():.2f} dB; {(restored < -0.3).sum()} lose over 0.3 dB. The mean of all is "
+        f"{gains.mean():.2f}, against {true[:, _KERNEL].mean():.2f} with always one kernel, "
+        f"{true[:, _FIELD].mean():.2f} with always a field and {true.amax(1).mean():.2f} at best"
+    )
+
+
+def choice(sharp: float, by_kernel: float, promise: float, by_field: float, lead: float) -> int:
+    """What `find_kernel` does with these predictions."""
+    forecast = verdicts.Forecast(sharp, by_kernel, promise)
+    if forecast.is_sharp:
+        return _NOTHING
+    if forecast.calls_for_field and forecast.prefers_field(by_field, lead):
+        return _FIELD
+    return _KERNEL if forecast.kernel_serves else _NOTHING
+
+
+def fit_at_sight(records: list[Record]) -> Regression:
+    rows, blurs = ([r[key] for r in records if r["sharpness"]] for key in ("sharpness", "blur"))
+    model, chances = fit_sharp(rows, list(rows[0]), blurs, 10)
+    report_sharp("at sight", chances > verdicts.SHARP_AT_SIGHT, blurs)
+    return model
+
+
+def fit_after_search(records: list[Record], at_sight: Regression) -> dict[str, Regression]:
+    rows, blurs = [], [record["blur"] for record in records]
+    for record in records:
+        chance = {"chance of sharp": verdicts.logistic(at_sight(record["sharpness"]))}
+        rows.append(record["sharpness"] | chance | record["of kernel"] | record["of field"])
+    of_kernel = [*records[0]["of kernel"], *_OF_PICTURE]
+    of_field = [*of_kernel, *records[0]["of field"]]
+    true = torch.tensor(
+        [(0, r.get("kernel", _GAIN_IF_SHARP), r.get("field", _GAIN_IF_SHARP)) for r in records]
+    )
+    leads = true[:, _FIELD] - true[:, _KERNEL]
+    fits = {
+        "sharp after search": fit_sharp(rows, of_kernel, blurs, 4),
+        "kernel's gain": fit_gain(rows, of_kernel, true[:, _KERNEL]),
+        "field's promise": fit_gain(rows, of_kernel, leads),
+        "field's gain": fit_gain(rows, of_field, true[:, _FIELD]),
+        "field's lead": fit_gain(rows, of_field, leads),
+    }
+    predictions = torch.stack([predicted for _, predicted in fits.values()], 1)
+    choices = torch.tensor([choice(*each) for each in predictions.tolist()])
+    report_sharp("after the search", choices == _NOTHING, blurs)
+    is_blurred = torch.tensor([blur not in cases.SHARP for blur in blurs])
+    report_gain(true[is_blurred], choices[is_blurred])
+    return {name: model for name, (model, _) in fits.items()}
 
 
 def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
-    seen = [
-        r for r in cached(cases.glanced, pictures, cache / "glanced", glanced) if r["sharpness"]
-    ]
+    at_sight = fit_at_sight(cached(cases.glanced, pictures, cache / "glanced", glanced))
     records = cached(cases.searched, pictures, cache / "searched", searched)
-    records = [record for record in records if record["sharpness"]]
-    rows, blurs = ([record[key] for record in seen] for key in ("sharpness", "blur"))
-    at_sight = fit_sharp("sharp at sight", rows, list(rows[0]), blurs, verdicts.SHARP_AT_SIGHT, 10)
-    for record in records:
-        chance = verdicts.logistic(at_sight(record["sharpness"]))
-        record["features"] |= record["sharpness"] | {"chance of sharp": chance}
-    rows, blurs = ([record[key] for record in records] for key in ("features", "blur"))
-    of_kernel, of_field = (
-        [name for name in row if name not in seen[0]["sharpness"] or name in _OF_PICTURE]
-        for row in (min(rows, key=len), max(rows, key=len))
-    )
-    models = {"sharp at sight": at_sight}
-    name = "sharp after search"
-    models[name] = fit_sharp(name, rows, of_kernel, blurs, verdicts.MAYBE_SHARP, 4)
-
-    # The cases with a field come first, so that their predictions do too.
-    varied = [record for record in records if "field" in record]
-    plain = [record for record in records if "kernel" in record and "field" not in record]
-    sharp = [record for record in records if "kernel" not in record]
-    for record in varied:
-        record["lead"] = record["field"] - record["kernel"]
-    predictions = []
-    for name, chosen, names, label in (
-        ("kernel's gain", varied + plain + sharp, of_kernel, "kernel"),
-        ("field's gain", varied + sharp[: 2 * len(sharp) // 3], of_kernel, "field"),
-        ("field's promise", varied, of_kernel, "lead"),
-        ("field's lead", varied, of_field, "lead"),
-    ):
-        gains = [record.get(label, _GAIN_IF_SHARP) for record in chosen]
-        models[name], predicted = fit_gain([each["features"] for each in chosen], names, gains)
-        predictions.append(predicted[: len(varied)])
-    report(torch.tensor([(each["kernel"], each["field"]) for each in varied]).T, *predictions)
-    write(models)
+    records = [record for record in records if "of kernel" in record]
+    write({"sharp at sight": at_sight} | fit_after_search(records, at_sight))
 
 
 def write(models: dict[str, Regression]) -> None:
