@@ -17,7 +17,7 @@ SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.8
 MAYBE_SHARP = 0.6
 # A smaller predicted gain, in dB, is not worth changing the user's picture for.
 LEAST_GAIN = 0.2
-# A field is sought if its promise is above this many dB, which keeps about 90% of what fields add.
+# A field is sought if its promise is above this many dB, which keeps most of what fields add.
 LEAST_PROMISE = -0.4
 # The share of a kernel's probable error that counts as noise, and the range of the result. Under
 # the right kernel too, a camera's tone curve and sharpening leave a misfit.
