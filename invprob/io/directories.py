@@ -90,10 +90,12 @@ class Form:
         start = b"II*\0\x08\0\0\0" if self.order == "<" else b"MM\0*\0\0\0\x08"
         return start + Form(self.order).packed(directory, len(start))
 
-    def number(self, item: Any) -> int | None:
+    def numbers(self, item: Any) -> list[int]:
         if not isinstance(item, Entry) or item.dtype not in (SHORT, LONG):
-            return None
-        return int(struct.unpack_from(self.order + "HI"[item.dtype - SHORT], item.content)[0])
+            return []
+        return [
+            n for (n,) in struct.iter_unpack(self.order + "HI"[item.dtype - SHORT], item.content)
+        ]
 
 
 def from_block(block: bytes | None) -> tuple[Form, Directory]:

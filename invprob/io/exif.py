@@ -3,6 +3,7 @@
 EXIF is changed in place, as writing it anew would move a maker's notes away from their own offsets.
 """
 
+import io
 import re
 import struct
 from contextlib import suppress
@@ -21,13 +22,18 @@ TEXT_TAGS = (
     *(Base.ImageDescription, Base.Make, Base.Model, Base.Software, Base.DateTime, Base.Artist),
     Base.Copyright,
 )
+_THUMBNAIL_SPANS = (
+    (Base.JpegIFOffset, Base.JpegIFByteCount),
+    (Base.StripOffsets, Base.StripByteCounts),
+)
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>))([1-8])""")
 
 
 def orientation_of(picture: Picture) -> int:
     in_xmp = _XMP_ORIENTATION.search(picture.metadata.get(Metadata.XMP, b""))
     form, tags = from_block(picture.metadata.get(Metadata.EXIF))
-    value = form.number(tags.get(Base.Orientation)) or (int(in_xmp[2]) if in_xmp else 1)
+    stated = next(iter(form.numbers(tags.get(Base.Orientation))), 0)
+    value = stated or (int(in_xmp[2]) if in_xmp else 1)
     return value if value <= 8 else 1
 
 
@@ -35,6 +41,12 @@ def without(block: bytes, *codes: int) -> bytes:
     form, tags = from_block(block)
     removed = [one.pop(code, None) for one in (tags, tags.get(IFD.Exif, {})) for code in codes]
     return form.as_block(tags) if any(removed) else block
+
+
+def without_thumbnail(content: bytes) -> bytes:
+    block = _Block(content)
+    block.erase_thumbnail()
+    return bytes(block.content)
 
 
 def upright(picture: Picture, orientation: int) -> Picture:
@@ -64,7 +76,6 @@ def marked_upright(picture: Picture) -> Picture:
     if Metadata.EXIF in metadata and orientation != 1:
         block = _Block(metadata[Metadata.EXIF])
         block.set_number(Base.Orientation, 1)
-        block.unlink_thumbnail()
         if orientation >= 5:
             block.swap_ratios(Base.XResolution, Base.YResolution)
         metadata[Metadata.EXIF] = bytes(block.content)
@@ -93,7 +104,7 @@ class _Block:
 
     def __init__(self, content: bytes) -> None:
         form, tags = from_block(content)
-        self.content, self._order = bytearray(content), form.order
+        self.content, self._form, self._order = bytearray(content), form, form.order
         self._entries = tags | tags.get(IFD.Exif, {})
 
     def set_number(self, code: int, value: int) -> None:
@@ -117,10 +128,19 @@ class _Block:
             self._put("8s", first.at, second.content)
             self._put("8s", second.at, first.content)
 
-    def unlink_thumbnail(self) -> None:
+    def erase_thumbnail(self) -> None:
+        """It is the second directory's picture: one JPEG, or strips of plain pixels."""
         with suppress(struct.error):
             (first,) = self._get("I", 4)
-            self._put("I", first + 2 + 12 * self._get("H", first)[0], 0)
+            link = first + 2 + 12 * self._get("H", first)[0]
+            (second,) = self._get("I", link)
+            self._put("I", link, 0)
+            tags = self._form.read(io.BytesIO(self.content), second) if second else {}
+            for codes in _THUMBNAIL_SPANS:
+                starts, lengths = (self._form.numbers(tags.get(code)) for code in codes)
+                for start, length in zip(starts, lengths, strict=False):
+                    span = slice(start, start + length)
+                    self.content[span] = bytes(len(self.content[span]))
 
     def _get(self, fields: str, at: int) -> tuple[int, ...]:
         return struct.unpack_from(self._order + fields, self.content, at)

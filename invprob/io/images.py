@@ -16,6 +16,7 @@ from invprob.io.fitting import check_fits, fitted
 from invprob.io.identify import identify
 from invprob.io.picture import Array, Grid, Picture, guessed_axes
 from invprob.io.resampling import resampled
+from invprob.io.thumbnails import without_thumbnails
 from invprob.support.errors import InputError, naming
 from invprob.support.files import atomic_file
 
@@ -128,9 +129,8 @@ def write_pictures(
         for index, part in enumerate(parts):
             if isinstance(part, Picture):
                 check_fits(kind, suffix, part, part.sides)
-                parts[index], gone, change = fitted(
-                    part, kind, peak if part is pictures[0] else None
-                )
+                white, part = peak if part is pictures[0] else None, without_thumbnails(part)
+                parts[index], gone, change = fitted(part, kind, white)
                 lost += [*gone, *part.left_behind]
                 changes += [change] * bool(change)
         with atomic_file(path, before_replacing) as file:

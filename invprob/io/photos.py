@@ -1,7 +1,6 @@
 """JPEG, BMP, WebP, GIF and AVIF, through Pillow."""
 
 import io
-import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,6 +22,7 @@ from invprob.io.checks import Wanted, unsupported
 from invprob.io.formats import Metadata
 from invprob.io.identify import identify
 from invprob.io.picture import Array, Picture, from_samples
+from invprob.io.thumbnails import EXTENDED_XMP
 
 # `Image.open` would apply a limit on size that can be lifted only for the whole process.
 _READERS: dict[formats.Format, Any] = {
@@ -42,7 +42,6 @@ _INFO = {"icc_profile": Metadata.PROFILE, "xmp": Metadata.XMP, "comment": Metada
 _LARGEST_DPI = {formats.JPEG: 65535, formats.BMP: 5e7}
 _LARGEST_JPEG_SEGMENT = 65504
 _CARRIED_SEGMENTS = {f"APP{number}" for number in (*range(3, 11), 12, 13, 15)}
-_EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/"
 
 
 @dataclass(frozen=True)
@@ -116,11 +115,10 @@ def _plain_mode(image: Image.Image) -> Image.Image:
 
 
 def _with_jpeg_segments(picture: Picture, image: Any) -> Picture:
-    segments = b"".join(
-        struct.pack(">BBH", 0xFF, 0xE0 + int(name[3:]), len(content) + 2) + content
-        for name, content in image.applist
-        if name in _CARRIED_SEGMENTS or (name == "APP1" and content.startswith(_EXTENDED_XMP))
-    )
+    segments: dict[int, list[bytes]] = {}
+    for name, content in image.applist:
+        if name in _CARRIED_SEGMENTS or (name == "APP1" and content.startswith(EXTENDED_XMP)):
+            segments.setdefault(int(name[3:]), []).append(content)
     comments = b"\n".join(content for name, content in image.applist if name == "COM")
     found = {Metadata.JPEG_SEGMENTS: segments, Metadata.COMMENT: comments}
     metadata = {**picture.metadata, **{kind: value for kind, value in found.items() if value}}

@@ -16,7 +16,7 @@ import imagecodecs
 import numpy as np
 from PIL import PngImagePlugin
 
-from invprob.io import colour, exif, photos, units
+from invprob.io import colour, exif, photos, thumbnails, units
 from invprob.io.checks import Wanted, damaged, truncated, unsupported
 from invprob.io.formats import Metadata
 from invprob.io.picture import Picture, from_samples, rescaled
@@ -33,6 +33,7 @@ _OF_OLD_PIXELS = (b"sBIT", b"hIST", b"sPLT", b"iDOT")
 # These stay true of new pixels, although their names do not mark them as safe to copy.
 _STILL_TRUE = (b"gAMA", b"cHRM", b"sRGB", b"tIME", b"mDCV", b"cLLI")
 _XMP = b"XML:com.adobe.xmp\0"
+_RAW_PROFILE = b"Raw profile type "
 _LARGEST_INFLATED = 2**26
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
 
@@ -105,12 +106,12 @@ def _described(picture: Picture, chunks: list[_Chunk]) -> Picture:
     metadata: dict[Metadata, Any] = dict(picture.metadata)
     text, others, lost = [], [], list(picture.left_behind)
     for name, content in chunks:
-        if name == b"iTXt" and content.startswith(_XMP) and (xmp := _international(content)):
+        if name == b"iTXt" and content.startswith(_XMP) and (xmp := _text_of(name, content)):
             metadata[Metadata.XMP] = xmp
         elif name in _TEXT:
-            text.append((name, content))
+            text.append(_without_thumbnails(name, content))
         elif name in _STILL_TRUE or (name not in (*_INTERPRETED, *_PIXELS) and name[3:].islower()):
-            others.append((name, content))
+            others.append((name, thumbnails.blanked(content)))
         elif name == b"bKGD":
             others += _background(content, single)
         elif name not in (*_PIXELS, *_INTERPRETED, *_OF_OLD_PIXELS):
@@ -152,22 +153,41 @@ def _inflated(content: bytes) -> bytes:
     return b""
 
 
-def _international(content: bytes) -> bytes:
-    """The text of an iTXt chunk, which follows a keyword, two flags, a language and a title."""
+def _text_of(name: bytes, content: bytes) -> bytes:
+    if name == b"iTXt":
+        # The text follows a keyword, two flags, a language and a title.
+        rest = content.partition(b"\0")[2]
+        text = rest[2:].split(b"\0", 2)[-1]
+        return _inflated(text) if rest.startswith(b"\1") else text
     rest = content.partition(b"\0")[2]
-    text = rest[2:].split(b"\0", 2)[-1]
-    return _inflated(text) if rest.startswith(b"\1") else text
+    return _inflated(rest[1:]) if name == b"zTXt" else rest
+
+
+def _raw_profile(name: bytes, content: bytes) -> bytes:
+    """ImageMagick and GIMP store other formats' metadata in hexadecimal, below three lines."""
+    with suppress(ValueError):
+        if content.startswith(_RAW_PROFILE):
+            return bytes.fromhex(b"".join(_text_of(name, content).split(b"\n")[3:]).decode())
+    return b""
 
 
 def _exif_in(text: list[_Chunk]) -> bytes:
-    """ImageMagick and GIMP store EXIF as hexadecimal text, after three lines of heading."""
-    for name, content in text:
-        keyword, _, rest = content.partition(b"\0")
-        if keyword == b"Raw profile type exif" and name != b"iTXt":
-            lines = (_inflated(rest[1:]) if name == b"zTXt" else rest).split(b"\n")
-            with suppress(ValueError):
-                return bytes.fromhex(b"".join(lines[3:]).decode())
-    return b""
+    is_exif = (chunk for chunk in text if chunk[1].startswith(_RAW_PROFILE + b"exif\0"))
+    return next((_raw_profile(*chunk) for chunk in is_exif), b"")
+
+
+def _without_thumbnails(name: bytes, content: bytes) -> _Chunk:
+    keyword, text = content.partition(b"\0")[0], _text_of(name, content)
+    kept, profile = thumbnails.from_text(text), _raw_profile(name, content)
+    tidy = thumbnails.from_resources if profile.startswith(b"8BIM") else thumbnails.from_text
+    if (cleaned := thumbnails.blanked(tidy(profile))) != profile:
+        kind = keyword.removeprefix(_RAW_PROFILE)
+        kept = b"\n%b\n%8d\n%b\n" % (kind, len(cleaned), cleaned.hex("\n", -36).encode())
+    if kept == text:
+        return name, content
+    return (
+        (name, keyword + bytes(5) + kept) if name == b"iTXt" else (b"tEXt", keyword + b"\0" + kept)
+    )
 
 
 def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from PIL.ExifTags import IFD
 
-from invprob.io import exif
+from invprob.io import exif, thumbnails
 from invprob.io.directories import ASCII, LONG, Entry, Form, from_block
 from invprob.io.formats import Metadata
 from invprob.io.picture import Grid, Picture
@@ -14,7 +14,7 @@ from invprob.io.picture import Grid, Picture
 BYTE, DOUBLE = 1, 12
 DESCRIPTION, ORIENTATION, COLOUR_MAP, XMP, PROFILE = 270, 274, 320, 700, 34675
 PHOTOSHOP_LAYERS, GEO_SCALE, GEO_TIEPOINTS, GEO_MATRIX = 37724, 33550, 33922, 34264
-GEO_KEYS = 34735
+GEO_KEYS, _PHOTOSHOP_RESOURCES = 34735, 34377
 
 # How the pixels are stored; what is written from the picture itself; and ImageJ's own pair.
 _NOT_CARRIED = {
@@ -48,7 +48,7 @@ def stored(tag: Any) -> bytes:
 def carried(page: Any, structure: set[str]) -> list[Tag]:
     """`structure` has the descriptions that give the file's shape, which are written anew."""
     return [
-        Tag(tag.code, int(tag.dtype), tag.count, _writable(tag, content))
+        _writable(tag, content)
         for tag in page.tags.values()
         if tag.code not in _NOT_CARRIED
         and tag.dtype not in _POINTER_TYPES
@@ -58,11 +58,15 @@ def carried(page: Any, structure: set[str]) -> list[Tag]:
     ]
 
 
-def _writable(tag: Any, content: bytes) -> Any:
-    """Given fractions as bytes, tifffile counts each of them twice."""
-    if tag.dtype not in _FRACTIONS:
-        return content
-    return np.frombuffer(content, tag.parent.byteorder + _FRACTIONS[tag.dtype]).tolist()
+def _writable(tag: Any, content: bytes) -> Tag:
+    if tag.dtype in _FRACTIONS:
+        # Given fractions as bytes, tifffile counts each of them twice.
+        parts = np.frombuffer(content, tag.parent.byteorder + _FRACTIONS[tag.dtype]).tolist()
+        return Tag(tag.code, int(tag.dtype), tag.count, parts)
+    if tag.code == _PHOTOSHOP_RESOURCES:
+        content = thumbnails.from_resources(content).ljust(2, b"\0")
+        return Tag(tag.code, BYTE, len(content), content)
+    return Tag(tag.code, int(tag.dtype), tag.count, thumbnails.blanked(content))
 
 
 def shared_metadata(page: Any, structure: frozenset[str] = frozenset()) -> dict[Metadata, Any]:
