@@ -59,7 +59,7 @@ def _case(image: Tensor, kernel: Tensor, sigma: float, seed: int) -> tuple[float
     chosen = ip.deblur(y, kernel, prior="tv")
 
     def score(factor: float) -> float:
-        return psnr(ip.deblur(y, kernel, chosen.noise, beta=factor * chosen.beta).x, x)
+        return psnr(ip.deblur(y, kernel, chosen.noise, "tv", beta=factor * chosen.beta).x, x)
 
     automatic = psnr(chosen.x, x)
     peers = (_scikit_image(y, x, kernel, helped) for helped in (False, True))

@@ -1,9 +1,10 @@
 """Fit the network of invprob/sensor/grain.py on simulated pictures, and write its weights.
 
-python -m benchmarks.fit_grain PICTURES... [--cases N] [--cache FILE]
+python -m benchmarks.fit_grain PICTURES CACHE OUT
 """
 
-import argparse
+from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +17,13 @@ from invprob.sensor.grain import FAINTEST, FORMAT, GrainNetwork, Kind, describe,
 from invprob.sensor.light import SRGB
 from invprob.sensor.simulate import Detector, jpeg_step, luma_of, rounded, smoothed
 from invprob.support.chance import below, log_uniform, uniform
-from invprob.support.weights import write_tensors
 from invprob.training.denoiser import cameras
-from invprob.training.denoiser.cameras import Spoilt, through_a_lens
+from invprob.training.denoiser.cameras import DegradedSample, through_a_lens
 from invprob.training.denoiser.pictures import load_pictures, random_patch
+from invprob.training.descent import arguments, descend, initialised
+from invprob.training.simulations import Record, cached
 
-_SIDE, _BATCH, _STEPS, _HELD_OUT = 192, 48, 18_000, 600
+_SIDE, _BATCH, _CASES, _STEPS, _HELD_OUT = 192, 48, 24_000, 18_000, 600
 # The label of a picture with no noise, which is of every kind.
 _ANY = -100
 
@@ -65,34 +67,34 @@ def _drawing(shape: torch.Size, rng: torch.Generator) -> Tensor:
     return x if shape[1] == 3 else luma_of(x)
 
 
-def _clean(x: Tensor, rng: torch.Generator) -> Spoilt:
+def _clean(x: Tensor, rng: torch.Generator) -> DegradedSample:
     x = rounded(_drawing(x.shape, rng) if uniform(rng) < 0.25 else _scene(x, rng))
-    return Spoilt(x, x, x)
+    return DegradedSample(x, x, x)
 
 
-def _white(x: Tensor, rng: torch.Generator) -> Spoilt:
+def _white(x: Tensor, rng: torch.Generator) -> DegradedSample:
     x = _scene(x, rng)
     noisy = x + log_uniform(rng, 1, 70) / 255 * torch.randn(x.shape, generator=rng)
-    return Spoilt(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
+    return DegradedSample(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
 
 
-def _counted(x: Tensor, rng: torch.Generator) -> Spoilt:
+def _counted(x: Tensor, rng: torch.Generator) -> DegradedSample:
     x = _scene(x, rng).clamp_min(0) ** uniform(rng, 1, 2.5)
     peak, read_noise = log_uniform(rng, 5, 20_000), log_uniform(rng, 0.1, 4) * below(rng, 2)
     noisy = Detector(peak, read_noise).record(peak * x, rng)
     # Some detectors spread a photon slightly along the line that they scan.
     noisy = noisy + uniform(rng, 0, 0.15) * below(rng, 2) * (noisy - x).roll(1, 3)
-    return Spoilt(x, noisy, rounded(noisy) if peak < 500 and below(rng, 2) else noisy)
+    return DegradedSample(x, noisy, rounded(noisy) if peak < 500 and below(rng, 2) else noisy)
 
 
-def _counted_under_a_curve(x: Tensor, rng: torch.Generator) -> Spoilt:
+def _counted_under_a_curve(x: Tensor, rng: torch.Generator) -> DegradedSample:
     """The curve evens the noise out, so that it is nearly white."""
     x, peak = _scene(x, rng).clamp(0, 1), log_uniform(rng, 300, 20_000)
     noisy = SRGB.to_stored(Detector(peak).record(peak * SRGB.to_linear(x), rng))
-    return Spoilt(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
+    return DegradedSample(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
 
 
-def _compressed_white(x: Tensor, rng: torch.Generator) -> Spoilt:
+def _compressed_white(x: Tensor, rng: torch.Generator) -> DegradedSample:
     while (spoilt := cameras.with_white_noise(x, rng)).quality is None:
         pass
     return spoilt
@@ -111,7 +113,13 @@ _SOURCES: dict[cameras.Source, tuple[float, int]] = {
 }
 
 
-def _case(pictures: list[Tensor], rng: torch.Generator) -> list[Tensor]:
+@cache
+def _pictures(paths: tuple[Path, ...]) -> list[Tensor]:
+    return load_pictures(paths, _SIDE + 8)[0]
+
+
+def _case(paths: Sequence[Path], number: int) -> Record:
+    pictures, rng = _pictures(tuple(paths)), torch.Generator().manual_seed(number)
     source = cameras.random_source({key: chance for key, (chance, _) in _SOURCES.items()}, rng)
     grey = 0.75 if source is _counted else 0.4 if source in (_white, _clean) else 0.2
     spoilt = source(random_patch(pictures, _SIDE + 8, grey, rng)[None], rng)
@@ -119,8 +127,9 @@ def _case(pictures: list[Tensor], rng: torch.Generator) -> list[Tensor]:
     truth, noisy, stored = (p[..., top : top + _SIDE, left : left + _SIDE] for p in spoilt[:3])
     found, noise = describe(stored), measured_grain(noisy - truth, stored)
     levels = torch.tensor([noise.level, noise.level * noise.chroma, jpeg_step(spoilt.quality)])
-    aims = (levels / max(found.scale, 1e-3) + FAINTEST).log(), torch.tensor(noise.growth).log()
-    return [found.features.half(), found.knots.half(), *aims, torch.tensor(_SOURCES[source][1])]
+    aims = (levels / found.scale.clamp_min(1e-3) + FAINTEST).log(), torch.tensor(noise.growth).log()
+    inputs = found.features[0].half(), found.knots[0].half()
+    return {"row": [*inputs, *aims, torch.tensor(_SOURCES[source][1])]}
 
 
 def _errors(network: GrainNetwork, batch: list[Tensor]) -> tuple[Tensor, Tensor]:
@@ -139,51 +148,25 @@ def _errors(network: GrainNetwork, batch: list[Tensor]) -> tuple[Tensor, Tensor]
     return loss + 0.5 * cross_entropy(scores, kinds, ignore_index=_ANY), errors
 
 
-def _fitted(columns: list[Tensor]) -> GrainNetwork:
-    torch.manual_seed(0)
-    network = GrainNetwork()
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
-    rates = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, _STEPS, pct_start=0.05)
-    for step in range(1, _STEPS + 1):
-        features, knots, *aims = (
-            column[chosen]
-            for chosen in [torch.randint(_HELD_OUT, len(columns[0]), (_BATCH,))]
-            for column in columns
-        )
-        # Pictures of every size, down to the fewest blocks that are ever described.
-        blocks = torch.randperm(features.shape[1])[: (6, 24, 64, 96, 144, 144)[step % 6]]
-        loss, _ = _errors(network, [features[:, blocks], knots[:, blocks], *aims])
-        optimiser.zero_grad()
-        torch.autograd.backward(loss)
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimiser.step()
-        rates.step()
-        if step % 1000 == 0:
-            _, errors = _errors(network, [column[:_HELD_OUT] for column in columns])
-            names = "luma", "chroma", "step", "growth", "wrong kind"
-            print(step, *(f"{n} {e:.3f}" for n, e in zip(names, errors, strict=True)), flush=True)
-    return network
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pictures", nargs="+")
-    parser.add_argument("--cases", type=int, default=24_000)
-    parser.add_argument("--cache", type=Path, help="keeps the simulated cases")
-    given = parser.parse_args()
-    if given.cache and given.cache.exists():
-        columns = torch.load(given.cache)
-    else:
-        pictures, rng = (
-            load_pictures(given.pictures, _SIDE + 8)[0],
-            torch.Generator().manual_seed(0),
-        )
-        cases = [_case(pictures, rng) for _ in range(given.cases)]
-        columns = [torch.stack(column) for column in zip(*cases, strict=True)]
-        if given.cache:
-            torch.save(columns, given.cache)
-    path = Path(__file__).parents[1] / "checkpoints" / "grain.safetensors"
-    write_tensors(path, FORMAT, _fitted(columns).half().state_dict(), {"cases": len(columns[0])})
+    given, rng = arguments(__doc__, _CASES, _STEPS), torch.Generator().manual_seed(0)
+    rows = (record["row"] for record in cached(_case, given.pictures, given.cache, given.cases))
+    columns = [torch.stack(column) for column in zip(*rows, strict=True)]
+    network = initialised(GrainNetwork, FORMAT, given.start)
+
+    def loss(step: int) -> Tensor:
+        chosen = torch.randint(_HELD_OUT, given.cases, (_BATCH,), generator=rng)
+        features, knots, *aims = (column[chosen] for column in columns)
+        # Pictures of every size, down to the fewest blocks that are ever described.
+        blocks = torch.randperm(features.shape[1], generator=rng)[
+            : (6, 24, 64, 96, 144, 144)[step % 6]
+        ]
+        return _errors(network, [features[:, blocks], knots[:, blocks], *aims])[0]
+
+    descend(network, loss, given.steps, given.out, FORMAT)
+    _, errors = _errors(network, [column[:_HELD_OUT] for column in columns])
+    names = "luma", "chroma", "step", "growth", "wrong kind"
+    print(*(f"{name} {error:.3f}" for name, error in zip(names, errors, strict=True)))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,13 @@
-"""Fit the free constants of invprob/restoration/rules.py on the tuning images, and print them.
+"""Fit constants of invprob/restoration/methods/rules.py on the tuning images, and print them.
 
 Arguments such as `deblur,tv` or `upscale,denoiser` choose rules; the default is all of them.
+Run `benchmarks.fit_smoothness` after a change, since its factors are on the rules' β.
 """
 
-import dataclasses
 import itertools
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
@@ -19,73 +19,63 @@ from torch import Tensor
 
 import invprob as ip
 from benchmarks.common import blurred_crop, images, levin, noisy, psnr, reduced
-from invprob.restoration.methods import method_for
-from invprob.restoration.observation import Observation, contrast_of, sample_of
-from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.tasks.deblurring import Deblurring
-from invprob.restoration.tasks.inpainting import Inpainting
-from invprob.restoration.tasks.upscaling import Upscaling
-from invprob.sensor.model import Noise
+from invprob.restoration import pipeline
+from invprob.restoration.methods import rules, splitting
+from invprob.restoration.model import Degradation, Model, Observation
+from invprob.restoration.options import PRIORS, Options
+from invprob.restoration.tasks.deblurring import Search, deblurring
+from invprob.restoration.tasks.denoising import DENOISING
+from invprob.restoration.tasks.upscaling import UPSCALING
 
 _PRIORS = {"tv": "tv", "quadratic": "tikhonov", "denoiser": "bm3d-fast"}
+_TASKS = {"deblur": deblurring(Search()), "upscale": UPSCALING, "inpaint": DENOISING}
 
 
-@dataclass(frozen=True)
-class Case:
-    task: Task
-    setup: Setup
-    contrast: float
-    noise: float
-    truth: Tensor
-
-    def score(self, prior: str, fidelity: str = "bp") -> float:
-        plan = method_for(prior).by_rule(
-            self.task.rules, fidelity, Noise(self.noise), self.contrast, self.task.gain
-        )
-        return psnr(self.setup.picture(plan.solve(self.setup)), self.truth)
-
-
-def _case(task: Task, y: Tensor, truth: Tensor, sigma: float, known: Tensor | None = None) -> Case:
-    seen = task.prepare(Observation(noisy(y, sigma), known))
-    contrast = contrast_of(sample_of(task.sketch(seen.y)))
-    return Case(
-        task, task.setup(seen.with_sensor(noise=Noise(sigma / 255))), contrast, sigma / 255, truth
-    )
-
-
-def cases(name: str) -> Iterator[Case]:
-    """Each is on another image."""
+def cases(name: str) -> Iterator[tuple[Degradation, Tensor, Tensor, float, Tensor | None]]:
+    """The degradation, y before its noise, the truth, σ and the mask. Each has another image."""
     tuning = (x[..., 18:162, 18:162] for x in list(images("tuning").values())[::4])
     if name == "deblur":
         blurs = (ip.kernels.uniform(9), ip.kernels.gaussian(1.6), ip.kernels.disk(3.5), levin(5))
         for kernel, sigma in itertools.product(blurs, (0.5, 2.55, 7.65)):
-            yield _case(Deblurring(kernel, "valid"), *blurred_crop(next(tuning), kernel), sigma)
+            yield Degradation().with_blur(kernel), *blurred_crop(next(tuning), kernel), sigma, None
     elif name == "upscale":
         for scale, sigma in itertools.product((2, 3, 4), (0, 0, 3, 10)):
-            task = Upscaling(ip.kernels.bicubic(scale), scale, "valid")
-            yield _case(task, *reduced(next(tuning), scale), sigma)
+            blur = Degradation(scale=scale, has_null_space=True).with_blur(
+                ip.kernels.bicubic(scale)
+            )
+            yield blur, *reduced(next(tuning), scale), sigma, None
     elif name == "inpaint":
         for share, sigma in itertools.product((0.2, 0.5), (0, 0, 4, 12)):
             known = torch.from_numpy(np.random.default_rng(0).random((1, 1, 144, 144)) < share)
-            yield _case(Inpainting(), truth := next(tuning), truth, sigma, known)
+            yield Degradation(has_null_space=True), (truth := next(tuning)), truth, sigma, known
 
 
 def fit(name: str, family: str, evaluations: int = 24) -> None:
-    prepared = list(cases(name))
-    rule = getattr(prepared[0].task.rules, family)
-    free = ("start",) if family == "denoiser" else ("start", "step")
+    task, prior, given, truths = _TASKS[name], PRIORS[_PRIORS[family]](), [], []
+    for blur, y, truth, sigma, known in cases(name):
+        options = Options(prior, noise=sigma / 255)
+        given.append(Observation(noisy(y, sigma), known, Model(blur), options))
+        truths.append(truth)
+    items, back = pipeline.estimate(task.steps[:-1], given)
+    table = getattr(rules, name.upper())
+    rule, free = getattr(table, family), ("start",) if family == "denoiser" else ("start", "step")
 
     def loss(logarithms: NDArray[np.float64]) -> float:
         constants = dict(zip(free, np.exp(logarithms).tolist(), strict=True))
-        change: Any = {family: dataclasses.replace(rule, **constants)}
-        for case in prepared:
-            case.task.rules = dataclasses.replace(case.task.rules, **change)
-        return -fmean(case.score(_PRIORS[family]) for case in prepared)
+        change: Any = {family: replace(rule, **constants)}
+        tried = replace(table, **change), family, "bp"
+        tuned = [
+            replace(i, settings=splitting.following(*tried, i.sensor.noise, i.model.contrast))
+            for i in items
+        ]
+        with torch.no_grad():
+            results = back(pipeline.solve(task, tuned))
+        return -fmean(psnr(result.x, x) for result, x in zip(results, truths, strict=True))
 
     start = np.log([max(getattr(rule, constant), 0.1) for constant in free])
     before, simplex = -loss(start), start + np.vstack([np.zeros(len(free)), np.eye(len(free))])
-    options = {"initial_simplex": simplex, "maxfev": evaluations}
-    found = minimize(loss, start, method="Nelder-Mead", options=options)
+    limits = {"initial_simplex": simplex, "maxfev": evaluations}
+    found = minimize(loss, start, method="Nelder-Mead", options=limits)
     values = ", ".join(f"{k}={v:.2g}" for k, v in zip(free, np.exp(found.x), strict=True))
     print(f"{name}, {family}: {values}; {before:.2f} -> {-found.fun:.2f} dB", flush=True)
 

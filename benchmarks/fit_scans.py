@@ -4,7 +4,6 @@ Each simulated case is solved for five values of β. The weights are those that 
 on average, to each case's best β. It takes under a minute on one core.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,11 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 
 from benchmarks.simulated_scans import Case, cases
-from invprob.restoration.methods import piloted_method_for
-from invprob.restoration.methods.piloted import THRESHOLD_WEIGHTS, threshold_features
-from invprob.restoration.observation import Observation
-from invprob.restoration.requests import Request
-from invprob.restoration.tasks.general import General
+from invprob.restoration.methods import any_operator, splitting
+from invprob.restoration.methods.any_operator import THRESHOLD_WEIGHTS, threshold_features
+from invprob.restoration.methods.pilot import run_pilots
+from invprob.restoration.model import Degradation, Model, Observation
+from invprob.restoration.tasks.operators import operator_problem
 
 _STEPS = np.log(2.5) * np.arange(-2, 3)
 _BETWEEN = np.linspace(_STEPS[0], _STEPS[-1], 100)
@@ -26,15 +25,14 @@ _BETWEEN = np.linspace(_STEPS[0], _STEPS[-1], 100)
 
 def losses_and_features(case: Case) -> tuple[NDArray[Any], list[float]]:
     """The dB lost to the best β, at the logarithms `_BETWEEN` of a factor on today's."""
-    task = General(case.A).identified(Observation(case.y))
-    seen = task.with_noise(Observation(case.y), None)
-    plan = piloted_method_for("tv").plan(task, seen, Request())
-    setup = dataclasses.replace(task.setup(seen), x0=task.pilot.x.expand(len(_STEPS), -1, -1, -1))
-    scores = case.psnr(plan.scaled(torch.from_numpy(np.exp(_STEPS))).solve(setup))
+    item = Observation(case.y, None, Model(Degradation(operator=case.A)))
+    weighting = any_operator.weighting_for(item)
+    (pilot,) = run_pilots(weighting, case.y)
+    item = any_operator.with_pilot(item, pilot)
+    settings, problem = item.settings.scaled(np.exp(_STEPS)), operator_problem([item] * len(_STEPS))
+    scores = case.psnr(splitting.solve(problem, settings, item.options.prior))
     curve = CubicSpline(_STEPS, scores.numpy())(_BETWEEN)
-    return curve.max() - curve, threshold_features(
-        task.pilot, task.pilot.weighting, task.pilot.noise
-    )
+    return curve.max() - curve, threshold_features(pilot, weighting, pilot.noise)
 
 
 @torch.no_grad()

@@ -18,8 +18,7 @@ from torch.nn.functional import avg_pool2d
 import invprob as ip
 from benchmarks.common import DATA, race, table
 from invprob.priors.tv import WEIGHT
-from invprob.restoration.pilot import best_weighting
-from invprob.restoration.weighting import WeightedSquares, weighting_of
+from invprob.restoration.methods.weighting import WeightedSquares, ramp_loading, weighting_of
 from invprob.support.threads import torch_threads
 
 _SIDE, _EVERY = 256, 24
@@ -49,7 +48,7 @@ def _psnr(x: Tensor, reference: Tensor) -> Tensor:
 
 def _curves(A: ip.Radon, y: Tensor, reference: Tensor, fidelity: str, noise: float) -> Tensor:
     """The PSNR of FISTA from the filtered back-projection: (iterations, weights)."""
-    weighting = best_weighting(A, y) if fidelity == "bp" else weighting_of(A, y)
+    weighting = weighting_of(A, y, ramp_loading(A) if fidelity == "bp" else None)
     thresholds = noise * weighting.noise_gain * 2.0 ** torch.arange(-1, 7)
     x0, scores = A.fbp(y, "hann").expand(len(thresholds), -1, -1, -1), []
     run = WeightedSquares(weighting, y), ip.TV(steps=7), thresholds / WEIGHT, x0

@@ -9,5 +9,5 @@ import lazy_loader
 # It must learn which process this is before any fork.
 from invprob.support import forks as _forks  # noqa: F401
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -26,9 +26,9 @@ from .priors.learned import Learned
 from .priors.tikhonov import Tikhonov
 from .priors.tv import TV
 from .restoration.api import deblur, denoise, estimate_kernel, inpaint, restore, upscale
-from .restoration.batches import Restoration
 from .restoration.deconvolution import deconvolve
 from .restoration.noise import estimate_noise
+from .restoration.results import Restoration
 from .solvers.admm import admm
 from .solvers.idbp import idbp
 from .solvers.latent import LatentResult, recover_latent

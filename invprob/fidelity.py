@@ -4,6 +4,7 @@ import copy
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from invprob.operators.base import LinearOperator, held_tensors, solver_for
@@ -12,7 +13,7 @@ from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.gram import GramSolver
 from invprob.support.checks import check_batch, check_count, check_finite
 from invprob.support.errors import InputError
-from invprob.support.per_item import PerItem, is_zero, match_batch, per_item
+from invprob.support.per_item import PerItem, combined, is_zero, match_batch, on_host, per_item
 from invprob.support.precision import without_autocast
 from invprob.support.schedules import Schedule, value_at
 from invprob.support.tensors import Map, Scalar, descend, dot, tracks_gradient, version
@@ -184,7 +185,7 @@ class LeastSquares(Fidelity):
 
     @without_autocast
     def prox(self, x: Tensor, step: PerItem) -> Tensor:
-        return x - self._back_project(x, 1 / _positive_step(step, x))
+        return x - self._back_project(x, combined(lambda t: 1 / t, x, _positive_step(step, x)))
 
     @property
     def lipschitz(self) -> float:
@@ -228,7 +229,9 @@ class BackProjection(Fidelity):
         self.eps = value_at(eps, 1.0, "eps")
         self.y = match_batch(self.y, per_item(self.eps, y, "eps"))
         if isinstance(self.eps, Tensor):
-            self.eps = self.eps.to(y.device, y.dtype.to_real())
+            host, self.eps = on_host(self.eps), self.eps.to(y.device, y.dtype.to_real())
+            if host is not None and not y.is_cpu:
+                vars(self.eps)["host_values"] = host
 
     @without_autocast
     def __call__(self, x: Tensor) -> Tensor:
@@ -242,7 +245,7 @@ class BackProjection(Fidelity):
     @without_autocast
     def prox(self, x: Tensor, step: PerItem) -> Tensor:
         t = _positive_step(step, x)
-        eps = 0.0 if is_zero(self.eps) else per_item(self.eps, x, "eps") / (1 + t)
+        eps = 0.0 if is_zero(self.eps) else combined(lambda e, t: e / (1 + t), x, self.eps, t)
         return descend(x, t / (1 + t), self._back_project(x, eps))
 
     @property
@@ -282,4 +285,7 @@ def _positive_step(step: PerItem, x: Tensor) -> Scalar:
 
 
 def _same(a: Scalar | None, b: Scalar) -> bool:
-    return a is b if isinstance(a, Tensor) or isinstance(b, Tensor) else a == b
+    old, new = None if a is None else on_host(a), on_host(b)
+    if isinstance(old, Tensor) and isinstance(new, Tensor):
+        return torch.equal(old, new)
+    return a is b or (isinstance(old, float) and isinstance(new, float) and old == new)

@@ -62,7 +62,8 @@ class Poisson(Fidelity):
                 "subtracted and give it as background, or use deconvolve"
             )
         self.background = _checked_background(background, y)
-        self._least = _ROUNDING[y.dtype] * self.y.detach().amax().clamp_min(1e-20)
+        largest = self.y.detach().amax(tuple(range(1, y.ndim)), keepdim=True)
+        self._least = _ROUNDING[y.dtype] * largest.clamp_min(1e-20)
         self._dual: Tensor | None = None
         self._is_in_run = False
 
@@ -134,7 +135,7 @@ class Poisson(Fidelity):
         chosen = super().for_items(items)
         if isinstance(self.background, Tensor):
             chosen.background = self.background[items]
-        chosen._dual = None  # noqa: SLF001
+        chosen._least, chosen._dual = self._least[items], None  # noqa: SLF001
         return chosen
 
 

@@ -10,8 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import invprob as ip
 from invprob.restoration import tiles
-from invprob.restoration.tasks import base
-from invprob.restoration.tasks.deblurring import Deblurring
+from invprob.restoration.model import Degradation, Model, Observation
 from invprob.support import devices, memory
 from invprob.support.precision import without_autocast
 from tests.support import close, photo, python, randn, tensor
@@ -230,14 +229,12 @@ def test_ranks_share_a_gpu_unless_they_train(second_of_two_ranks, monkeypatch):
 
 
 def test_tiles_suit_the_memory_of_the_device(monkeypatch):
-    task, y = (
-        Deblurring(ip.kernels.uniform(5), "valid"),
-        torch.empty(1, 3, 4000, 4000, device="meta"),
-    )
+    y = torch.empty(1, 3, 4000, 4000, device="meta")
+    item = Observation(y, None, Model(Degradation().with_blur(ip.kernels.uniform(5))))
     sides = []
     for free in (2**35, 2**30, 0):
-        monkeypatch.setattr(base, "available_bytes", lambda device, free=free: free)
-        sides.append(tiles.choose_tiling(task, y, None).spans[0][0].stop)
+        monkeypatch.setattr(tiles, "available_bytes", lambda device, free=free: free)
+        sides.append(tiles.picture_tiling(item).windows[0][0].stop)
     assert 2048 >= sides[0] > 1024 > sides[1] > 512 > sides[2] > 40
 
 

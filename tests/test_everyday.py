@@ -160,13 +160,12 @@ def test_whatever_a_soft_mask_touches_is_filled(tmp_path):
 
 
 @pytest.mark.parametrize("prior", [None, "tv"])
-def test_mending_leaves_the_rest_unless_noise_is_given_or_much_is_missing(prior):
+def test_mending_leaves_the_rest_unless_noise_is_given(prior):
     truth = photo(128)
     grainy, known = degraded(truth, [[1]], 15) / 255, ~disc(128, 3)
-    assert np.array_equal(ip.inpaint(grainy, known, prior=prior).x[known], grainy[known])
-    half = np.random.default_rng(0).random(known.shape) > 0.4
-    for mask, noise in ((known, 15 / 255), (half, None)):
-        cleaned = ip.inpaint(grainy, mask, noise, prior).x
+    for mask in (known, np.random.default_rng(0).random(known.shape) > 0.4):
+        assert np.array_equal(ip.inpaint(grainy, mask, prior=prior).x[mask], grainy[mask])
+        cleaned = ip.inpaint(grainy, mask, 15 / 255, prior).x
         assert psnr(255 * cleaned[mask], truth[mask]) > psnr(255 * grainy[mask], truth[mask]) + 1
 
 

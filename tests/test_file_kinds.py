@@ -29,7 +29,7 @@ def _in_an_empty_folder(cli):
 
 
 def restored(values):
-    settings = {"noise": 2 / 255, "beta": 20 / 255**2, "iterations": 3}
+    settings = {"prior": "tv", "noise": 2 / 255, "beta": 20 / 255**2, "iterations": 3}
     return ip.deblur(values, ip.kernels.disk(1), **settings).x
 
 
@@ -365,7 +365,7 @@ def test_a_task_can_take_whole_stacks(capsys):
     tifffile.imwrite("a.tif", values, imagej=True, metadata={"axes": "TZCYX"})
 
     def restore(piece, **_):
-        summed = piece.values.cumsum(0, np.float32) + piece.place["C"] / 2
+        summed = piece.values.cumsum(0, np.float32) + piece.places[0]["C"] / 2
         return ip.Restoration(summed, 0, 0, 0, 1, 1)
 
     task = FileTask(

@@ -94,9 +94,9 @@ def test_pages_are_a_batch_and_keep_their_microns(cli):
     assert "use .tif" in cli("deblur in.tif -o out.png --kernel disk:1", status=2).err
     cli("deblur in.tif -o out.tif --kernel disk:1")
     with tifffile.TiffFile("out.tif") as file:
-        assert np.allclose(
-            file.asarray()[1], ip.deblur(stack[1], ip.kernels.disk(1), peak=stack.max()).x
-        )
+        alone = ip.deblur(stack[1], ip.kernels.disk(1), peak=stack.max()).x
+        # In a batch, float32 rounds otherwise.
+        assert np.abs(file.asarray()[1] - alone).max() < 1e-5 * stack.max()
         assert (file.imagej_metadata["unit"], file.pages[0].resolution) == ("um", (4, 4))
 
 

@@ -126,7 +126,7 @@ def out_of_gpu_memory():
 )
 def test_running_out_of_memory_fails_one_file(cli, monkeypatch, fail):
     def deblur(image, *arguments, real=api.deblur, **keywords):
-        return fail() if len(image) == 24 else real(image, *arguments, **keywords)
+        return fail() if image.values.shape[1] == 24 else real(image, *arguments, **keywords)
 
     monkeypatch.setattr(api, "deblur", deblur)
     assert "a.png: ran out of memory" in cli(f"deblur photos -o out {BLUR}", status=2).err

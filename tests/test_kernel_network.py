@@ -7,13 +7,14 @@ from scipy import ndimage
 
 import invprob as ip
 from invprob.blind import shapes
-from invprob.blind.network import FORMAT, _Spectrum, trained_network
-from invprob.blind.regression import fitted
+from invprob.blind.network import FORMAT, KernelNetwork, _Spectrum, trained_network
 from invprob.blind.steps import Job, improved
 from invprob.blind.views import Photograph
+from invprob.support.regression import fitted
 from invprob.support.weights import read_tensors
+from invprob.training.descent import initialised
 from invprob.training.kernels import attempts
-from invprob.training.kernels.__main__ import new_network, train
+from invprob.training.kernels.__main__ import train
 from invprob.training.kernels.cases import case
 from invprob.training.kernels.losses import cosines
 from invprob.training.simulations import cached
@@ -54,7 +55,7 @@ def test_the_loss_forgives_a_shift_and_nothing_else():
 
 def test_training_writes_weights_that_the_search_can_load(pictures, tmp_path, monkeypatch):
     monkeypatch.setattr(attempts, "_UNDER_WAY", 8)
-    network, out = new_network(), tmp_path / "kernels.safetensors"
+    network, out = initialised(KernelNetwork, FORMAT), tmp_path / "kernels.safetensors"
     before = network.head.weight.detach().clone()
     train(network, cached(case, pictures, tmp_path / "cases", 4), 2, out, bf16=False)
     weights, packaged = read_tensors(out, FORMAT)[0], trained_network().state_dict()
@@ -65,5 +66,5 @@ def test_training_writes_weights_that_the_search_can_load(pictures, tmp_path, mo
 def test_the_verdicts_cases_have_the_features_of_the_packaged_fit(pictures):
     record = cases.searched(list(pictures.iterdir()), 1)
     names = {*record["of kernel"], *record["of field"], *record["sharpness"], "chance of sharp"}
-    assert names >= set(fitted("field's lead").names)
+    assert names >= set(fitted("blind/regressions.json", "field's lead").names)
     assert np.isfinite([record["kernel"], record["field"]]).all()

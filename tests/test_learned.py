@@ -10,12 +10,12 @@ from safetensors.torch import save_file
 from torch.nn.functional import conv2d
 
 import invprob as ip
-from invprob.priors.learned import in_turns, tiles
+from invprob.priors.learned import for_restoration, tiles
+from invprob.priors.learned.ensemble import turned
 from invprob.priors.learned.network import Use
-from invprob.priors.learned.turns import turned
 from invprob.priors.learned.winograd import Convolution, Residual
-from invprob.sensor.estimate import mend_photograph
-from invprob.sensor.model import Noise
+from invprob.sensor.estimate import mend_photographs
+from invprob.sensor.model import Noise, noise_maps
 from invprob.sensor.simulate import through_jpeg
 from invprob.support.threads import torch_threads
 from tests.support import close, fake_gpu, noisy, photo, randn, tensor
@@ -148,13 +148,13 @@ def test_a_stored_file_with_two_networks_uses_each_for_its_job():
         ip.Learned(STORED / "two.safetensors"),
     )
     close(prior(z, 0.1) - z, torch.from_numpy(np.load(STORED / "denoised.npy")) - z, 1e-4)
-    step = in_turns(prior, z.device, Use.STEP)(z, 0.1)
+    step = for_restoration(prior, z.device, Use.STEP)(z, 0.1)
     close(step - z, torch.from_numpy(np.load(STORED / "stepped.npy")) - z, 1e-4)
 
 
 def test_weights_with_no_copy_for_cameras_take_grain_for_white_noise():
     z, prior = through_jpeg(tensor(photo(48)).float(), 20), ip.Learned(STORED / "two.safetensors")
-    mend_photograph(z, None)
+    mend_photographs(z, None)
     found = ip.denoise(z, prior=prior)
     close(found.x - z, ip.denoise(z, found.noise, prior).x - z, 1e-3)
 
@@ -162,7 +162,9 @@ def test_weights_with_no_copy_for_cameras_take_grain_for_white_noise():
 def test_a_stored_file_with_a_copy_for_cameras_uses_it():
     z, stored = torch.from_numpy(np.load(STORED / "noisy.npy")), STORED.with_name("denoiser-v2")
     prior, grain = ip.Learned(stored / "denoiser.safetensors"), Noise(1.0, chroma=2, jpeg_step=0.5)
-    found = in_turns(prior, z.device, Use.DENOISING, grain=grain.maps)(z, 0.1)
+    found = for_restoration(
+        prior, z.device, Use.DENOISING, grain=lambda tile, _: noise_maps([grain], tile)
+    )(z, 0.1)
     close(found - z, torch.from_numpy(np.load(stored / "without-grain.npy")) - z, 1e-4)
 
 
@@ -193,11 +195,11 @@ def test_other_files_are_refused_by_name(tmp_path):
             ip.Learned(path)
 
 
-def test_drafts_stand_in_for_the_packaged_weights_alone():
+def test_small_calls_stand_in_for_the_packaged_weights_alone():
     z = torch.from_numpy(np.load(STORED / "noisy.npy"))
 
-    def two_calls(prior, drafts):
-        call = in_turns(prior, z.device, Use.STEP, drafts=drafts)
+    def two_calls(prior, small_calls):
+        call = for_restoration(prior, z.device, Use.STEP, small_calls=small_calls)
         return call(z, 0.1), call(z, 0.1)
 
     packaged, own = ip.Learned(), ip.Learned(STORED / "two.safetensors")

@@ -11,9 +11,9 @@ import torch
 from PIL import Image
 
 import invprob as ip
-from invprob.restoration import resolution, rules
+from invprob.restoration import resolution
 from invprob.restoration.highlights import has_bright_lights
-from invprob.restoration.methods.levels import LocalLevels
+from invprob.restoration.methods import rules, splitting
 from tests.support import convolve, degraded, photo, psnr, randn, tensor
 
 DISK, SHAKE = ip.kernels.disk(3).numpy(), ip.kernels.motion(11, 30).numpy()
@@ -235,7 +235,7 @@ def test_dense_trails_do_not_wipe_out_the_dim_part_of_a_scene(monkeypatch):
         return psnr(found[:, :120], x[:, :120], 1)
 
     locally = in_dim_part()
-    monkeypatch.setattr(LocalLevels, "of", lambda *_: None)
+    monkeypatch.setattr(splitting, "mean_levels", lambda batch: [(None, 0.0)])
     assert locally > max(in_dim_part(), psnr(y[:, :120], x[:, :120], 1)) + 1
 
 

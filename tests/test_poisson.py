@@ -96,11 +96,13 @@ def test_the_smooth_prior_solves_its_equation(shape):
 
 def test_lbfgs_descends_rosenbrocks_valley():
     def cost(x):
-        return torch.tensor(optimize.rosen(x.numpy())), torch.tensor(optimize.rosen_der(x.numpy()))
+        rows = x.numpy()
+        return torch.tensor(optimize.rosen(rows.T)), torch.tensor(optimize.rosen_der(rows.T).T)
 
-    iterates = lbfgs(cost, torch.zeros(4).double(), lambda gradient: gradient / 100)
+    starts = torch.tensor([[0, 0, 0, 0], [0.5, 0.2, 0.4, 1.0]]).double()
+    iterates = lbfgs(cost, starts, lambda gradient: gradient / 100)
     path = [next(iterates) for _ in range(150)]
-    assert (np.diff([optimize.rosen(x.numpy()) for x in path]) <= 0).all()
+    assert (np.diff([optimize.rosen(x.numpy().T) for x in path], axis=0) <= 0).all()
     np.testing.assert_allclose(path[-1], 1, atol=1e-5)
 
 

@@ -6,7 +6,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import invprob as ip
-from invprob.support.arrays import Transparent
+from invprob.support.arrays import Planes
 from tests.support import convolve, photo
 
 KERNEL = ip.kernels.gaussian(0.8, 5).numpy()
@@ -57,9 +57,11 @@ def test_results_are_finite_scale_with_the_input_and_keep_flat_flat(
         """In the units of `values`."""
         unit = factor if is_whole else factor / 255
         image = (values * unit).astype(dtype)
-        x = TASKS[task](Transparent(image, alpha) if has_alpha else image, image.shape)
+        x = TASKS[task](
+            Planes(np.atleast_3d(image)[None], alpha[None]) if has_alpha else image, image.shape
+        )
         if has_alpha:
-            x, opacity = x
+            x, opacity = x.values[0].reshape(*x.values.shape[1:3], *image.shape[2:]), x.alpha[0]
             assert opacity.shape == x.shape[:2]
             assert 0 <= opacity.min() <= opacity.max() <= 1
             x = x[:, opacity.min(0) > 0.5]

@@ -25,16 +25,22 @@ def test_every_prior_deblurs_and_reports_what_it_used(prior, fidelity):
 
 
 @pytest.mark.parametrize(
-    ("restore", "classic"),
+    "restore",
     [
-        (lambda **given: ip.deblur(BLURRED[:40, :40], KERNEL, **given), "tv"),
-        (lambda **given: ip.upscale(SHARP[:20, :20], 2, **given), "bm3d"),
-        (lambda **given: ip.inpaint(SHARP[:24, :24], np.eye(24) == 0, **given), "bm3d"),
+        lambda **given: ip.deblur(BLURRED[:40, :40], KERNEL, **given),
+        lambda **given: ip.deblur(BLURRED / 255, KERNEL, boundary="circular", **given),
+        lambda **given: ip.deblur(
+            np.where(SHARP > 250, 40, BLURRED / 255), KERNEL, peak=40, **given
+        ),
+        lambda **given: ip.upscale(SHARP[:20, :20], 2, **given),
+        lambda **given: ip.inpaint(SHARP[:24, :24], np.eye(24) == 0, **given),
     ],
 )
-def test_a_beta_with_no_prior_keeps_the_prior_that_it_was_meant_for(restore, classic):
-    assert restore().prior == "learned"
-    assert np.array_equal(restore(beta=2e-4).x, restore(beta=2e-4, prior=classic).x)
+def test_the_reported_settings_give_the_same_result_and_the_same_prior(restore):
+    first = restore()
+    again = restore(noise=first.noise, beta=first.beta, eps=first.eps)
+    assert first.prior == again.prior == "learned"
+    assert psnr(again.x, first.x, np.ptp(first.x).item()) > 70
 
 
 @pytest.mark.parametrize("prior", ["learned", "tv"])
@@ -99,7 +105,11 @@ def test_the_chosen_beta_is_near_the_best(sigma, colour):
     y = noisy(ip.Blur(KERNEL, x.shape[2:], "reflect")(x), sigma)
     chosen = ip.deblur(y, KERNEL, prior="tv")
     grid = ip.deblur(
-        y.repeat(4, 1, 1, 1), KERNEL, chosen.noise, beta=chosen.beta * np.array([0.3, 0.6, 1.6, 3])
+        y.repeat(4, 1, 1, 1),
+        KERNEL,
+        chosen.noise,
+        "tv",
+        beta=chosen.beta * np.array([0.3, 0.6, 1.6, 3]),
     )
     assert ip.psnr(chosen.x, x) > ip.psnr(grid.x, x).max() - 0.3
 
@@ -153,7 +163,7 @@ def test_tensors_keep_their_kind_and_items_are_independent():
     y = torch.cat([tensor(BLURRED), noisy(tensor(BLURRED), 10, seed=1)]).double()
     before, result = y.clone(), ip.deblur(y, KERNEL)
     assert torch.equal(y, before)
-    assert torch.equal(result.x[1:], ip.deblur(y[1:], KERNEL).x)
+    assert (result.x[1:] - ip.deblur(y[1:], KERNEL).x).abs().max() < 1e-5
     assert (255 * result.noise).tolist() == pytest.approx([2, 10.2], rel=0.12)
 
 

@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 import invprob as ip
 from invprob.sensor.blurred import after_blur
 from invprob.sensor.borders import padding
-from invprob.sensor.defects import clipping_level, has_mosaic, mend_hot_pixels
+from invprob.sensor.defects import clipping_levels, has_mosaic, mend_hot_pixels
 from invprob.sensor.estimate import sharp_noise
 from invprob.sensor.grain import measured_grain
 from invprob.sensor.light import SRGB
@@ -91,7 +91,7 @@ def test_a_cameras_grain_is_measured_and_removed(electrons, quality):
     camera, light = Camera(electrons, quality=quality, luma_smoothing=0.5), SRGB.to_linear(CUP)
     truth, noisy = camera.develop(light), camera.develop(light, rng())
     y = camera.stored(noisy)
-    assert sharp_noise(y).level == pytest.approx(measured_grain(noisy - truth, y).level, rel=0.3)
+    assert sharp_noise(y)[0].level == pytest.approx(measured_grain(noisy - truth, y).level, rel=0.3)
     assert gain(ip.denoise(y).x, y, truth) > (4 if electrons == 150 else 2)
 
 
@@ -104,7 +104,7 @@ def test_a_raw_pictures_noise_is_removed_in_the_shadows_and_the_lights():
 def test_grain_that_is_the_same_in_every_channel():
     toned = CAT.mean(1, keepdim=True) * torch.tensor([1, 0.9, 0.7]).view(3, 1, 1)
     y = toned + 12 / 255 * randn(192, 192).float()
-    assert sharp_noise(y).chroma < 0.2
+    assert sharp_noise(y)[0].chroma < 0.2
     assert gain(ip.denoise(y).x, y, toned) > 4.5
 
 
@@ -118,7 +118,7 @@ def test_blocks_and_ringing_are_removed_wherever_the_grid_lies():
 @pytest.mark.parametrize("sigma", [10, 25])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_white_noise_is_taken_for_white(sigma, channels):
-    noise = sharp_noise(CUP[:, :channels] + sigma / 255 * randn(1, channels, 192, 192).float())
+    (noise,) = sharp_noise(CUP[:, :channels] + sigma / 255 * randn(1, channels, 192, 192).float())
     assert (noise.growth, noise.counts) == ((), ())
     assert 255 * noise.level == pytest.approx(sigma, rel=0.1)
 
@@ -136,7 +136,7 @@ def test_coarse_grain_is_found_beside_strong_edges():
     scene[:, :100] = np.kron(np.random.default_rng(0).random((64, 25)) > 0.5, np.ones((4, 4)))
     grain = ndimage.gaussian_filter(level * randn(256, 256).numpy(), width)
     y = torch.from_numpy(ndimage.convolve(scene, kernel.numpy()) + grain)[None, None]
-    noise, _ = after_blur(y, None, Sensor(grain=level), kernel)
+    [(noise, _)] = after_blur(y, None, [Sensor(grain=level)], kernel[None, None], [0.0])
     found = noise.level * np.interp(0.15, profile_radii(), np.sqrt(noise.profile))
     assert 1 < found / (level * np.exp(-2 * (np.pi * width * 0.15) ** 2)) < 1.4
 
@@ -180,7 +180,7 @@ def test_hot_pixels_are_found_along_any_number_of_axes(shape):
     star = ndimage.gaussian_filter(signal.unit_impulse(shape, "mid"), 1)
     y, place = torch.tensor(counted(20 + 5000 * star / star.max()))[None, None], (3,) * len(shape)
     y[0, 0][place] = 400
-    found = mend_hot_pixels(y, psf, lambda mean: 7 * mean.abs().sqrt())
+    found = mend_hot_pixels(y, psf, torch.zeros(1), is_photons=True)
     assert found[0, 0].nonzero().tolist() == [list(place)]
     assert y[0, 0][place] < 40
 
@@ -190,8 +190,8 @@ def test_a_saturated_star_is_a_point_whatever_scaling_followed(scaled):
     stars, light = star_field()
     light += signal.fftconvolve(4e6 * signal.unit_impulse(stars.shape, (48, 48)), SEEING, "same")
     y = scaled(counted(light).clip(0, 65535))
-    assert clipping_level(torch.tensor(y), None) == y.max()
-    assert clipping_level(torch.tensor(scaled(counted(light))), None) is None
+    assert clipping_levels(torch.tensor(y)[None], None) == [y.max()]
+    assert clipping_levels(torch.tensor(scaled(counted(light)))[None], None) == [None]
     star = ip.deconvolve(y, SEEING, **QUICK).x[42:55, 42:55]
     assert star[6, 6] == star.max()
 
@@ -249,8 +249,8 @@ def test_a_bayer_mosaic_keeps_its_colours(restore):
 def test_only_a_mosaic_is_taken_for_one():
     stripes = counted(star_field()[1] + 40 * (np.arange(96) % 2))
     others = [stripes, counted(star_field()[1]), skimage.data.brick(), skimage.data.text()]
-    assert not any(has_mosaic(torch.tensor(y)[None, None].float()) for y in others)
-    assert has_mosaic(torch.tensor(counted(mosaic((0.3, 1, 3))))[None, None])
+    assert not any(has_mosaic(torch.tensor(y)[None, None].float())[0] for y in others)
+    assert has_mosaic(torch.tensor(counted(mosaic((0.3, 1, 3))))[None, None]) == [True]
     assert "demosaic" in ip.upscale(counted(mosaic()), 2, prior="tv").notes[0]
 
 

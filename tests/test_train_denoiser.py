@@ -11,11 +11,12 @@ from safetensors.torch import load_file
 
 import invprob as ip
 from invprob.priors.learned.files import packaged_weights
+from invprob.restoration.methods import splitting
 from invprob.training.denoiser import validation
 from invprob.training.denoiser.degradations import degraded
-from invprob.training.denoiser.muon import orthogonalised
 from invprob.training.denoiser.pictures import load_pictures
 from invprob.training.denoiser.unrolled import restore, rough_plan
+from invprob.training.muon import orthogonalised
 from tests.support import noisy, photo, randn, tensor, torchrun
 
 TINY = {"widths": [16], "blocks": [1], "patch": 32, "batch_size": 2, "holdout": 1, "warm_up": 1}
@@ -114,8 +115,8 @@ def test_each_degradation_is_what_its_operator_says():
     assert len({case.rules for case in cases}) == 3
     for case in cases:
         # The allowance is for the kernels that are made slightly wrong on purpose.
-        setup, allowance = case.setup, 0 if case.noise.is_white else 0.04
-        assert (setup.seen.y - setup.A(case.truth)).std() < 1.1 * case.noise.level + allowance
+        setup, allowance = case.problem, 0 if case.noise.is_white else 0.04
+        assert (setup.y - setup.A(case.truth)).std() < 1.1 * case.noise.level + allowance
         assert ip.psnr(setup.x0, case.truth) > 12
 
 
@@ -125,7 +126,7 @@ def test_training_runs_the_steps_that_the_library_runs():
     plans = [rough_plan(case, rng) for case in cases]
     trained = restore(ip.Learned()._restoring, cases, plans, 48)
     for estimate, case, plan in zip(trained, cases, plans, strict=True):
-        assert ip.psnr(estimate, plan.solve(case.setup)) > 40
+        assert ip.psnr(estimate, splitting.solve(case.problem, plan, ip.Learned())) > 40
 
 
 @pytest.mark.parametrize("shape", [(16, 144), (64, 32)])

@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage import data
 
 from invprob.training.alignment import aligned
-from invprob.training.verdict.fitting import fit
+from invprob.training.regression import fit
 from invprob.training.verdict.photographs import SCENES, simulate
 
 

@@ -4,20 +4,29 @@ import io
 import json
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from invprob.app.wording import for_the_page
 from invprob.support.errors import InputError
 
-Execute: TypeAlias = Callable[[Sequence[str], Callable[[int, int], None]], int]
+
+class Caller(NamedTuple):
+    """What the page gives a command: its own progress bar, and the blurs that it has found.
+
+    Those are by the picture's index in its file and the plane's place. A command adds its own.
+    """
+
+    progress: Callable[[int, int], None]
+    blurs: dict[tuple[int, ...], Any]
 
 
-def run_command(
-    execute: Execute, arguments: Sequence[str], progress: Callable[[int, int], None]
-) -> dict[str, Any]:
+Execute: TypeAlias = Callable[[Sequence[str], Caller], int]
+
+
+def run_command(execute: Execute, arguments: Sequence[str], caller: Caller) -> dict[str, Any]:
     """The facts that `--json` prints, with every warning among their `notes`."""
     with redirect_stdout(io.StringIO()) as printed, redirect_stderr(io.StringIO()) as warned:
-        status = execute([*arguments, "--json"], progress)
+        status = execute([*arguments, "--json"], caller)
     lines = [
         line.removeprefix("invprob: ").removeprefix("warning: ")
         for line in warned.getvalue().splitlines()

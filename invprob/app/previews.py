@@ -5,22 +5,27 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
 
 from invprob.io import formats
 from invprob.io.images import write_pictures
 from invprob.io.picture import Picture
-from invprob.io.resampling import with_opacity
-from invprob.restoration.batches import observations
-from invprob.restoration.intake import take
-from invprob.restoration.pipeline import identify
-from invprob.restoration.tasks.base import Task
-from invprob.restoration.tasks.blind import BlindDeblurring
+from invprob.io.resampling import opacity_of
+from invprob.restoration.api import estimate_blurs
+from invprob.restoration.model import Degradation
+from invprob.restoration.tasks.deblurring import Search
+from invprob.support.arrays import Planes
 
 # The pixels of a preview's result. A picture with up to twice as many needs no preview.
 _PIXELS = 864 * 576
 _LEAST_PIXELS_A_PLANE = 144 * 96
 # The library recognises JPEG's blocks, so a crop must not shift them.
 _BLOCK = 16
+
+# As `Caller` has them.
+Blurs: TypeAlias = dict[tuple[int, ...], Degradation]
 
 
 @dataclass(frozen=True)
@@ -71,18 +76,22 @@ def write_crop(cropped: Picture, original_name: str) -> str:
 
 
 @functools.lru_cache(maxsize=4)
-def blurs_found(source: Path, force: bool, region: str) -> list[Task]:
-    """The list that `reusing` fills, one for each plane. Any other order on `source` shares it."""
-    return []
+def blurs_found(source: Path, force: bool, region: str) -> Blurs:
+    """Those that the commands have found so far. Any other order on `source` shares them."""
+    return {}
 
 
-def blurs_within(crop: Crop, picture: Picture, found: list[Task], force: bool) -> list[Task]:
+def blurs_within(crop: Crop, picture: Picture, found: Blurs, force: bool) -> Blurs:
     """The blur of the whole first plane, for each plane of a crop; none if it has no blur."""
-    values = with_opacity(picture.planes()[0], picture, (0,) * len(picture.stack_shape))
-    is_white_known = picture.levels.is_from_sensor or picture.levels.white
-    taken = take(values, picture.white if is_white_known else None)
-    if not found:
-        found.append(identify(BlindDeblurring(None, force=force), observations(taken, None)[0]))
-    if found[0].is_idle:
-        return []
-    return [found[0].cropped(crop.window, taken.y)] * len(picture.planes())
+    places = list(np.ndindex(picture.stack_shape))
+    if (first := (picture.index, *places[0])) not in found:
+        is_white_known, alpha = (
+            picture.levels.is_from_sensor or picture.levels.white,
+            opacity_of(picture),
+        )
+        plane = Planes(picture.planes()[:1], None if alpha is None else alpha[:1])
+        (found[first],) = estimate_blurs(
+            plane, Search(force=force), picture.white if is_white_known else None
+        )
+    part = found[first].within(crop.window, picture.sides)
+    return {} if found[first].is_nothing else {(0, *place): part for place in places}

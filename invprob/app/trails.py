@@ -7,6 +7,7 @@ from invprob.io.colour import light_of
 from invprob.io.picture import Array, Picture
 from invprob.sensor.light import SRGB
 from invprob.support.errors import InputError
+from invprob.support.statistics import robust_sigma
 
 # The half-sides of the windows that are tried, until one holds the whole trail.
 _REACHES = (16, 32, 64, 128)
@@ -43,7 +44,9 @@ def _trail(light: Array, click: tuple[int, int], slack: int, cut: float) -> Arra
     peak = np.unravel_index(np.where(is_near, light, -np.inf).argmax(), light.shape)
     ground = np.median(light)
     # Below three deviations of the ground, the trail would join its noise.
-    level = ground + max(cut * (light[peak] - ground), 3 * 1.48 * np.median(abs(light - ground)))
+    level = ground + max(
+        cut * (light[peak] - ground), 3 * float(robust_sigma((light - ground).ravel()))
+    )
     labels, _ = ndimage.label(light > level, _NEIGHBOURS)
     inside = labels == labels[peak]
     if light[peak] <= level or inside.sum() > inside[1:-1, 1:-1].sum():

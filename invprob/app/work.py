@@ -11,9 +11,9 @@ import numpy as np
 import invprob as ip
 from invprob.app import previews
 from invprob.app.brush import mask_of
-from invprob.app.commands import Execute, run_command
+from invprob.app.commands import Caller, Execute, run_command
 from invprob.app.orders import Command
-from invprob.app.previews import Crop
+from invprob.app.previews import Blurs, Crop
 from invprob.app.steps import export
 from invprob.app.trails import kernel_at
 from invprob.app.views import described, is_bottom_up, save_kernels, save_view
@@ -21,8 +21,6 @@ from invprob.app.worker import Report, Status
 from invprob.io.fields import read_field
 from invprob.io.kernels import write_kernel
 from invprob.io.picture import Picture
-from invprob.restoration.reuse import reusing
-from invprob.restoration.tasks.base import Task
 from invprob.support.errors import InputError
 from invprob.support.time_left import TimeLeft
 
@@ -89,7 +87,7 @@ class _Restoring:
         crop = previews.crop_around(picture, *order.preview_at, order.scale)
         if crop is None:
             return None
-        blurs: list[Task] = []
+        blurs: Blurs = {}
         if self._seeks_blur:
             self.report(Status("running", "Finding the blur"))
             # With no blur to undo, the whole picture is quick, and the command says why.
@@ -111,14 +109,14 @@ class _Restoring:
         return order.task == "deblur" and not (order.kernel or order.trail)
 
     @property
-    def _blurs(self) -> list[Task]:
+    def _blurs(self) -> Blurs:
         order = self.command.order
         if not self._seeks_blur:
-            return []
+            return {}
         return previews.blurs_found(self.source, order.force, str(order.region))
 
     def _run(
-        self, command: Command, blurs: list[Task], crop: Crop | None
+        self, command: Command, blurs: Blurs, crop: Crop | None
     ) -> tuple[dict[str, Any], dict[str, str]]:
         """What the page shows of the result: its facts, and its files by their roles."""
         task, picture, time_left = command.order.task, self.picture, TimeLeft()
@@ -133,8 +131,8 @@ class _Restoring:
         is_searching = self._seeks_blur and not blurs
         self.report(Status("running", "Finding the blur" if is_searching else "Measuring"))
         flags = ["--save-kernel", _FIELD] * (task == "deblur")
-        with reusing(blurs):
-            told = run_command(self.execute, [*command.arguments(command.step), *flags], progress)
+        arguments = [*command.arguments(command.step), *flags]
+        told = run_command(self.execute, arguments, Caller(progress, blurs))
         Path(command.picture).unlink()
         self.report(Status("running", "Preparing the view", 1))
         result = ip.read(command.step)

@@ -36,7 +36,9 @@ class Canvas:
         margins = (0, self.shape[1] - width, 0, self.shape[0] - height)
         self.known = pad(view.known, margins)
         self.trusted = pad(view.trusted, margins)
-        self.pixels = bridged(bridged(view.pixels, 2, self.shape[0]), 3, self.shape[1])
+        self.pixels = padded_periodically(
+            padded_periodically(view.pixels, 2, self.shape[0]), 3, self.shape[1]
+        )
         down, across = (
             2 - 2 * (2 * torch.pi * frequencies).cos()
             for frequencies in (fftfreq(self.shape[0]), rfftfreq(self.shape[1]))
@@ -70,7 +72,7 @@ def squared_length(slopes: Tensor) -> Tensor:
     return (across * across).addcmul_(down, down)
 
 
-def bridged(pixels: Tensor, dim: int, length: int) -> Tensor:
+def padded_periodically(pixels: Tensor, dim: int, length: int) -> Tensor:
     """Lengthened by a ramp from the last line back to the first."""
     ramp = torch.linspace(0, 1, length - pixels.shape[dim] + 2, dtype=pixels.dtype)[1:-1]
     last, first = pixels.narrow(dim, -1, 1), pixels.narrow(dim, 0, 1)

@@ -46,7 +46,8 @@ class Detailed:
 
 
 def detailed(photo: Photograph, cepstra: dict[float, Tensor], best: Candidate) -> Detailed:
-    """Least squares on a cartoon is more exact than the network, but lights are no cartoon.
+    """Least squares on a cartoon is more exact than the network, but it fails on bright lights,
+    which are not flat areas with steep edges.
 
     Either may stray, and a kernel that is turned by 180° does. The evidence shows which has not.
     """

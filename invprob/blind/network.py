@@ -6,7 +6,6 @@ second, small network makes the next kernel from them. The two are trained throu
 squares, as in Schuler, Hirsch, Harmeling and Schölkopf, "Learning to Deblur" (2016).
 """
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -188,6 +187,6 @@ def _distances(side: int) -> Tensor:
     return lags.hypot(lags[:, None])
 
 
-@cache
 def trained_network() -> KernelNetwork:
-    return packaged_network(KernelNetwork, FILE, FORMAT)
+    network: KernelNetwork = packaged_network(KernelNetwork, FILE, FORMAT)
+    return network

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from invprob.blind.canvas import bridged, transfer
+from invprob.blind.canvas import padded_periodically, transfer
 from invprob.operators.transforms import fast_length, power
 
 # The network was trained on kernels of this radius. A patch's sides are multiples of `CELL`.
@@ -34,7 +34,9 @@ class Patches:
         height, width = self.size
         rows, columns = (fast_length(max(n + 3 * radius // 2, self.lags)) for n in self.size)
         self.grid = rows, columns
-        self._grey = bridged(bridged(grey, 2, self.grid[0]), 3, self.grid[1])
+        self._grey = padded_periodically(
+            padded_periodically(grey, 2, self.grid[0]), 3, self.grid[1]
+        )
         self._known = pad(
             (known > 0.5).float(), (0, self.grid[1] - width, 0, self.grid[0] - height)
         )

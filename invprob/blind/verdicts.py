@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Literal, TypeAlias
 
-from invprob.blind.regression import fitted
+from invprob.support.regression import fitted
 
 Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
 Features: TypeAlias = Mapping[str, float]
 
+FILE = "blind/regressions.json"
 # At these chances a picture is called sharp: at first sight, and after a kernel was sought.
 SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.8
 # At this chance after the search, one kernel is not trusted.
@@ -92,12 +93,12 @@ class Forecast:
 
 def chance_at_sight(features: Features) -> float:
     """That the picture, or its subject, is sharp. It takes `sharpness_features`."""
-    return logistic(fitted("sharp at sight")(features))
+    return logistic(fitted(FILE, "sharp at sight")(features))
 
 
 def forecast(features: Features) -> Forecast:
     """From the features of an `Examination` and its picture."""
-    chance = logistic(fitted("sharp after search")(features))
+    chance = logistic(fitted(FILE, "sharp after search")(features))
     return Forecast(chance, _gain("kernel's gain", features), _gain("field's promise", features))
 
 
@@ -118,4 +119,4 @@ def probable_error(distance: float) -> float:
 
 def _gain(name: str, features: Features) -> float:
     """In dB. The fit is to its asinh, as small gains decide the verdict."""
-    return math.sinh(fitted(name)(features))
+    return math.sinh(fitted(FILE, name)(features))

@@ -5,13 +5,15 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import interpolate
 
 from invprob.blind.canvas import View
 from invprob.blind.patches import CELL, RADIUS, Patches
 from invprob.blind.regions import informative_corners, informative_regions
-from invprob.sensor.defects import clipped, clipping_level
+from invprob.sensor.defects import clipped, clipping_levels
+from invprob.sensor.filling import filled_from_pyramid
 from invprob.sensor.model import Sensor
+from invprob.support.statistics import robust_sigma
 from invprob.support.threads import allowed_threads, in_parallel
 
 CAMERA_GAMMA = 2.2
@@ -26,7 +28,7 @@ class Photograph:
     def __init__(self, y: Tensor, known: Tensor) -> None:
         self.shape = (y.shape[2], y.shape[3])
         # As after JPEG, what lies just under the ceiling is not trusted either.
-        sensor = Sensor(ceiling=clipping_level(y.nan_to_num(0, 0, 0), 1.0), was_jpeg=True)
+        sensor = Sensor(ceiling=clipping_levels(y.nan_to_num(0, 0, 0), 1.0)[0], was_jpeg=True)
         with torch.inference_mode(False):
             layers = y.new_empty(4, *self.shape, dtype=torch.float32)
         rows = band_height(y)
@@ -117,18 +119,10 @@ def noise_deviation(pixels: Tensor, usable: Tensor) -> float:
     step = 2 + 2 * int(math.sqrt(pixels.numel() / _ENOUGH_PIXELS))
     rows = pixels[..., 1::step, :] - pixels[..., :-1:step, :]
     detail = (rows[..., 1::step] - rows[..., :-1:step])[usable[..., :-1:step, :-1:step] > 0.5]
-    return float(detail.abs().median()) / (2 * 0.6745) if len(detail) else 0.0
+    return float(robust_sigma(detail.double())) / 2 if len(detail) else 0.0
 
 
 def filled(layers: Tensor) -> Tensor:
     """On the CPU, with the gaps in the two greys taken from ever coarser averages."""
     grey, known, unclipped = layers.cpu().split([2, 1, 1], 1)
-    return torch.cat([_filled(grey, known), known, unclipped], 1)
-
-
-def _filled(weighted: Tensor, known: Tensor) -> Tensor:
-    values = weighted / known.clamp_min(1e-6)
-    if known.min() > 0.25 or max(known.shape[2:]) == 1:
-        return values
-    coarse = _filled(*(avg_pool2d(layer, 2, ceil_mode=True) for layer in (weighted, known)))
-    return values.where(known > 0.25, interpolate(coarse, known.shape[2:], mode="bilinear"))
+    return torch.cat([filled_from_pyramid(grey, known, 0.25), known, unclipped], 1)

@@ -5,7 +5,7 @@ import gc
 import io
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import click
 
@@ -77,15 +77,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     sys.exit(execute(arguments))
 
 
-def execute(
-    arguments: Sequence[str] | None, progress: Callable[[int, int], None] | None = None
-) -> int:
-    """Run a command line and return its exit status. `progress` takes the place of its bar."""
+def execute(arguments: Sequence[str] | None, page: object = None) -> int:
+    """Run a command line and return its exit status. `page` is the page's `Caller`, if it calls."""
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
             with memory_errors("the command"):
-                status = _commands.main(arguments, "invprob", standalone_mode=False, obj=progress)
+                status = _commands.main(arguments, "invprob", standalone_mode=False, obj=page)
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())
             status = 0

@@ -20,8 +20,7 @@ from invprob.io.masks import read_detector_mask
 from invprob.io.picture import Array, Picture, depth_axis
 from invprob.io.psfs import Sampling, load_psfs
 from invprob.operators.field import KernelField
-from invprob.restoration.deconvolution import Deconvolution, deconvolve
-from invprob.restoration.intake import take_counts
+from invprob.restoration.deconvolution import Deconvolution, as_counts, deconvolve
 from invprob.sensor.calibration import refutes_gain
 from invprob.sensor.survey import Survey
 from invprob.support.errors import InputError
@@ -98,7 +97,7 @@ def _measured(values: Array, known: Array | None) -> tuple[Tensor | KernelField,
 
 def _is_stale(values: Array, axes: int, gain: float) -> bool:
     first = values[(0,) * (values.ndim - axes)]
-    y, known = take_counts(np.ma.getdata(first), ~np.ma.getmaskarray(first), 0)
+    y, known = as_counts(np.ma.getdata(first), ~np.ma.getmaskarray(first), 0)
     return refutes_gain(Survey(y[0, 0], None if known is None else known[0, 0]), gain)
 
 
@@ -127,12 +126,12 @@ def _sampling(picture: Picture) -> Sampling:
 def _channel(piece: Piece, psfs: int) -> int:
     if psfs == 1:
         return 0
-    axis = next((axis for axis in _CHANNEL_AXES if axis in piece.place), None)
+    axis = next((axis for axis in _CHANNEL_AXES if axis in piece.places[0]), None)
     channels = 1 if axis is None else piece.picture.data.shape[piece.picture.axes.index(axis)]
     if axis is None or channels != psfs:
         found = f"{channels} channel" + "s" * (channels > 1)
         raise InputError(f"has {found}, and there are {psfs} PSFs; give one, or one for each")
-    return piece.place[axis]
+    return piece.places[0][axis]
 
 
 def _gather(results: list[Deconvolution]) -> dict[str, Any]:

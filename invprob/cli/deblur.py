@@ -94,22 +94,27 @@ def command(
     if kernel is not None and kernel_size is not None:
         raise click.UsageError("--kernel-size is for an estimated kernel; leave out --kernel or it")
     from invprob.cli.restoring import restore_files
-    from invprob.cli.stacks import OneVerdict
+    from invprob.cli.stacks import Blurs
     from invprob.cli.tasks import FileTask, Piece
     from invprob.io.colour import light_of
     from invprob.io.kernels import kernel_file, load_blur
     from invprob.io.masks import read_mask, read_region
     from invprob.restoration.api import Restoration, deblur
+    from invprob.restoration.tasks.deblurring import Search
 
     weights = None if kernel is None else load_blur(kernel)
     known = read_mask(mask) if mask else None
     inside = read_region(region) if isinstance(region, Path) else region
 
-    def restore(piece: Piece, force: bool = force, **settings: Any) -> Restoration:
-        settings |= {"boundary": boundary, "kernel_size": kernel_size, "mask": known}
+    given: dict[str, Any] = {"boundary": boundary, "mask": known, "region": inside}
+    page = click.get_current_context().obj
+    blurs = Blurs(Search(kernel_size, force), page and page.blurs, **given)
+
+    def restore(piece: Piece, **settings: Any) -> Restoration:
+        blur: Any = blurs.of(piece, settings["peak"]) if weights is None else weights
+        search: Any = {"kernel_size": kernel_size, "force": force} if blur is None else {}
         chosen = light_of(piece.picture) if light == "auto" else light
-        return deblur(piece.values, weights, light=chosen, force=force, region=inside, **settings)
+        return deblur(piece.values, blur, light=chosen, **search, **given, **settings)
 
     helpers = (*kernel_file(kernel), *(path for path in (mask, region) if isinstance(path, Path)))
-    each = OneVerdict(restore) if kernel is None and not force else restore
-    return restore_files(FileTask("deblur", each, helpers, tells=("light", "kernel")), **flags)
+    return restore_files(FileTask("deblur", restore, helpers, tells=("light", "kernel")), **flags)

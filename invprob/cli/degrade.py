@@ -53,9 +53,10 @@ def command(
     from invprob.io.images import check_writable, read, write_pictures
     from invprob.io.kernels import kernel_file, load_kernel
     from invprob.io.picture import Grid
-    from invprob.io.resampling import at_file_precision, resampled, with_opacity
+    from invprob.io.resampling import at_file_precision, opacity_of, resampled
     from invprob.restoration.degrading import degrade
-    from invprob.restoration.intake import white_level
+    from invprob.restoration.inputs import white_level
+    from invprob.support.arrays import Planes
     from invprob.support.errors import naming
 
     options.check_new(output, overwrite)
@@ -64,20 +65,13 @@ def command(
     check_writable(output, picture)
     peak, rng = picture.levels.white or white_level(picture.data), np.random.default_rng(seed)
     with naming(source):
-        planes, alpha = [], []
-        for place in np.ndindex(picture.stack_shape):
-            image = with_opacity(np.atleast_3d(picture.data[place]), picture, place)
-            plane = degrade(image, weights, noise, rng, scale, boundary, align, peak)
-            planes.append(plane if picture.alpha is None else plane.values)
-            alpha += [] if picture.alpha is None else [plane.alpha]
-    (height, width), rows = planes[0].shape[:2], picture.axes.index("Y")
-    data = np.reshape(
-        planes, (*picture.stack_shape, height, width, *picture.data.shape[rows + 2 :])
-    )
+        given = Planes(picture.planes(), opacity_of(picture))
+        planes, opacity, _ = degrade(given, weights, noise, rng, scale, boundary, align, peak)
+    (height, width), rows = planes.shape[1:3], picture.axes.index("Y")
+    data = planes.reshape(*picture.stack_shape, height, width, *picture.data.shape[rows + 2 :])
     offset = (scale - 1) / 2 if align == "centre" else 0
     top, left = (offset + (taps - 1) // 2 * (boundary == "valid") for taps in weights.shape)
     grid = Grid((1 / scale, 1 / scale), (-top / scale, -left / scale))
-    opacity = np.reshape(alpha, (*picture.stack_shape, height, width)) if alpha else None
     result = resampled(picture, at_file_precision(picture, data), grid, opacity)
     write_pictures(output, [result], peak)
     click.echo(f"{output}: {width}×{height}")

@@ -1,5 +1,6 @@
 """invprob denoise"""
 
+from functools import partial
 from typing import Any
 
 from invprob.cli import helping, options
@@ -13,6 +14,7 @@ def command(**flags: Any) -> int:
 
     INPUTS are pictures, or folders of them. The amount of noise is measured in each.
     """
+    from invprob.cli.facts import describe
     from invprob.cli.restoring import restore_files
     from invprob.cli.tasks import FileTask, Piece
     from invprob.restoration.api import Restoration, denoise
@@ -20,4 +22,6 @@ def command(**flags: Any) -> int:
     def restore(piece: Piece, **settings: Any) -> Restoration:
         return denoise(piece.values, **settings)
 
-    return restore_files(FileTask("denoise", restore), **flags)
+    return restore_files(
+        FileTask("denoise", restore, describe=partial(describe, has_eps=False)), **flags
+    )

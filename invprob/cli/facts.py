@@ -10,7 +10,7 @@ from invprob.cli.jobs import Job
 from invprob.cli.tasks import FileTask
 from invprob.io.images import read
 from invprob.io.picture import Array, Picture
-from invprob.restoration.intake import white_level
+from invprob.restoration.inputs import white_level
 from invprob.sensor.light import SRGB
 from invprob.support.errors import InputError
 
@@ -43,15 +43,18 @@ def _usual(told: tuple[str, ...], results: list[Any]) -> dict[str, Any]:
     return facts
 
 
-def describe(facts: dict[str, Any]) -> str:
+def describe(facts: dict[str, Any], has_eps: bool = True) -> str:
+    """ε means nothing where A = I and no pixel is missing."""
+
     def each(name: str) -> list[Any]:
         return facts[name] if isinstance(facts[name], list) else [facts[name]]
 
     noise, beta, eps, count = (np.median([v or 0 for v in each(name)]) for name in _NUMBERS)
-    parts = [f"noise {255 * noise:.3g}/255"]
-    if beta:
-        parts += [f"beta {255**2 * beta:.3g}/255^2", f"eps {eps:.3g}"]
-        parts += [f"{count:.0f} iteration" + "s" * (round(count) != 1)]
+    # Noise of 0 was assumed, and a denoiser's single call has no β, ε or iterations to speak of.
+    parts = [f"noise {255 * noise:.3g}/255"] * bool(noise)
+    if beta and count > 1:
+        parts += [f"beta {255**2 * beta:.3g}/255^2", *[f"eps {eps:.3g}"] * has_eps]
+        parts += [f"{count:.0f} iterations"]
     is_left_alone = "kernel_shape" in facts and not any(each("iterations"))
     parts = ["left as it was"] if is_left_alone else parts
     parts += [f"{facts['seconds']:.2f} s" + " (medians of the pages)" * (len(each("noise")) > 1)]

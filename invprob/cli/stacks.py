@@ -1,14 +1,16 @@
-"""One verdict for all the planes of a stack, or the frames of an animation, with no kernel."""
+"""The blur of each plane of a picture, where no kernel is given."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from invprob.cli.tasks import Piece
 from invprob.io.picture import Picture, depth_axis
-from invprob.restoration.api import Restoration, deblur
+from invprob.restoration.api import estimate_blurs
+from invprob.restoration.model import Degradation
+from invprob.restoration.tasks.deblurring import Search
+from invprob.support.arrays import Planes
 
-# The verdict is that of the majority of this many planes.
+# The verdict on a stack or an animation is that of the majority of this many planes.
 _JUDGED = 3
 _IS_A_STACK = (
     "In a stack the blur also spreads between the planes, so it was left as it is. `deconvolve` "
@@ -16,37 +18,40 @@ _IS_A_STACK = (
 )
 
 
-class OneVerdict:
-    """Wraps `restore(piece, force, **settings)`. All planes are restored, or none is."""
+class Blurs:
+    """Finds them so that all planes of a picture are restored, or none is.
 
-    def __init__(self, restore: Callable[..., Restoration]) -> None:
-        self._restore = restore
-        self._picture: Picture | None = None
-        self._refusal: Restoration | None = None
-        self._is_single = True
+    `kept` has those that the page has found already, by the picture's index, and gets the others.
+    """
 
-    def __call__(self, piece: Piece, **settings: Any) -> Restoration:
-        if piece.picture is not self._picture:
-            self._judge(piece.picture, settings)
-        if self._refusal is not None:
-            return replace(self._refusal, x=piece.values)
-        return self._restore(piece, not self._is_single, **settings)
+    def __init__(self, search: Search, kept: dict[Any, Degradation] | None, **given: Any) -> None:
+        self._search, self._kept, self._given = search, kept, given
+        self._verdict: tuple[Picture, Degradation | None] | None = None
 
-    def _judge(self, picture: Picture, settings: dict[str, Any]) -> None:
-        pieces = [Piece(plane, picture, {}) for plane in picture.planes()]
-        self._picture, self._refusal, self._is_single = picture, None, len(pieces) == 1
-        if self._is_single:
-            return
+    def of(self, piece: Piece, peak: float) -> list[Degradation] | None:
+        """None leaves the search to `deblur`, which then reads the picture only once."""
+        keys = [(piece.picture.index, *place.values()) for place in piece.places]
+        kept, search = {} if self._kept is None else self._kept, self._search
+        is_single = len(piece.picture.planes()) == 1
+        if is_single and self._kept is None:
+            return None
+        if not all(key in kept for key in keys):
+            if not (is_single or search.force) and (refusal := self._refusal(piece.picture, peak)):
+                return [refusal] * len(keys)
+            search = replace(search, force=search.force or not is_single)
+            kept.update(
+                zip(keys, estimate_blurs(piece.values, search, peak, **self._given), strict=True)
+            )
+        return [kept[key] for key in keys]
+
+    def _refusal(self, picture: Picture, peak: float) -> Degradation | None:
         if depth_axis(picture) is not None and picture.colours == 1:
-            # A flat picture is left alone at once, and gives the facts of one that was.
-            untouched = deblur([[0.0]], peak=settings["peak"])
-            self._refusal = replace(untouched, notes=(_IS_A_STACK,))
-            return
-        count = min(_JUDGED, len(pieces))
-        quickly = settings | {"progress": None, "iterations": 1}
-        results = [
-            self._restore(pieces[(2 * index + 1) * len(pieces) // (2 * count)], False, **quickly)
-            for index in range(count)
-        ]
-        if 2 * len(refusals := [result for result in results if not result.iterations]) >= count:
-            self._refusal = refusals[0]
+            return Degradation(is_estimated=True).with_blur([[1.0]], notes=(_IS_A_STACK,))
+        if self._verdict is None or self._verdict[0] is not picture:
+            planes = picture.planes()
+            count = min(_JUDGED, len(planes))
+            some = planes[[(2 * index + 1) * len(planes) // (2 * count) for index in range(count)]]
+            found = estimate_blurs(Planes(some), self._search, peak, **self._given)
+            refusals = [blur for blur in found if blur.is_nothing]
+            self._verdict = picture, refusals[0] if 2 * len(refusals) >= count else None
+        return self._verdict[1]

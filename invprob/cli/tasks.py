@@ -1,6 +1,5 @@
 """A task as the commands see it, and running one over the planes or stacks of a picture."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +9,10 @@ import numpy as np
 
 from invprob.io.checks import check_memory
 from invprob.io.picture import Array, Grid, Picture, depth_axis
-from invprob.io.resampling import at_file_precision, nearest, resampled, with_opacity
-from invprob.restoration.intake import white_level
+from invprob.io.resampling import at_file_precision, nearest, opacity_of, resampled
+from invprob.restoration.inputs import white_level
 from invprob.restoration.progress import Progress, share
+from invprob.support.arrays import Planes
 from invprob.support.errors import InputError
 from invprob.support.memory import MAX_PIXELS
 
@@ -21,20 +21,21 @@ if TYPE_CHECKING:
 
 # More samples than these are bands of a spectrum rather than a colour, and are restored apart.
 _MOST_COLOURS = 4
+# Planes are restored together, up to this many values.
+_VALUES_AT_ONCE = 2**24
 
 
 @dataclass(frozen=True)
 class Piece:
-    """What is restored in one call: a plane (H, W) or (H, W, C), or a stack (Z, H, W).
+    """What is restored in one call: some `Planes`, or an array (H, W) or (Z, H, W) of counts.
 
-    `values` is a masked array where the file lacks some of them, and a plane's are `Transparent` if
-    it has alpha. `place` is the piece's index along each of the picture's other axes, such as
-    {"T": 3, "C": 1}.
+    Its values are a masked array where the file lacks some of them. `places` has the index of each
+    plane, or of the one array, along the picture's other axes, such as {"T": 3, "C": 1}.
     """
 
     values: Any
     picture: Picture
-    place: dict[str, int]
+    places: list[dict[str, int]]
 
 
 @dataclass(frozen=True)
@@ -95,35 +96,43 @@ def run_task(
     inner = space + [rows + 2] * has_colour
     outer = [axis for axis in range(picture.data.ndim) if axis not in inner]
     data, order = picture.data.transpose(outer + inner), outer + inner
-    places, count = np.ndindex(data.shape[: len(outer)]), math.prod(data.shape[: len(outer)])
-    shape = (*picture.stack_shape, *task.sides(picture), *picture.data.shape[rows + 2 :])
-    restored, results = None, []
-    opacity = None if picture.alpha is None or task.takes_stacks else np.zeros(shape[: rows + 2])
-    for number, place in enumerate(places):
-        gaps = np.False_ if unknown is None else unknown.transpose(order)[place]
-        if gaps.all():
-            continue
-        where = {picture.axes[axis]: index for axis, index in zip(outer, place, strict=True)}
-        values = np.ma.array(data[place], mask=gaps) if gaps.any() else data[place]
-        if opacity is not None:
-            values = with_opacity(values, picture, place[:rows])
-        piece = Piece(values, picture, where)
-        result = task.restore(piece, **settings, progress=share(progress, number, count))
-        x = result.x
-        if opacity is not None:
-            x, opacity[place[:rows]] = x
-        restored = np.zeros(shape, x.dtype) if restored is None else restored
-        restored.transpose(order)[place] = x
-        results.append(replace(result, x=None))
-    if restored is None:
+    gaps = np.broadcast_to(False, data.shape) if unknown is None else unknown.transpose(order)
+    places = [place for place in np.ndindex(data.shape[: len(outer)]) if not gaps[place].all()]
+    if not places:
         raise InputError("has only NaN or blank pixels, so there is nothing to restore")
+    shape = (*picture.stack_shape, *task.sides(picture), *picture.data.shape[rows + 2 :])
+    alpha = None if task.takes_stacks else opacity_of(picture)
+    opacity = None if alpha is None else np.zeros((len(alpha), *task.sides(picture)))
+    count, results = 1 if task.takes_stacks else max(_VALUES_AT_ONCE // data[places[0]].size, 1), []
+    for number, first in enumerate(starts := range(0, len(places), count)):
+        chosen, report = places[first : first + count], share(progress, number, len(starts))
+        at: Any = tuple(np.transpose(chosen)) or np.newaxis
+        values = data[at] if unknown is None else np.ma.array(data[at], mask=gaps[at])
+        where = [dict(zip((picture.axes[a] for a in outer), p, strict=True)) for p in chosen]
+        if task.takes_stacks:
+            result = task.restore(Piece(values[0], picture, where), **settings, progress=report)
+            x, facts = result.x[None], [replace(result, x=None)]
+        else:
+            planes = (
+                np.ravel_multi_index(at[:rows], picture.stack_shape) if rows else [0] * len(where)
+            )
+            own = None if alpha is None else alpha[planes]
+            piece = Piece(Planes(values if has_colour else values[..., None], own), picture, where)
+            x, own, facts = task.restore(piece, **settings, progress=report).x
+            x = x if has_colour else x[..., 0]
+            if opacity is not None:
+                opacity[planes] = own
+        if not first:
+            restored = np.zeros(shape, x.dtype)
+        restored.transpose(order)[at] = x
+        results += facts
     restored = at_file_precision(picture, restored) if task.keeps_type else restored
     grid = task.grid(picture)
     if missing is not None and task.keeps_missing and can_be_missing:
-        gaps, blanks = (
+        lacking, blanks = (
             nearest(a, rows, grid, task.sides(picture)) for a in (missing, picture.data)
         )
-        restored[gaps] = blanks[gaps]
+        restored[lacking] = blanks[lacking]
     return resampled(picture, restored, grid, opacity), results
 
 

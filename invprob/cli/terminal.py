@@ -31,7 +31,7 @@ def progress_bar(label: str, unit: str = "") -> Iterator[Callable[[int, int], No
     """Yields update(done, total). In a log file, it writes only now and then."""
     if (context := click.get_current_context(silent=True)) and context.obj:
         # The page draws a bar of its own.
-        yield context.obj
+        yield context.obj.progress
         return
     from tqdm import tqdm
 

@@ -17,7 +17,7 @@ from invprob.experiments.folders import is_of_a_run
 from invprob.gan.data import load_faces
 from invprob.io.folders import list_images
 from invprob.io.images import read_plane
-from invprob.restoration.intake import take
+from invprob.restoration.inputs import take
 from invprob.support.errors import InputError, naming
 from invprob.support.files import atomic_path, with_home
 

@@ -18,7 +18,7 @@ from invprob.experiments.cells import Cell, Stored, digest
 from invprob.experiments.config import Method
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.operators.base import LinearOperator
-from invprob.restoration.tasks.general import rough_solution
+from invprob.restoration.tasks.operators import rough_solution
 from invprob.solvers.admm import admm
 from invprob.solvers.proximal import fista, ista
 from invprob.support.metrics import psnr

@@ -1,19 +1,19 @@
 """Giving a picture new values, perhaps on a finer or coarser grid."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from invprob.io.picture import Array, Grid, Picture
-from invprob.support.arrays import Transparent
 
 
-def with_opacity(values: Array, picture: Picture, place: tuple[int, ...]) -> Any:
-    """The `values` of the picture's plane at `place`, with its alpha if it has one."""
+def opacity_of(picture: Picture) -> Array | None:
+    """(planes, H, W), from 0 to 1."""
     if picture.alpha is None:
-        return values
-    return Transparent(values, np.nan_to_num(picture.alpha[place] / picture.opaque).clip(0, 1))
+        return None
+    return np.asarray(
+        np.nan_to_num(picture.alpha / picture.opaque).clip(0, 1).reshape(-1, *picture.sides)
+    )
 
 
 def resampled(picture: Picture, data: Array, grid: Grid, opacity: Array | None = None) -> Picture:
@@ -31,7 +31,7 @@ def resampled(picture: Picture, data: Array, grid: Grid, opacity: Array | None =
         if opacity is None:
             values = _interpolated(alpha, grid, result.sides)
         else:
-            values = opacity.clip(0, 1) * picture.opaque
+            values = opacity.reshape(*result.stack_shape, *result.sides).clip(0, 1) * picture.opaque
         alpha = (values if alpha.dtype.kind == "f" else np.rint(values)).astype(alpha.dtype)
     return replace(result, alpha=alpha, spacing=spacing)
 

@@ -15,13 +15,15 @@ from invprob.operators.gram import Diagonalised, GramSolver, Iterative, gram_map
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
 from invprob.operators.transforms import Fourier, power
 from invprob.support.constants import Constant
+from invprob.support.per_item import on_host
 from invprob.support.tensors import Map, Scalar
 
 # Up to this many taps along an axis, summing them directly is quicker than an FFT.
 _FEW_TAPS = 32
 # The circular inverse is wrong beside unknown samples by its largest gain, so the gain is capped.
 _PRECONDITIONER_FLOOR = 1e-4
-_LEAST_LOADING = 1e-6
+# Below this share of ‖A‖², εΣ is too small for float32 to complete unknown borders.
+LEAST_LOADING = 1e-6
 _REMEMBERED = 16
 
 
@@ -148,20 +150,23 @@ class Circular(LinearOperator):
             return Iterative(A, gram_map(A, eps, noise), eps, noise, preconditioner, steps=2)
         eigenvalues = self.gram_spectrum.like(like) + eps * variances
         general = (A, self.coarse.filter(eigenvalues), eps, noise, preconditioner)
-        if not self._can_complete(eps, noise):
+        if (known_eps := self._completable(eps, noise)) is None:
             return Iterative(*general, steps=2)
-        borders = partial(self._borders, float(eps), noise, A.out_shape)
+        borders = partial(self._borders, known_eps, noise, A.out_shape)
         return Completing(*general, circular=self, eigenvalues=eigenvalues, borders=borders)
 
-    def _can_complete(self, eps: Scalar, noise: Covariance) -> bool:
-        """Completion needs a G⁻¹ that float32 can hold, and that is known without asking a GPU."""
-        if len(self._dims) != 2 or isinstance(eps, Tensor) or not noise.is_uniform:
-            return False
-        return self._kernel.is_cpu and eps * noise.smallest > _LEAST_LOADING * self._largest**2
+    def _completable(self, eps: Scalar, noise: Covariance) -> Tensor | None:
+        """Each item's ε, if G⁻¹ fits float32 and is known without asking a GPU."""
+        host = on_host(eps)
+        if len(self._dims) != 2 or host is None or not noise.is_uniform or not self._kernel.is_cpu:
+            return None
+        each = torch.as_tensor(host, dtype=torch.float64, device="cpu").view(-1, 1, 1, 1)
+        least = each * noise.least_eigenvalues
+        return each if (least > LEAST_LOADING * self._largest**2).all() else None
 
-    def _borders(self, eps: float, noise: Covariance, known: tuple[int, ...]) -> Borders:
+    def _borders(self, eps: Tensor, noise: Covariance, known: tuple[int, ...]) -> Borders:
         """Kept for a few ε, as all the tiles of a picture go through the same ones."""
-        key = (eps * noise.smallest, noise.spectrum, known)
+        key = (*(eps * noise.smallest).flatten().tolist(), noise.spectrum, known)
         if (found := self._recent_borders.get(key)) is None:
             gram = self.gram_spectrum.value.detach()
             inverse = 1 / (gram + eps * noise.typical(gram, self.out_shape))

@@ -20,7 +20,7 @@ from invprob.operators.gram import Iterative
 from invprob.operators.toeplitz import ToeplitzInverse
 from invprob.operators.transforms import Fourier, corner
 from invprob.support.constants import Constant
-from invprob.support.tensors import Map
+from invprob.support.tensors import Map, row_dots
 
 _HOLE_STEPS = 2
 # The steps on the holes include the borders, which then need an exact solve only at these calls.
@@ -148,6 +148,4 @@ class _Holes:
 def _per_plane(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of each plane of two spectra, shaped to scale them."""
     first, second = (torch.view_as_real(spectrum).flatten(2).flatten(0, 1) for spectrum in (a, b))
-    # One batched product of such long vectors takes several times as long.
-    products = torch.stack([u @ v for u, v in zip(first, second, strict=True)])
-    return products.view(*a.shape[:2], *[1] * (a.ndim - 2)).to(a.dtype)
+    return row_dots(first, second).view(*a.shape[:2], *[1] * (a.ndim - 2)).to(a.dtype)

@@ -37,7 +37,7 @@ class Covariance:
         # The power at the frequencies that `rfftn` keeps, and the grid that they belong to.
         self.spectrum: Constant | None = None
         self._grid: tuple[int, ...] = ()
-        self._least_power = 1.0
+        self._least_power: Scalar = 1.0
         if spectrum is not None:
             self._set_spectrum(as_real(spectrum, "the noise spectrum"))
 
@@ -63,10 +63,22 @@ class Covariance:
         self._grid, self._least_power = tuple(power.shape), float(power.min())
         self.spectrum = Constant(power[..., : power.shape[-1] // 2 + 1].contiguous())
 
+    @classmethod
+    def of_spectra(cls, spectra: Tensor, grid: tuple[int, ...]) -> Self:
+        """Noise whose power is `spectra` (B or 1, 1, …), laid out as `rfftn` lays out `grid`."""
+        noise = cls()
+        noise.spectrum, noise._grid = Constant(spectra), grid
+        noise._least_power = spectra.amin(tuple(range(1, spectra.ndim)), keepdim=True)
+        return noise
+
     def leaving_out(self, known: Tensor) -> Self:
         """The same noise, with infinite variance wherever `known` is false."""
+        return self.knowing(known if self.known is None else known & self.known.to(known.device))
+
+    def knowing(self, known: Tensor | None) -> Self:
+        """The same noise on these samples, whichever were left out before."""
         partial = copy.copy(self)
-        partial.known = known if self.known is None else known & self.known.to(known.device)
+        partial.known = known
         return partial
 
     def fitted_to(self, y: Tensor) -> Self:
@@ -122,25 +134,38 @@ class Covariance:
         """`eigenvalues` where they exist, and otherwise those of white noise of the same power."""
         if (exact := self.eigenvalues(like, grid)) is not None:
             return exact
-        variance = self._variance
-        if isinstance(variance, Tensor):
-            variance = variance.detach().mean(tuple(range(2, variance.ndim)), keepdim=True)
-        return variance * (1 if self.spectrum is None else float(self.spectrum.value.mean()))
+        if self.spectrum is None:
+            return self._mean_variance
+        space = tuple(range(-len(self._grid), 0))
+        return self._mean_variance * self.spectrum.like(like).mean(space, keepdim=True)
+
+    @property
+    def _mean_variance(self) -> Scalar:
+        if not isinstance(variance := self._variance, Tensor):
+            return variance
+        return variance.detach().mean(tuple(range(2, variance.ndim)), keepdim=True)
 
     def resampled(self, like: Tensor, grid: tuple[int, ...]) -> Scalar:
         """As `typical`, but a spectrum keeps its shape: `grid` takes its nearest frequencies."""
         if self.spectrum is None:
             return self.typical(like, grid)
         power = self.spectrum.like(like)
-        for dim, (own, side) in enumerate(zip(self._grid, grid, strict=True)):
-            count = side // 2 + 1 if dim == len(grid) - 1 else side
+        for dim, (own, side) in enumerate(zip(self._grid, grid, strict=True), -len(grid)):
+            count = side // 2 + 1 if dim == -1 else side
             nearest = (torch.arange(count, device=like.device) * own + side // 2) // side
             power = power.index_select(dim, nearest.clamp_max(power.shape[dim] - 1))
-        return self.typical(like, ()) / float(self.spectrum.value.mean()) * power
+        return self._mean_variance * power
 
     @property
     def smallest(self) -> float:
         """A lower bound on the eigenvalues."""
+        return float(
+            torch.as_tensor(self.least_eigenvalues, dtype=torch.float64, device="cpu").min()
+        )
+
+    @property
+    def least_eigenvalues(self) -> Scalar:
+        """`smallest`, for each item if each has its own spectrum."""
         variance = self._variance
         least = float(variance.detach().min()) if isinstance(variance, Tensor) else variance
         return least * self._least_power

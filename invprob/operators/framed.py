@@ -10,7 +10,7 @@ from invprob.operators.field import KernelField, with_kernels
 from invprob.operators.patchwise import Patchwise
 from invprob.operators.transforms import Fourier, corner, fast_length
 from invprob.support.constants import Constant
-from invprob.support.tensors import Map
+from invprob.support.tensors import Map, Scalar
 
 # The core of a PSF is where it exceeds this share of its peak.
 _CORE = 0.01
@@ -27,7 +27,7 @@ class FramedBlur(LinearOperator):
     """
 
     def __init__(self, psf: Tensor, frame: tuple[int, ...]) -> None:
-        psf = within(psf, frame)
+        psf = _within(psf, frame)
         grid = tuple(fast_length(n + m) for n, m in zip(frame, beyond_frame(psf), strict=True))
         super().__init__(grid, frame)
         # The side of a cube as large as the PSF is at half its height.
@@ -43,7 +43,7 @@ class FramedBlur(LinearOperator):
     def framed(self, x: Tensor) -> Tensor:
         return corner(x, self.out_shape)
 
-    def inverse(self, weight: float, loading: Tensor) -> Map:
+    def inverse(self, weight: Scalar, loading: Tensor) -> Map:
         """(weight·AᵀA + loading)⁻¹ as if all the grid were observed, for a spectrum `loading`."""
         gram = self._circular.gram_spectrum.like(loading)
         return Fourier(self.in_shape).filter(1 / (weight * gram + loading))
@@ -79,8 +79,8 @@ class FramedField(FramedBlur):
 
 
 def trimmed_field(field: KernelField, frame: tuple[int, ...]) -> KernelField:
-    """`trimmed` and `within`, by the mean of the PSFs."""
-    shape = trimmed(within(field.kernels.mean((0, 1)), frame)).shape
+    """`trimmed`, by the mean of the PSFs."""
+    shape = trimmed(field.kernels.mean((0, 1)), frame).shape
     psfs = [_cropped(psf, [side // 2 for side in shape]) for psf in field.kernels.flatten(0, 1)]
     return with_kernels(field, torch.unflatten(torch.stack(psfs), 0, field.kernels.shape[:2]))
 
@@ -99,9 +99,9 @@ def core_radii(psf: Tensor) -> list[int]:
     return radii
 
 
-def trimmed(psf: Tensor) -> Tensor:
-    """Without the margins that hold next to no light."""
-    radii = []
+def trimmed(psf: Tensor, frame: tuple[int, ...]) -> Tensor:
+    """Without the margins that hold next to no light, or that reach beyond the frame."""
+    psf, radii = _within(psf, frame), []
     for axis, side in enumerate(psf.shape):
         so_far = psf.movedim(axis, 0).reshape(side, -1).sum(1).cumsum(0)
         ends = torch.searchsorted(
@@ -111,7 +111,7 @@ def trimmed(psf: Tensor) -> Tensor:
     return _cropped(psf, radii)
 
 
-def within(psf: Tensor, frame: tuple[int, ...]) -> Tensor:
+def _within(psf: Tensor, frame: tuple[int, ...]) -> Tensor:
     """Cut to the distances that occur within the frame."""
     return _cropped(psf, [side - 1 for side in frame])
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from invprob.operators.field import KernelField, with_kernels
 from invprob.support.errors import InputError
+from invprob.support.statistics import robust_sigma
 
 # A pedestal that holds less than this share of the sum does no harm.
 _HARMLESS = 0.02
@@ -95,8 +96,7 @@ def _floor_and_noise(values: NDArray[Any]) -> tuple[float, float]:
         return 0.0, 0.0
     rows = np.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
     values = rows[:: values.size // _ENOUGH_SAMPLES + 1]
-    steps = np.diff(values, 2)
-    noise = float(np.median(np.abs(steps))) / 0.6745 / math.sqrt(6)
+    noise = float(robust_sigma(np.diff(values, 2).ravel())) / math.sqrt(6)
     low, level = np.quantile(values, [0.05, 0.5])
     if level - low > 2.5 * noise + 0.1 * level:
         return 0.0, noise

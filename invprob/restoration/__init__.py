@@ -1,1 +1,1 @@
-"""One-call restoration: noise estimate, parameter choice and tiles around the solvers."""
+"""The one-call functions. They estimate a model of each picture, and then solve in batches."""

@@ -1,43 +1,53 @@
 """One call from an observed image to a restored one."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from invprob.operators import kernels
 from invprob.operators.base import LinearOperator
+from invprob.operators.convolution import as_kernel
 from invprob.operators.field import KernelField
 from invprob.operators.measured import as_blurs, as_field
 from invprob.priors.base import Prior
-from invprob.restoration.batches import Options, Restoration, Settings, find_kernels, restore_batch
-from invprob.restoration.intake import Taken, Units, take
-from invprob.restoration.methods import method_for, piloted_method_for
+from invprob.restoration.inputs import Input, take
+from invprob.restoration.layers import restore_alphas, restore_with_lights
+from invprob.restoration.model import Degradation, Model, Observation
+from invprob.restoration.noise import is_built_in
+from invprob.restoration.options import Keywords, options_for_items
+from invprob.restoration.pipeline import Task, estimate, run
 from invprob.restoration.region import LEAST_SIDE, Region
-from invprob.restoration.tasks.base import Task
-from invprob.restoration.tasks.blind import BlindDeblurring
-from invprob.restoration.tasks.convolved import kernel_for
-from invprob.restoration.tasks.deblurring import Deblurring
-from invprob.restoration.tasks.denoising import Denoising
-from invprob.restoration.tasks.general import General, checking_adjoints, task_for
-from invprob.restoration.tasks.inpainting import Inpainting
-from invprob.restoration.tasks.upscaling import Resampling, Upscaling
-from invprob.restoration.tasks.varying import FieldDeblurring
-from invprob.support.checks import check_batch, check_choice, check_finite
+from invprob.restoration.results import Restoration, gathered, kernels_in
+from invprob.restoration.steps import joined, observations
+from invprob.restoration.tasks.convolution import first_sample
+from invprob.restoration.tasks.deblurring import Search, deblurring, finding_blur
+from invprob.restoration.tasks.denoising import DENOISING
+from invprob.restoration.tasks.operators import checking_adjoints, through
+from invprob.restoration.tasks.upscaling import UPSCALING
+from invprob.sensor.filling import fill_coarsely
+from invprob.sensor.light import named_light
+from invprob.sensor.model import Sensor
+from invprob.support.arrays import Planes
+from invprob.support.checks import as_real, check_batch, check_choice, check_finite
+from invprob.support.devices import choose_device
 from invprob.support.errors import InputError
+from invprob.support.memory import MAX_PIXELS
 from invprob.support.per_item import PerItem
 from invprob.support.tensors import Array
+from invprob.support.threads import fork_safe
 
 __all__ = ["Restoration", "deblur", "denoise", "estimate_kernel", "inpaint", "restore", "upscale"]
 
 # The network has nothing to see in a narrower image.
 _LEAST_SIDE_FOR_THE_NETWORK = 16
-# With a larger share missing, `inpaint` estimates the whole picture, and so removes its noise.
-_MOST_MISSING_TO_MEND = 0.25
 
 
+@fork_safe
 def deblur(
     image: Array,
     kernel: Array | KernelField | None = None,
@@ -53,7 +63,7 @@ def deblur(
     kernel_error: float = 0.0,
     force: bool = False,
     region: Array | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Restoration:
     """Undo camera shake, defocus or any other blur. Whatever is left out is chosen from the data.
 
@@ -73,8 +83,8 @@ def deblur(
             that varies across the frame.
         noise: The noise's deviation, as a share of white.
         prior: "learned", "tv", "bm3d", "bm3d-fast", "tikhonov", or any denoiser `prior(z, sigma)`.
-            The default is "learned". It is "tv" if you give `beta` or `eps`, and for an image
-            under 16 pixels high or wide, such as a signal.
+            The default is "learned". It is "tv" for an image under 16 pixels high or wide, such as
+            a signal.
         fidelity: "bp" for back-projection, or "ls" for least squares.
         beta: The prior's weight, for values from 0 to 1.
         boundary: What lies beyond the frame; see `Blur`. "valid" assumes nothing.
@@ -111,36 +121,69 @@ def deblur(
         Tirer and Giryes, "Back-Projection based Fidelity Term for Ill-Posed Linear Inverse
         Problems", IEEE Transactions on Image Processing 29 (2020).
     """
-    taken = take(image, options.get("peak"), mask)
+    given = take(image, options.get("peak"), mask)
+    named_light(light)
     if not (isinstance(kernel_error, Real) and 0 <= kernel_error <= 1):
         raise InputError(f"kernel_error must be a number from 0 to 1, not {kernel_error!r}")
-    task: Task
     if kernel is None and kernel_error:
         raise InputError("kernel_error is for a kernel that you give; leave it out")
-    if kernel is None:
-        task = BlindDeblurring(kernel_size, boundary, force)
-    elif kernel_size is not None:
+    if kernel is not None and kernel_size is not None:
         raise InputError("kernel_size bounds an estimated kernel; leave out one of the two")
-    else:
-        task = _with_given_blur(kernel, taken.y, boundary, kernel_error)
-    side = max(LEAST_SIDE, 2 * (task.reach or 0))
-    part = None if region is None else Region.of(region, taken.y.shape[2:], side)
-    prior = _default_prior("tv", taken, beta, options) if prior is None else prior
-    return restore_batch(task, taken, Settings(prior, fidelity, noise, beta, light, part), options)
+    blurs = _blurs(kernel, given.y, Degradation(error=kernel_error, boundary=boundary))
+    side = max(LEAST_SIDE, 0 if blurs[0].is_estimated else 2 * blurs[0].reach)
+    part = None if region is None else Region.of(region, given.y.shape[2:], side)
+    task, prior = deblurring(Search(kernel_size, force), part), _prior(prior, given, "tv")
+    fixed = {"prior": prior, "fidelity": fidelity, "noise": noise, "beta": beta, "light": light}
+    return _restore(task, given, blurs, {**options, **fixed}, part)
 
 
-def _with_given_blur(kernel: Array | KernelField, y: Tensor, boundary: str, error: float) -> Task:
-    task: Task
+def _blurs(kernel: Any, y: Tensor, plain: Degradation) -> list[Degradation]:
+    """One for each item. `kernel` may be what `estimate_blurs` found."""
+    if isinstance(kernel, list) and kernel and isinstance(kernel[0], Degradation):
+        return kernel
+    if kernel is None:
+        return [replace(plain, is_estimated=True)] * len(y)
     if isinstance(kernel, KernelField):
         field, notes = as_field(kernel)
-        task = FieldDeblurring(field, boundary, error)
-    else:
-        blur, notes = as_blurs(kernel_for(y, kernel))
-        task = Deblurring(blur, boundary, error)
-    task.notes = notes
-    return task
+        return [plain.with_blur(field, notes=notes)] * len(y)
+    weights = as_real(kernel, "the kernel")
+    if weights.ndim == 1 and 1 in y.shape[2:]:
+        weights = weights[None] if y.shape[2] == 1 else weights[:, None]
+    weights, notes = as_blurs(weights)
+    return _for_each_item(weights, y, replace(plain, notes=notes))
 
 
+def _for_each_item(kernel: Array, y: Tensor, plain: Degradation) -> list[Degradation]:
+    weights = as_kernel(kernel)
+    items, channels = (1, 1, *weights.shape)[-4:-2]
+    if items not in (1, len(y)) or channels not in (1, y.shape[1]):
+        raise InputError(
+            f"the kernel's shape {tuple(weights.shape)} does not suit {len(y)} images of "
+            f"{y.shape[1]} channels; give (H, W), (C, H, W) or (B, C or 1, H, W)"
+        )
+    if items == 1:
+        return [plain.with_blur(weights)] * len(y)
+    return [plain.with_blur(own) for own in weights]
+
+
+@fork_safe
+def estimate_blurs(
+    image: Array | Planes,
+    search: Search,
+    peak: float | None = None,
+    mask: Array | None = None,
+    region: Array | None = None,
+    boundary: str = "valid",
+) -> list[Degradation]:
+    """What `deblur` would find in each item. Given them as its `kernel`, it does not search."""
+    given = take(image, peak, mask)
+    part = None if region is None else Region.of(region, given.y.shape[2:])
+    blurs = _blurs(None, given.y, Degradation(boundary=boundary))
+    items, _ = estimate(finding_blur(search, part), _observations(given, blurs, {"prior": "tv"}))
+    return [item.degradation for item in items]
+
+
+@fork_safe
 def estimate_kernel(image: Array, size: int | None = None) -> Tensor:
     """The blur of a shaken or defocused photograph, as `deblur` takes it.
 
@@ -159,9 +202,12 @@ def estimate_kernel(image: Array, size: int | None = None) -> Tensor:
         >>> width > height
         True
     """
-    return find_kernels(BlindDeblurring(size, may_vary=False), take(image))
+    found = kernels_in(estimate_blurs(image, Search(size, may_vary=False)))
+    assert found is not None
+    return found
 
 
+@fork_safe
 def upscale(
     image: Array,
     scale: float,
@@ -173,7 +219,7 @@ def upscale(
     boundary: str = "valid",
     *,
     align: str = "centre",
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Restoration:
     """Enlarge an image to round(scale × side) pixels a side.
 
@@ -198,20 +244,23 @@ def upscale(
     """
     if not isinstance(scale, Real) or not 1 < scale < math.inf:
         raise InputError(f"scale must be a number above 1, not {scale!r}")
-    task: Task
+    first_sample(scale, align)
+    given = take(image, options.get("peak"))
+    plain = Degradation(boundary=boundary, scale=scale, align=align, has_null_space=True)
     if scale == int(scale):
         weights = kernels.bicubic(int(scale)) if kernel is None else kernel
-        task = Upscaling(weights, int(scale), boundary, align)
+        blurs = _for_each_item(weights, given.y, replace(plain, scale=int(scale)))
     elif kernel is None:
         check_choice(boundary, "with a scale that is not whole, boundary", ("valid",))
-        task = Resampling(float(scale), align)
+        blurs = [plain] * len(given.y)
     else:
         raise InputError(f"a kernel needs a scale that is a whole number, not {scale}")
-    taken = take(image, options.get("peak"))
-    prior = _default_prior("bm3d", taken, beta, options) if prior is None else prior
-    return restore_batch(task, taken, Settings(prior, fidelity, noise, beta), options)
+    prior = _prior(prior, given, "bm3d")
+    fixed = {"prior": prior, "fidelity": fidelity, "noise": noise, "beta": beta}
+    return _restore(UPSCALING, given, blurs, {**options, **fixed})
 
 
+@fork_safe
 def inpaint(
     image: Array,
     mask: Array,
@@ -219,12 +268,12 @@ def inpaint(
     prior: str | Prior | None = None,
     fidelity: str = "bp",
     beta: PerItem | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Restoration:
     """Fill in missing pixels.
 
-    The others come back unchanged, unless you give `noise` or over a quarter are missing. Then the
-    whole picture is estimated, and its noise is removed.
+    The others come back unchanged, unless you give `noise`. Then the whole picture is estimated,
+    and that noise is removed.
 
     It minimises the cost of `deblur`, with A = I and an infinite variance for each missing pixel.
 
@@ -245,19 +294,19 @@ def inpaint(
         >>> bool(ip.inpaint(photo, mask=photo > 0).x.all())
         True
     """
-    taken = take(image, options.get("peak"), mask)
-    prior = _default_prior("bm3d", taken, beta, options) if prior is None else prior
-    missing = 0 if taken.known is None else 1 - taken.known.count_nonzero() / taken.known.numel()
-    if noise is None and missing <= _MOST_MISSING_TO_MEND:
-        noise = 0.0
-    return restore_batch(Inpainting(), taken, Settings(prior, fidelity, noise, beta), options)
+    given = take(image, options.get("peak"), mask)
+    prior, noise = _prior(prior, given, "bm3d"), 0.0 if noise is None else noise
+    fixed = {"prior": prior, "fidelity": fidelity, "noise": noise, "beta": beta}
+    blurs = [Degradation(has_null_space=True)] * len(given.y)
+    return _restore(DENOISING, given, blurs, {**options, **fixed})
 
 
+@fork_safe
 def denoise(
     image: Array,
     noise: PerItem | None = None,
     prior: str | Prior = "learned",
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Restoration:
     """Remove noise: x = prior(y, σ), for the noise's deviation σ.
 
@@ -279,10 +328,12 @@ def denoise(
         >>> round(ip.denoise(noisy).noise, 2)
         0.05
     """
-    taken = take(image, options.get("peak"))
-    return restore_batch(Denoising(), taken, Settings(prior, "bp", noise, None), options)
+    given = take(image, options.get("peak"))
+    blurs = [Degradation()] * len(given.y)
+    return _restore(DENOISING, given, blurs, {**options, "prior": prior, "noise": noise})
 
 
+@fork_safe
 def restore(
     y: Tensor,
     A: LinearOperator,
@@ -290,7 +341,7 @@ def restore(
     prior: str | Prior = "tv",
     fidelity: str = "bp",
     beta: PerItem | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Restoration:
     """Recover x from the tensor y = Ax + e for any operator, by the cost of `deblur`.
 
@@ -323,17 +374,67 @@ def restore(
         raise InputError(f"A must be a LinearOperator, not {type(A).__name__}")
     check_batch(y, "y", A.out_shape, complex_ok=True)
     check_finite(y, "y")
-    units = Units(0.0, options.get("peak") or 1.0)
-    taken = Taken(y.detach() / units.peak, None, units)
+    peak = options.get("peak") or 1.0
+    given = Input(y.detach() / peak, None, y.new_zeros(()), peak, y, None, y)
+    fixed = {"prior": prior, "fidelity": fidelity, "noise": noise, "beta": beta}
     with checking_adjoints(A), torch.no_grad():
-        task = task_for(A)
-        methods = piloted_method_for if isinstance(task, General) else method_for
-        settings = Settings(prior, fidelity, noise, beta, method_for=methods)
-        return restore_batch(task, taken, settings, options)
+        task, operators = through(A, len(y))
+        largest = 1.0 if is_built_in(A) or noise is None else max(1.0, float(given.y.abs().max()))
+        results = run(task, _observations(given, operators, {**options, **fixed}, largest))
+    x = joined([result.x for result in results]).to(y.device) * peak
+    return gathered(results, x, peak, prior)
 
 
-def _default_prior(classic: str, taken: Taken, beta: PerItem | None, options: Options) -> str:
-    """A β or ε that comes with no prior was meant for `classic`, the default of release 0.1.0."""
-    is_tuned_by_hand = beta is not None or options.get("eps") is not None
-    is_narrow = min(taken.y.shape[2:]) < _LEAST_SIDE_FOR_THE_NETWORK
-    return classic if is_tuned_by_hand or is_narrow else "learned"
+def _prior(asked: str | Prior | None, given: Input, for_narrow_images: str) -> str | Prior:
+    is_narrow = min(given.y.shape[2:]) < _LEAST_SIDE_FOR_THE_NETWORK
+    return (for_narrow_images if is_narrow else "learned") if asked is None else asked
+
+
+def _observations(
+    given: Input, blurs: Sequence[Degradation], fixed: Mapping[str, Any], largest_noise: float = 1
+) -> list[Observation]:
+    """`fixed` has the caller's keywords, and the arguments that `Options` takes."""
+    named = {name: value for name, value in fixed.items() if name not in ("peak", "device")}
+    options = options_for_items(len(given.y), **named)
+    if (noise := max(own.noise or 0 for own in options)) >= largest_noise:
+        raise InputError(
+            f"noise {noise:g} is more than the whole range; it is a share of white, "
+            f"so did you mean {noise:g}/255?"
+        )
+    # The items share their notes, so the first checks a kernel that they all have.
+    for index in range(1 if len(set(blurs)) == 1 else len(blurs)):
+        options[index] = replace(options[index], checks_kernel=True)
+    y = given.y if fixed.get("device") is None else given.y.to(choose_device(fixed["device"]))
+    visible = None if (shown := given.visible) is None else shown.to(y.device)
+    if given.alpha is not None and visible is not None:
+        y = fill_coarsely(y, visible)
+    return observations(y, visible, [Model(b, Sensor(given.rounding)) for b in blurs], options)
+
+
+def _restore(
+    task: Task,
+    given: Input,
+    blurs: Sequence[Degradation],
+    fixed: Mapping[str, Any],
+    region: Region | None = None,
+) -> Restoration:
+    """Run the task on all items and their layers, and give the results the caller's form."""
+    if (pixels := round(given.y[0, 0].numel() * blurs[0].scale ** 2)) > MAX_PIXELS:
+        raise InputError(f"the result would have {pixels:,} pixels; the limit is {MAX_PIXELS:,}")
+    items, home = _observations(given, blurs, fixed), given.y.device
+    results, unchanged = restore_with_lights(task, items), None
+    # With A = I and no noise, each known value is its own result.
+    is_exact = blurs[0].has_null_space and not blurs[0].mixes_pixels
+    pairs = zip(results, items, strict=True)
+    are_kept = [not r.settings.iterations or (is_exact and i.options.noise == 0) for r, i in pairs]
+    if any(are_kept) or region:
+        unchanged = torch.tensor(are_kept, device=home).view(-1, 1, 1, 1)
+        unchanged = unchanged if given.known is None else unchanged & given.known
+        unchanged = unchanged | ~region.inside.to(home) if region else unchanged
+    if (alpha := given.alpha) is not None:
+        restored = restore_alphas(task, alpha, given.known, items, results)
+        alpha = restored.where(region.inside, alpha) if region else restored
+    x = given.give_back(joined([result.x for result in results]).to(home), unchanged, alpha)
+    if isinstance(x, Planes):
+        x = x._replace(facts=[gathered([one], None, given.peak, fixed["prior"]) for one in results])
+    return gathered(results, x, given.peak, fixed["prior"])

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -13,16 +13,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from invprob.operators.field import KernelField
-from invprob.operators.framed import trimmed, trimmed_field, within
+from invprob.operators.framed import trimmed, trimmed_field
 from invprob.operators.measured import as_field, as_light
-from invprob.restoration.intake import take_counts
-from invprob.restoration.methods.poisson import PoissonMethod
-from invprob.restoration.observation import Observation
-from invprob.restoration.pipeline import Outcome, restore_one
-from invprob.restoration.progress import Progress, share
-from invprob.restoration.requests import Request
-from invprob.restoration.tasks.deconvolving import Deconvolving, Instrument
-from invprob.restoration.tasks.varying import FieldDeconvolving
+from invprob.restoration.model import Degradation, Model, Restored
+from invprob.restoration.options import options_for_items
+from invprob.restoration.pipeline import run
+from invprob.restoration.progress import Progress
+from invprob.restoration.steps import observations
+from invprob.restoration.tasks.deconvolving import Instrument, deconvolving
 from invprob.support.arrays import plain_array
 from invprob.support.checks import as_real, check_positive, sides
 from invprob.support.devices import choose_device
@@ -129,46 +127,61 @@ def deconvolve(
     else:
         psfs, notes = _as_psfs(psf)
     batch = _batch_shape(values.shape, psfs)
-    psfs = [trimmed(within(one, values.shape[len(batch) :])) for one in psfs]
+    psfs = [trimmed(one, values.shape[len(batch) :]) for one in psfs]
     field = field and trimmed_field(field, values.shape[len(batch) :])
     instrument = Instrument(
         None if gain is None else check_positive(gain, "gain"),
         _checked_level(read_noise, "read_noise", 0.0),
         _checked_level(background, "background", -math.inf),
     )
-    request = Request(beta=beta, iterations=iterations, tile=tile, strength=strength)
     is_tensor = isinstance(data, Tensor)
     home = data.device if isinstance(data, Tensor) else torch.device("cpu")
-    where = home if device is None else choose_device(device)
-    y, known = take_counts(values, _kept(data, values.shape, mask), len(batch))
-    outcomes = []
-    for index, item in enumerate(y.split(1)):
-        task = Deconvolving(psfs[index % len(psfs)], instrument, where)
-        task = task if field is None else FieldDeconvolving(field, instrument, where)
-        seen = Observation(item, None if known is None else known[index, None])
-        outcome = restore_one(task, PoissonMethod(), seen, request, share(progress, index, len(y)))
-        outcomes.append(replace(outcome, x=item.copy_(outcome.x)))
-    if not any(outcome.iterations for outcome in outcomes):
+    y, known = as_counts(values, _kept(data, values.shape, mask), len(batch))
+    fixed = {"beta": beta, "iterations": iterations, "tile": tile, "strength": strength}
+    options = options_for_items(
+        len(y), "tv", progress, **fixed, device=home if device is None else choose_device(device)
+    )
+    kernels = [field.kernels.mean((0, 1))] if field else psfs
+    models = [Model(Degradation(kernel, field, boundary="framed")) for kernel in kernels]
+    items = observations(y, known, models * (len(y) // len(models)), options)
+    results = run(deconvolving(instrument), items)
+    if not any(result.settings.iterations for result in results):
         raise InputError("the data are all NaN, infinite or masked")
     gains, offsets, read_noises, betas = (
         np.reshape(column, batch) if len(column) > 1 else column[0]
-        for column in zip(*map(_numbers, outcomes), strict=True)
+        for column in zip(*map(_numbers, results), strict=True)
     )
     x = y.view(values.shape)
+    for own, result in zip(y.split(1), results, strict=True):
+        own.copy_(result.x)
     return Deconvolution(
         *(x.to(home) if is_tensor else x.numpy(), gains, offsets, read_noises, betas),
-        iterations=max(outcome.iterations for outcome in outcomes),
+        iterations=max(result.settings.iterations for result in results),
         kernel=psfs[0] if len(psfs) == 1 else psfs,
-        notes=tuple(dict.fromkeys([*notes, *(note for o in outcomes for note in o.notes)])),
+        notes=tuple(dict.fromkeys([*notes, *(note for r in results for note in r.model.notes)])),
         field=field,
     )
 
 
-def _numbers(outcome: Outcome) -> tuple[float, float, float, float]:
+def _numbers(result: Restored) -> tuple[float, float, float, float]:
     """The gain, the offset, the read noise and β."""
-    for counts in outcome.sensor.noise.counts:
-        return counts.gain, counts.offset, counts.read_noise, outcome.beta
+    for counts in result.model.sensor.noise.counts:
+        return counts.gain, counts.offset, counts.read_noise, result.settings.beta
     return 1.0, 0.0, 0.0, 0.0
+
+
+def as_counts(
+    values: NDArray[Any], kept: NDArray[np.bool_] | None, batch_axes: int
+) -> tuple[Tensor, Tensor | None]:
+    """A copy (B, 1, *space) as floats in the caller's units, and where it is known."""
+    shape = (-1, 1, *values.shape[batch_axes:])
+    y = values.astype(np.float64 if values.dtype.str[1:] == "f8" else np.float32, order="C")
+    if not np.isfinite([y.min(), y.max()]).all():
+        kept = np.isfinite(y) if kept is None else kept & np.isfinite(y)
+    if kept is None:
+        return torch.from_numpy(y).view(shape), None
+    y[~kept] = y.min(where=kept, initial=np.inf) if kept.any() else 0
+    return torch.from_numpy(y).view(shape), torch.tensor(kept).reshape(shape)
 
 
 def _as_values(data: Any) -> NDArray[Any]:

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from invprob.operators.convolution import Downsample
-from invprob.restoration.filling import fill_coarsely
-from invprob.restoration.intake import take
-from invprob.restoration.tasks.upscaling import sampling_offset
-from invprob.support.arrays import Transparent
+from invprob.restoration.inputs import take
+from invprob.restoration.tasks.convolution import first_sample
+from invprob.sensor.filling import fill_coarsely
+from invprob.support.arrays import Planes
 
 
 def degrade(
-    image: NDArray[Any] | Transparent,
+    image: NDArray[Any] | Planes,
     kernel: Tensor,
     noise: float,
     rng: np.random.Generator,
@@ -24,10 +24,9 @@ def degrade(
     align: str = "centre",
     peak: float | None = None,
 ) -> Any:
-    taken = take(image, peak)
-    x = taken.y if taken.alpha is None else fill_coarsely(taken.y, taken.alpha > 0)
-    A = Downsample(kernel, x.shape[2:], scale, boundary, offset=sampling_offset(scale, align))
+    given = take(image, peak)
+    x = given.y if given.alpha is None else fill_coarsely(given.y, given.alpha > 0)
+    A = Downsample(kernel, x.shape[2:], scale, boundary, offset=int(first_sample(scale, align)))
     y = torch.cat([A(channel) for channel in x.split(1, 1)], 1)
     y += noise * torch.from_numpy(rng.standard_normal(y.shape, np.float32))
-    degraded = taken.units.give_back(y)
-    return degraded if taken.alpha is None else taken.with_alpha(degraded, A(taken.alpha))
+    return given.give_back(y, alpha=None if given.alpha is None else A(given.alpha))

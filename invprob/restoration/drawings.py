@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
+from invprob.sensor.jpeg import has_blocks
+
 # A place is drawn if, within this window, more than this share of its neighbours are exactly equal.
 # With a lower share, photographs would lose detail.
 _WINDOW, _FLAT = 7, 0.3
@@ -14,14 +16,18 @@ _WINDOW, _FLAT = 7, 0.3
 _MOST = 2 / 3
 
 
-def is_drawing(y: Tensor) -> bool:
-    """Flat black does not count, since faint photon counts have much of it."""
+def are_drawings(y: Tensor) -> list[bool]:
+    """Flat black does not count, since faint photon counts have much of it. Nor does a JPEG."""
     rows = y[..., :: max(1, y.shape[2] // 64), :]
-    if min(y.shape[2:]) < 2 or not (rows.diff() == 0).all(1).float().mean() > _FLAT:
-        return False
-    is_flat = _flatness(y)
-    is_drawn = _local_share(is_flat * (y.amax(1, keepdim=True) > y.min())) > _FLAT
-    return bool(((1 - is_flat) * is_drawn).sum() > _MOST * (1 - is_flat).sum())
+    has_flat_parts = (rows.diff() == 0).all(1).float().mean((1, 2)) > _FLAT
+    if min(y.shape[2:]) < 2 or not has_flat_parts.any():
+        return [False] * len(y)
+    is_flat, axes = _flatness(y), (1, 2, 3)
+    is_lit = y.amax(1, keepdim=True) > y.amin(axes, keepdim=True)
+    is_drawn = _local_share(is_flat * is_lit) > _FLAT
+    is_mostly_drawn = ((1 - is_flat) * is_drawn).sum(axes) > _MOST * (1 - is_flat).sum(axes)
+    found = zip((has_flat_parts & is_mostly_drawn).tolist(), has_blocks(y), strict=True)
+    return [is_drawing and not was_jpeg for is_drawing, was_jpeg in found]
 
 
 def without_halos(x: Tensor, y: Tensor, first: float) -> Tensor:
@@ -37,7 +43,7 @@ def without_halos(x: Tensor, y: Tensor, first: float) -> Tensor:
     for axis in (2, 3):
         places = (torch.arange(x.shape[axis], device=x.device) - first) * y.shape[axis]
         bounds = bounds.index_select(axis, (places / x.shape[axis] + 1).long())
-    within = x.clamp(-bounds[:1], bounds[1:])
+    within = x.clamp(-bounds[: len(y)], bounds[len(y) :])
     return x.lerp(within, interpolate(drawn, x.shape[2:], mode="bilinear"))
 
 

@@ -4,7 +4,9 @@ import warnings
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from invprob.support.arrays import white_parts
 from invprob.support.checks import as_plane, as_real, sides
@@ -14,26 +16,21 @@ from invprob.support.tensors import Array
 _THE_RIGHT_WAY = "a mask is true (white) where a pixel is known, so invert it"
 
 
-def known_pixels(
-    values: NDArray[Any], hidden: NDArray[np.bool_] | None, mask: Array | None
-) -> NDArray[np.bool_] | None:
+def known_pixels(values: Tensor, hidden: Tensor | None, mask: Array | None) -> Tensor | None:
     """True where `values` (B, C, H, W) is finite, not `hidden`, and kept by `mask`; None if all."""
-    known = finite_and_kept(values, None if hidden is None else ~hidden)
+    known = None if hidden is None else ~hidden
+    if not torch.stack(values.aminmax()).isfinite().all():
+        known = values.isfinite() if known is None else known & values.isfinite()
     if mask is not None:
         kept = as_plane_of(mask, values.shape[2:], "the mask")
-        _check_orientation(values, known, kept)
-        known = kept[None, None] if known is None else known & kept
+        _check_orientation(
+            values.cpu().numpy(), None if known is None else known.cpu().numpy(), kept
+        )
+        plane = torch.tensor(kept.copy(), device=values.device)[None, None]
+        known = plane if known is None else known & plane
     if known is not None and not known.any((2, 3)).all():
         raise InputError("the image, or one of its channels, is all NaN, infinite or masked")
-    return None if known is None or known.all() else np.ascontiguousarray(known)
-
-
-def finite_and_kept(
-    values: NDArray[Any], kept: NDArray[np.bool_] | None
-) -> NDArray[np.bool_] | None:
-    if values.dtype.kind != "f" or np.isfinite([values.min(), values.max()]).all():
-        return kept
-    return np.asarray(np.isfinite(values) if kept is None else kept & np.isfinite(values))
+    return None if known is None or known.all() else known.contiguous()
 
 
 def as_plane_of(mask: Array, shape: tuple[int, ...], name: str) -> NDArray[np.bool_]:

@@ -6,9 +6,10 @@ from torch import Tensor
 from invprob.operators.base import LinearOperator
 from invprob.operators.convolution import Downsample
 from invprob.operators.sampling import Inpainting
-from invprob.restoration.pilot import best_weighting, run_pilot
+from invprob.restoration.methods.pilot import run_pilots
+from invprob.restoration.methods.weighting import ramp_loading, weighting_of
 from invprob.sensor.blurred import after_blur
-from invprob.sensor.estimate import estimate_sensor, sharp_noise
+from invprob.sensor.estimate import estimate_sensors, sharp_noise
 from invprob.sensor.flat import flat_areas
 from invprob.support.checks import check_batch, check_finite
 from invprob.support.errors import InputError
@@ -37,18 +38,20 @@ def estimate_noise(y: Tensor, A: LinearOperator | None = None) -> Tensor:
         check_domain(A)
     check_finite(y, "y")
 
-    def estimate(item: Tensor, A: LinearOperator | None) -> float:
-        if A is not None and not has_own_estimate(A):
-            return run_pilot(best_weighting(A, item), item).noise
-        if isinstance(A, Downsample) and A.scale == 1:
-            sensor = estimate_sensor(item, None, 0.0, 1.0)
-            return after_blur(item, None, sensor, A.kernel.detach())[0].level
-        if isinstance(A, Inpainting):
-            return flat_areas(as_channels(item), A.mask.to(y.device) > 0)
-        return sharp_noise(as_channels(item)).largest
-
-    items = torch.arange(len(y)).split(1)
-    return y.real.new_tensor([estimate(y[i], A and A.for_items(i)) for i in items])
+    if A is not None and len(A.example_batch()) > 1 and not is_built_in(A):
+        items = torch.arange(len(y)).split(1)
+        return torch.cat([estimate_noise(y[i], A.for_items(i)) for i in items])
+    if A is not None and not is_built_in(A):
+        levels = [pilot.noise for pilot in run_pilots(weighting_of(A, y[:1], ramp_loading(A)), y)]
+    elif isinstance(A, Downsample) and A.scale == 1:
+        kernels = A.kernel.detach().reshape(len(A.example_batch()), -1, *A.kernel.shape[-2:])
+        found = after_blur(y, None, estimate_sensors(y, None, 0.0), kernels, [0.0] * len(y))
+        levels = [noise.level for noise, _ in found]
+    elif isinstance(A, Inpainting):
+        levels = flat_areas(as_channels(y), A.mask.to(y.device)[None, None] > 0)
+    else:
+        levels = [noise.largest for noise in sharp_noise(as_channels(y))]
+    return y.real.new_tensor(levels)
 
 
 def check_domain(A: LinearOperator) -> None:
@@ -56,6 +59,6 @@ def check_domain(A: LinearOperator) -> None:
         raise InputError(f"A must act on signals, images or volumes, not on {A.in_shape}")
 
 
-def has_own_estimate(A: LinearOperator) -> bool:
-    """Whether y is a picture, in which the noise can be seen."""
+def is_built_in(A: LinearOperator) -> bool:
+    """Whether it is one of the operators whose y is a picture, in which the noise can be seen."""
     return isinstance(A, Downsample | Inpainting) and len(A.in_shape) == 2

@@ -1,13 +1,11 @@
 """Reporting how far a restoration has come."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import TypeAlias
 
 Progress: TypeAlias = Callable[[int, int], None]
-_Part = TypeVar("_Part")
-# The steps in which one run is reported.
-_STEPS = 100
+_STEPS = 1000
 
 
 def share(progress: Progress | None, index: int, count: int) -> Progress | None:
@@ -18,34 +16,13 @@ def share(progress: Progress | None, index: int, count: int) -> Progress | None:
 
 
 class Counter:
-    """Counts `runs` runs of a solver, and reports from the caller's thread alone."""
+    """The share that is `done` of a call on so many `items`. Only the caller's thread reports."""
 
-    def __init__(self, progress: Progress | None, runs: int) -> None:
+    def __init__(self, progress: Progress | None = None, items: int = 1) -> None:
         self._progress, self._thread = progress, threading.get_ident()
-        self.restart(runs)
+        self.items, self.done = items, 0.0
 
-    def restart(self, runs: int) -> None:
-        self._runs, self._finished, self._done = runs, 0, 0.0
-
-    def ticker(self, length: int) -> Callable[[], None]:
-        """What to call after each iteration of a run that has about `length` of them."""
-
-        def tick() -> None:
-            if threading.get_ident() == self._thread:
-                self._done = min(self._done + 1 / length, 1)
-                self._report()
-
-        return tick
-
-    def finish_run(self) -> None:
-        self._finished, self._done = self._finished + 1, 0.0
-        self._report()
-
-    def counting(self, results: Iterable[_Part]) -> Iterator[_Part]:
-        for result in results:
-            self.finish_run()
-            yield result
-
-    def _report(self) -> None:
-        if self._progress:
-            self._progress(round(_STEPS * (self._finished + self._done)), _STEPS * self._runs)
+    def reach(self, done: float) -> None:
+        if self._progress and threading.get_ident() == self._thread:
+            self.done = min(max(done, self.done), 1)
+            self._progress(round(_STEPS * self.done), _STEPS)

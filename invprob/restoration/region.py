@@ -1,8 +1,7 @@
 """Restoring one part of a picture, and blending it into the rest."""
 
-import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -13,7 +12,8 @@ from scipy import ndimage
 from torch import Tensor
 
 from invprob.restoration.masks import as_plane_of
-from invprob.restoration.observation import Observation
+from invprob.restoration.model import Observation
+from invprob.restoration.steps import Transformed, then
 from invprob.support.checks import as_real, sides
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array
@@ -55,19 +55,21 @@ class Region:
         tensors = (torch.from_numpy(array) for array in (used, weights))
         return cls(torch.from_numpy(inside), window, *tensors)
 
-    def cut(self, seen: Observation) -> Observation:
-        """A copy of the window."""
-        part = seen.within(self.window)
-        part = dataclasses.replace(part, y=part.y.clone(memory_format=torch.contiguous_format))
-        return (
-            part if self.used.all() else part.leaving_out(~self.used.to(part.y.device)[None, None])
+    def cut(self, item: Observation) -> Transformed:
+        """A copy of the window, whose result is blended into the picture."""
+        part, blur, old = item.within(self.window), item.degradation, item.within(self.window)
+        blur = blur if blur.is_estimated else blur.within(self.window, item.y.shape)
+        part = replace(part, y=part.y.clone(memory_format=torch.contiguous_format))
+        part = part.with_model(degradation=blur).leaving_out(
+            ~self.used.to(part.y.device)[None, None]
         )
 
-    def blend(self, restored: Tensor, seen: Observation) -> Tensor:
-        """The whole picture, which overwrites `seen.y`."""
-        part, weights = seen.within(self.window), self.weights.to(restored)
-        part.y.lerp_(restored, weights if part.known is None else weights.where(part.known, 1))
-        return seen.y
+        def blended(x: Tensor) -> Tensor:
+            weights = self.weights.to(x)
+            old.y.lerp_(x, weights if old.known is None else weights.where(old.known, 1))
+            return item.y
+
+        return then(part, blended)
 
 
 def _as_mask(region: Any, shape: tuple[int, int]) -> NDArray[np.bool_]:

@@ -4,18 +4,24 @@ A large photograph under a wide blur has nothing left near its sampling rate, so
 gives the same result for a fraction of the work.
 """
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
-from invprob.restoration.observation import Observation
-from invprob.restoration.rules import DOUBTFUL
+from invprob.operators.field import with_kernels
+from invprob.restoration.methods.rules import DOUBTFUL
+from invprob.restoration.model import Observation, Restored
+from invprob.restoration.steps import Outcome, Transformed
+from invprob.restoration.tasks.convolution import kernels_of
+from invprob.restoration.transforms import fill_gaps
 from invprob.sensor.blurred import after_blur
 from invprob.sensor.defects import clipped
+from invprob.sensor.estimate import mend_photographs
+from invprob.sensor.model import Noise
 from invprob.support.memory import release_freed_blocks
 from invprob.support.threads import allowed_threads, in_parallel
 
@@ -33,38 +39,66 @@ _WIDE = 22
 _LEAST_GRAIN = 3 / 255 / 12**0.5
 
 
-def reduction(seen: Observation, kernel: Tensor, kernel_error: float) -> float:
-    """The largest factor that costs next to nothing; 1 if there is none.
+def reduce(item: Observation) -> Outcome:
+    """A smaller copy, if that costs next to nothing. On a GPU it would cost more than it saves.
 
-    On a GPU, the copies would cost more than they save.
+    The noise that is given or reported is the picture's, and β and ε are the copy's.
     """
-    factors = [f for f in _FACTORS if seen.y.is_cpu and min(seen.y.shape[2:]) >= f * _LEAST_SIDE]
+    blur, options, shape = item.degradation, item.options, item.y.shape[2:]
+    is_possible = item.y.is_cpu and blur.boundary == "valid" and not item.model.is_counts
+    if not is_possible or options.tile is not None or (factor := _reduction(item)) == 1:
+        return item
+    # Once reduced, a hot pixel would pass for light.
+    mend_photographs(item.y, blur.kernel)
+    field, noise = blur.kernel_field, options.noise and options.noise / factor
+    smaller = reduced_kernel(blur.taps if field is None else field.kernels, factor)
+    part = _reduced(fill_gaps([item])[0], factor)
+    part = part.with_model(
+        degradation=blur.with_blur(with_kernels(field, smaller) if field else smaller)
+    )
+
+    def back(result: Restored) -> Restored:
+        model = replace(result.model, degradation=blur).with_sensor(
+            noise=Noise(factor * result.model.sensor.noise.largest)
+        )
+        note = f"the picture holds no finer detail, so it was restored {factor:g} times smaller"
+        return Restored(resized(result.x, shape), model.noting(note), result.settings)
+
+    return Transformed([replace(part, options=replace(options, noise=noise))], back)
+
+
+def _reduction(item: Observation) -> float:
+    """The largest factor that gives up little of what a Wiener filter would recover."""
+    blur, factors = (
+        item.degradation,
+        [f for f in _FACTORS if min(item.y.shape[2:]) >= f * _LEAST_SIDE],
+    )
     if not factors:
         return 1.0
-    _, spectra = after_blur(seen.y, seen.known, seen.sensor, kernel, kernel_error)
-    is_exact = seen.sensor.grain < _LEAST_GRAIN and kernel_error < DOUBTFUL
+    [(_, spectra)] = after_blur(item.y, item.known, [item.sensor], kernels_of([item]), [blur.error])
+    is_exact = item.sensor.grain < _LEAST_GRAIN and blur.error < DOUBTFUL
 
     def is_harmless(factor: float) -> bool:
         if spectra is None:
             return False
-        is_wide = max(kernel.shape[-2:]) >= _WIDE * factor
-        share = _LOSS_IF_EXACT if is_exact else _LOSS_IF_WIDE if is_wide else _LOSS
+        share = (
+            _LOSS_IF_EXACT if is_exact else _LOSS_IF_WIDE if blur.reach >= _WIDE * factor else _LOSS
+        )
         lost = spectra.recovered[spectra.radius > _PASSBAND / factor].sum()
         return bool(lost < share * spectra.error.sum())
 
     return max(filter(is_harmless, factors), default=1.0)
 
 
-def reduced(seen: Observation, factor: float) -> Observation:
+def _reduced(item: Observation, factor: float) -> Observation:
     """A pixel is known only if all that it covers are, and clipped if most of them are."""
-    shape = [round(side / factor) for side in seen.y.shape[2:]]
-    y, known, sensor = resized(seen.y, shape), seen.known, seen.sensor
-    if (highlights := clipped(seen.y, sensor)) is not None and sensor.ceiling is not None:
+    shape = [round(side / factor) for side in item.y.shape[2:]]
+    y, known, sensor = resized(item.y, shape), item.known, item.sensor
+    if (highlights := clipped(item.y, sensor)) is not None and sensor.ceiling is not None:
         is_clipped = resized(highlights, shape, Image.Resampling.BOX) > 0.5
         y.clamp_max_(sensor.ceiling).masked_fill_(is_clipped, sensor.ceiling)
     known = None if known is None else resized(known, shape, Image.Resampling.BOX) > 0.999
-    smaller = dataclasses.replace(seen, y=y, known=known)
-    return smaller.with_sensor(
+    return replace(item, y=y, known=known).with_sensor(
         rounding=sensor.rounding / factor, grain=sensor.grain / factor, was_jpeg=False
     )
 

@@ -1,40 +1,53 @@
 """Telling from the data whether a blur mixed light or stored values."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
+from invprob.operators.transforms import Fourier
 from invprob.priors.tv import TV
-from invprob.restoration.crops import busiest_crop
-from invprob.restoration.methods.convex import Convex
-from invprob.restoration.observation import Observation, sample_of
-from invprob.restoration.tasks.base import Task
-from invprob.restoration.workers import run_jobs
+from invprob.restoration.methods import splitting
+from invprob.restoration.problem import Settings
+from invprob.restoration.steps import Batch
+from invprob.restoration.tasks.convolution import blur_problem
+from invprob.restoration.transforms import measure_contrast
 from invprob.sensor.light import SRGB
+from invprob.sensor.model import noise_spectra
 
 
-def cost_of_srgb(task: Task, seen: Observation) -> float:
-    """Below 1 if the busiest crop is better explained by a blur of light than of stored values.
+def costs_of_srgb(crops: Batch) -> list[float]:
+    """Below 1 for each crop that is better explained by a blur of light than of stored values.
 
     A blur of light leaves edges brighter, by an amount that a first restoration predicts. Taking
     that amount out of the picture should then lower the cost of restoring it, and adding it should
     raise it. All three restorations are in stored values, so that their costs can be compared.
     """
-    setup = task.setup(seen, busiest_crop(task, seen.y))
-    y, keep_known, prior = setup.seen.y, setup.covariance.keep_known, TV()
-    if y.shape[1] not in (1, 3) or y.min() < -0.1 or y.max() > 1.1:
-        return math.inf
-    method = Convex(prior, True, 1)
-    plan = method.plan_for(task.rules, seen, sample_of(y), "bp", task.gain)
+    if crops[0].y.shape[1] not in (1, 3):
+        return [math.inf] * len(crops)
+    blur = crops[0].degradation
+    if not blur.error and blur.taps.ndim == 2:
+        # Under an exact kernel, green alone tells as much as all three channels.
+        crops = [crop.channel(crop.y.shape[1] // 2) for crop in crops]
+    problem, prior, crops = blur_problem(crops), TV(), measure_contrast(crops)
+    A, y, grid = problem.A, problem.y, problem.y.shape[2:]
+    settings = Settings.stacked([splitting.by_rule(crop, prior, "bp") for crop in crops])
+    spectra = noise_spectra([crop.sensor.noise for crop in crops], grid)
+    whiten, weights = (
+        Fourier(grid).filter(spectra.rsqrt().to(y)),
+        y.new_tensor(settings.beta * settings.eps),
+    )
 
-    def solve(data: Tensor) -> tuple[Tensor, float]:
-        x = plan.solve(setup.with_data(data))
-        misfit = seen.sensor.noise.filtered(keep_known(setup.A(x) - data), -0.5).square().sum() / 2
-        return x.clamp_min(0), float(misfit + plan.beta * plan.eps * prior.value(x)) + 1e-30
+    def solve(data: Tensor) -> tuple[Tensor, Tensor]:
+        x = splitting.solve(replace(problem, y=data), settings, prior)
+        misfit = whiten(problem.covariance.keep_known(A(x) - data)).square().sum((1, 2, 3)) / 2
+        return x.clamp_min(0), misfit + weights * prior.value(x) + 1e-18
 
     x, as_it_is = solve(y)
-    brighter = SRGB.to_stored(setup.A(SRGB.to_linear(x))) - setup.A(x)
-    (_, without), (_, doubled) = run_jobs(solve, [y - brighter, y + brighter], task, method, y)
+    brighter = SRGB.to_stored(A(SRGB.to_linear(x))) - A(x)
+    without, doubled = (solve(data)[1] / as_it_is for data in (y - brighter, y + brighter))
     # On a dark field, adding light is costly under either blur. So a rise from taking it out,
     # which a blur of light would not give, counts several times over.
-    return without**2 / (as_it_is * doubled) * max(without / as_it_is, 1) ** 4
+    costs = without**2 / doubled * without.clamp_min(1) ** 4
+    is_photograph = (y.amin((1, 2, 3)) >= -0.1) & (y.amax((1, 2, 3)) <= 1.1)
+    return costs.where(is_photograph, math.inf).tolist()

@@ -1,17 +1,18 @@
 """The noise of a blurred photograph: its level, and its spread over frequency."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from invprob.sensor.flat import flat_areas
 from invprob.sensor.jpeg import quantiser_step
 from invprob.sensor.model import Noise, Sensor, profile_radii
-from invprob.sensor.whittle import fit_coloured, fit_white, periodogram
+from invprob.sensor.whittle import Periodogram, fit_coloured, fit_white, periodograms
+from invprob.support.statistics import block_means
 from invprob.support.windows import SEGMENT, segments
 
 # Coloured noise must explain a frequency this much better than white noise does, on average.
@@ -36,17 +37,44 @@ class WienerSpectra(NamedTuple):
 
 
 def after_blur(
-    y: Tensor, known: Tensor | None, sensor: Sensor, kernel: Tensor, kernel_error: float = 0.0
-) -> tuple[Noise, WienerSpectra | None]:
-    """The noise, and as more noise, the effect of this relative error in the kernel."""
-    side = max(SEGMENT, 4 * max(kernel.shape[-2:]))
+    y: Tensor,
+    known: Tensor | None,
+    sensors: Sequence[Sensor],
+    kernels: Tensor,
+    kernel_errors: Sequence[float],
+) -> list[tuple[Noise, WienerSpectra | None]]:
+    """Each picture's noise, and as more noise, the effect of a relative error in its kernel.
+
+    `kernels` is (B or 1, K, h, w), for K channels or places. The pictures share one tone curve.
+    """
+    side, light = max(SEGMENT, 4 * max(kernels.shape[-2:])), sensors[0].light
     stored = segments(y, side)
-    linear = sensor.light.to_linear(stored) / sensor.light.slope(stored[..., ::4, ::4])
-    finest = flat_areas(y, discount_texture=False)
-    if (data := periodogram(linear, kernel)) is None:
-        return Noise(finest), None
+    linear = light.to_linear(stored) / light.slope(stored[..., ::4, ::4]).view(-1, 1, 1, 1, 1)
     # Clipped and filled pixels have no noise, and dilute that of the others.
-    share = 1.0 if known is None else float(segments(known, side).float().mean())
+    shares = [1.0] * len(y)
+    if known is not None:
+        shares = segments(known, side).flatten(1).float().mean(1).tolist()
+    plain: list[Periodogram | None] = [None] * len(y)
+    if any(sensor.grain for sensor in sensors):
+        plain = _where_plain(linear, kernels)
+    finest = flat_areas(y, discount_texture=False)
+    columns = y.split(1), sensors, kernels.expand(len(y), -1, -1, -1), kernel_errors
+    return list(map(_fitted, periodograms(linear, kernels), plain, finest, shares, *columns))
+
+
+def _fitted(
+    data: Periodogram | None,
+    where_plain: Periodogram | None,
+    finest: float,
+    share: float,
+    y: Tensor,
+    sensor: Sensor,
+    kernel: Tensor,
+    kernel_error: float,
+) -> tuple[Noise, WienerSpectra | None]:
+    """For one picture. `finest` is the noise of its flat areas, and `share` of it is known."""
+    if data is None:
+        return Noise(finest), None
     radii, fit = profile_radii().numpy(), fit_white(data)
     coloured = fit_coloured(data, fit)
     if sensor.was_jpeg or fit.misfit - coloured.misfit > _LEAST_EVIDENCE:
@@ -62,9 +90,10 @@ def after_blur(
     # Any kernel sums to 1, so for waves longer than itself its error falls as the scene rises.
     wrong = kernel_error**2 * energy * fit.image(radii.clip(1 / max(kernel.shape[-2:])))
     coarse = (_GRAIN_SHARE * sensor.grain) ** 2 * np.exp(-_GRAIN_WIDTH * radii**2)
-    if sensor.grain:
-        where_plain = _noise_where_plain(linear, kernel, radii).clip(max=sensor.grain**2)
-        coarse = np.maximum(coarse, _ABOVE_PLAIN**2 * where_plain)
+    if sensor.grain and where_plain is not None:
+        quiet = fit_coloured(where_plain, fit_white(where_plain))
+        in_plain_areas = (quiet.white + quiet.grain(radii)).clip(max=sensor.grain**2)
+        coarse = np.maximum(coarse, _ABOVE_PLAIN**2 * in_plain_areas)
     total = np.maximum(np.maximum(camera, coarse), max(least, sensor.rounding**2)) + wrong
     noise, scene = np.interp(data.radius, radii, total), fit.image(data.radius)
     signal = data.transfer * scene
@@ -81,20 +110,16 @@ def after_blur(
     return Noise(math.sqrt(variance), profile, of_kernel=of_kernel), spectra
 
 
-def _noise_where_plain(
-    pieces: Tensor, kernel: Tensor, radii: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    """Its power, by the same fit to the plainest squares, where strong edges do not hide it."""
-    side = min(max(_LEAST_SQUARE, 2 * max(kernel.shape[-2:])), *pieces.shape[2:])
+def _where_plain(pieces: Tensor, kernels: Tensor) -> list[Periodogram | None]:
+    """The periodogram of the plainest squares, where strong edges do not hide the noise."""
+    side = min(max(_LEAST_SQUARE, 2 * max(kernels.shape[-2:])), *pieces.shape[3:])
     step = math.ceil(side / 2)
-    squares = pieces.unfold(2, side, step).unfold(3, side, step).movedim(1, 3).flatten(0, 2)
-    coarse = avg_pool2d(squares, min(4, side))
-    down, across = (coarse.diff(dim=dim).square().sum((1, 2, 3)) for dim in (2, 3))
-    detail = down + across
-    if (data := periodogram(squares[detail <= detail.quantile(_PLAIN_SHARE)], kernel)) is None:
-        return 0 * radii
-    fit = fit_coloured(data, fit_white(data))
-    return fit.white + fit.grain(radii)
+    squares = pieces.unfold(3, side, step).unfold(4, side, step).movedim(2, 4).flatten(1, 3)
+    coarse = block_means(squares, min(4, side))
+    down, across = (coarse.diff(dim=dim).square().sum((2, 3, 4)) for dim in (3, 4))
+    count = math.floor(_PLAIN_SHARE * (squares.shape[1] - 1)) + 1
+    plainest = (down + across).topk(count, largest=False).indices
+    return periodograms(squares.take_along_dim(plainest[..., None, None, None], 1), kernels)
 
 
 def _at_crossing(noise: NDArray[np.float64], signal: NDArray[np.float64]) -> float:

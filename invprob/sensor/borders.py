@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from invprob.support.statistics import quantiles, robust_sigma
 from invprob.support.windows import WHOLE, Window
 
 # A bar differs by at least this much from the picture beside it.
@@ -19,13 +20,21 @@ _LINES = 15
 _DEVIATIONS = 5
 
 
-def inside_bars(y: Tensor) -> Window:
-    """The picture without the plain bars that were put around it after it was taken."""
-    rows, columns = WHOLE
-    if min(y.shape[2:]) >= 16:
-        rows = _span_between_bars(y[0].movedim(1, 0))
-        columns = _span_between_bars(y[0, :, rows].movedim(2, 0))
-    return rows, columns
+def inside_bars(y: Tensor) -> list[Window]:
+    """Each picture without the plain bars that were put around it after it was taken."""
+    if min(y.shape[2:]) < 16:
+        return [WHOLE] * len(y)
+    edges = (y.select(axis, end) for axis in (2, 3) for end in (0, -1))
+    spreads = torch.stack([(edge - quantiles(edge, [0.5])).abs().mean((1, 2)) for edge in edges])
+    windows = []
+    for picture, has_plain_edge in zip(
+        y, (spreads.amin(0) <= _LEAST_JUMP / 10).tolist(), strict=True
+    ):
+        rows = _span_between_bars(picture.movedim(1, 0)) if has_plain_edge else WHOLE[0]
+        windows.append(
+            (rows, _span_between_bars(picture[:, rows].movedim(2, 0))) if has_plain_edge else WHOLE
+        )
+    return windows
 
 
 def _span_between_bars(lines: Tensor) -> slice:
@@ -37,7 +46,7 @@ def _span_between_bars(lines: Tensor) -> slice:
 
 def _bar_width(lines: Tensor, order: range) -> int:
     """A bar is of one colour, and ends at once. A plain part of the scene would fade out."""
-    colour = lines[order[0]].median(-1, keepdim=True).values
+    colour = quantiles(lines[order[0]], [0.5])
 
     def distance(index: int) -> float:
         return float((lines[order[index]] - colour).abs().mean())
@@ -72,8 +81,8 @@ def _has_zero_padding(values: Tensor) -> bool:
     is_real = ~is_zero & np.isfinite(rows)
     if not is_zero.any() or not (pairs := is_real[..., 1:] & is_real[..., :-1]).any():
         return False
-    noise = np.median(np.abs(np.diff(rows)[pairs]))
-    return bool(0 < 8 * noise < np.quantile(rows[is_real], 0.01))
+    noise = float(robust_sigma(np.diff(rows)[pairs])) / 2**0.5
+    return bool(0 < 7.6 * noise < np.quantile(rows[is_real], 0.01))
 
 
 def _dim_rim(plane: NDArray[Any]) -> NDArray[np.bool_]:
@@ -85,8 +94,9 @@ def _dim_rim(plane: NDArray[Any]) -> NDArray[np.bool_]:
         lines, marked = np.rot90(plane, turns), np.rot90(rim, turns)
         width = max(round(_WIDEST_RIM * lines.shape[1]), 4)
         inner = lines[width:-width, width : width + 2] if len(lines) > 4 * width else lines[:, :2]
-        # The median of n values errs by 1.25σ/√n, and the median |difference| of two is 0.95σ.
-        least = _DEVIATIONS * 1.31 * np.median(np.abs(np.diff(inner))) / _LINES**0.5
+        # The median of n values errs by 1.25σ/√n.
+        noise = float(robust_sigma(np.diff(inner).ravel())) / 2**0.5
+        least = _DEVIATIONS * 1.25 * noise / _LINES**0.5
         dark = np.quantile(median_filter(inner[:, 0], _LINES), 0.1)
         is_dim = median_filter(lines[:, 0], _LINES) < dark - least
         if not least > 0 or is_dim.mean() < _SHORTEST_RIM:

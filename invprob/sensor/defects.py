@@ -1,13 +1,16 @@
 """What is not the scene's light: clipped values, hot pixels, and a colour filter's pattern."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from invprob.sensor.model import Sensor
+from invprob.support.statistics import quantiles
+from invprob.support.tensors import Map
 from invprob.support.windows import segments
 
 # A plateau has at least this many values, and at most this share of them: at white, and elsewhere.
@@ -16,6 +19,9 @@ _FEWEST_CLIPPED, _MOST_AT_WHITE, _MOST_CLIPPED = 7, 0.9, 0.25
 _RIPPLE = 3.5 / 255
 # At most this share of the pixels is examined for being hot, the boldest first.
 _MOST_HOT = 0.02
+# A hot pixel stands out by at least so many deviations of the noise.
+DEVIATIONS = 7.0
+_VALUES_AT_ONCE = 2**22
 # Across, down, and the two diagonals.
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # A hot pixel is this many times sharper than a point of light under the PSF, and no less sharp than
@@ -28,18 +34,31 @@ _SHARPEST_STAR = 6.0
 _MOSAIC_EVIDENCE, _MOSAIC_SHARE, _MOSAIC_BLOCK = 12, 0.1, 16
 
 
-def clipping_level(y: Tensor, white: float | None) -> float | None:
-    """The highest value, if the values pile up there. At `white`, any plateau counts."""
-    top = float(y.max())
-    planes = y.flatten(0, max(y.ndim - 3, 0))
-    count = sum(int((plane == top).count_nonzero()) for plane in planes)
-    if count < _FEWEST_CLIPPED:
-        return None
-    if white is not None and math.isclose(top, white, rel_tol=1e-3):
-        return top if count < _MOST_AT_WHITE * y.numel() else None
-    second = max(float(plane.where(plane < top, -math.inf).max()) for plane in planes)
-    just_below = sum(int((plane == second).count_nonzero()) for plane in planes)
-    return top if 3 * (just_below + 1) < count < _MOST_CLIPPED * y.numel() else None
+def clipping_levels(y: Tensor, white: float | None) -> list[float | None]:
+    """Each item's highest value, if the values pile up there. At `white`, any plateau counts."""
+    parts, size = y.flatten(1).split(_VALUES_AT_ONCE, 1), y[0].numel()
+
+    def largest(values: Iterable[Tensor]) -> Tensor:
+        return torch.cat([part.amax(1, keepdim=True) for part in values], 1).amax(1, keepdim=True)
+
+    def count(level: Tensor) -> list[int]:
+        counts = [(part == level).sum(1, dtype=torch.int32) for part in parts]
+        return torch.stack(counts).sum(0).tolist()
+
+    top = largest(parts)
+    tops, counts = top.flatten().tolist(), count(top)
+    is_white = [white is not None and math.isclose(level, white, rel_tol=1e-3) for level in tops]
+    just_below = [0] * len(y)
+    if any(n >= _FEWEST_CLIPPED and not at for n, at in zip(counts, is_white, strict=True)):
+        just_below = count(largest(part.where(part < top, -math.inf) for part in parts))
+    bounds = (
+        (0, _MOST_AT_WHITE) if at else (3 * (below + 1), _MOST_CLIPPED)
+        for at, below in zip(is_white, just_below, strict=True)
+    )
+    return [
+        level if max(least, _FEWEST_CLIPPED - 1) < n < most * size else None
+        for level, n, (least, most) in zip(tops, counts, bounds, strict=True)
+    ]
 
 
 def clipped(y: Tensor, sensor: Sensor) -> Tensor | None:
@@ -48,35 +67,41 @@ def clipped(y: Tensor, sensor: Sensor) -> Tensor | None:
 
 
 def mend_hot_pixels(
-    y: Tensor, psf: Tensor | None, least: Callable[[Tensor], Tensor | float]
+    y: Tensor, psf: Tensor | None, variance: Tensor, is_photons: bool = False
 ) -> Tensor | None:
     """Smooth over the values of `y` that are sharper than light can be. Returns where, if any.
 
-    Such a value differs from what its neighbours along a line predict by more than `least` of
-    that prediction, and by far more than the line bends. With a `psf`, half of the directions
-    suffice, so that pairs and the tracks of cosmic rays are found. In a sharp picture those could
-    be thin lines.
+    Such a value differs from what its neighbours along a line predict by many deviations of the
+    noise, and by far more than the line bends. `variance` (B,) is the noise's, to which photons add
+    their own number. With a `psf`, half of the directions suffice, so that pairs and the tracks of
+    cosmic rays are found. In a sharp picture those could be thin lines.
     """
     directions = _DIRECTIONS[: 1 if y.ndim == 3 else 4]
     if min(y.shape[2:][-2:]) < 8:
         return None
-    allowed = _allowed_sharpness(psf, directions).to(y)
+    allowed = _allowed_sharpness(psf, directions)
     telling = allowed < _MOST_SHARPNESS
     needed = len(directions) if psf is None else max(math.ceil(int(telling.sum()) / 2), 1)
-    found = None
+    allowed, found = allowed.where(telling, math.inf).to(y), None
     planes = y.view(-1, *(y.shape[-2:] if y.ndim > 3 else (1, y.shape[-1])))
-    for index, plane in enumerate(planes):
-        places = _candidates(plane, least)
-        spikes, others = _spikes(plane, places, directions)
-        values = plane[places.unbind(1)][:, None]
-        stands_out = (spikes.abs() > allowed * others) & (spikes.abs() > least(values - spikes))
-        stands_out &= telling
-        is_hot = (stands_out * spikes.sign()).sum(1).abs() >= needed
-        if is_hot.any():
+    variances = variance.to(y).repeat_interleave(len(planes) // len(y)).view(-1, 1, 1)
+
+    def least(level: Tensor, variance: Tensor) -> Tensor:
+        return DEVIATIONS * (level.abs() + variance if is_photons else variance).sqrt()
+
+    step = max(_VALUES_AT_ONCE // planes[0].numel(), 1)
+    for first in range(0, len(planes), step):
+        part, own = planes[first : first + step], variances[first : first + step]
+        places = _candidates(part, partial(least, variance=own))
+        spikes, others = _spikes(part, places, directions)
+        bound = least(part[places.unbind(1)][:, None] - spikes, own[places[:, 0], 0])
+        stands_out = (spikes.abs() > allowed * others) & (spikes.abs() > bound)
+        hot = ((stands_out * spikes.sign()).sum(1).abs() >= needed).nonzero()[:, 0]
+        if len(hot):
             found = torch.zeros_like(planes, dtype=torch.bool) if found is None else found
-            excess = (spikes * stands_out)[is_hot].sum(1) / stands_out[is_hot].sum(1)
-            found[index][places[is_hot].unbind(1)] = True
-            plane[places[is_hot].unbind(1)] -= excess
+            where = places[hot].unbind(1)
+            found[first : first + step][where] = True
+            part[where] -= (spikes * stands_out)[hot].sum(1) / stands_out[hot].sum(1)
     return None if found is None else found.view(y.shape)
 
 
@@ -85,29 +110,34 @@ def _allowed_sharpness(psf: Tensor | None, directions: tuple[tuple[int, int], ..
         return torch.full((len(directions),), _SHARPEST_STAR)
     # Its planes, one below the other.
     planes = pad(torch.atleast_2d(psf.detach().cpu()), (3, 3, 3, 3)).flatten(0, -2)
-    spikes, others = _spikes(planes, (planes > planes.max() / 4).nonzero(), directions)
+    spikes, others = _spikes(planes[None], (planes[None] > planes.max() / 4).nonzero(), directions)
     sharpness = (spikes.abs() / (others + 1e-3 * planes.max())).amax(0)
     return (_SHARPER * sharpness).clamp_min(_LEAST_SHARPNESS)
 
 
-def _candidates(plane: Tensor, least: Callable[[Tensor], Tensor | float]) -> Tensor:
-    """Standing out from the four nearest is cheap to test, and rules out nearly every pixel."""
-    wide = pad(plane[None], (1, 1, 1, 1), "replicate")[0]
-    mean = torch.add(wide[1:-1, :-2], wide[1:-1, 2:]).add_(wide[:-2, 1:-1]).add_(wide[2:, 1:-1])
-    bound = least(mean.div_(4)) / 2
-    bend = mean.sub_(plane).abs_()
+def _candidates(planes: Tensor, least: Map) -> Tensor:
+    """(N, 3). Standing out from the four nearest is cheap to test, and rules out nearly all."""
+    wide = pad(planes, (1, 1, 1, 1), "replicate")
+    mean = torch.add(wide[:, 1:-1, :-2], wide[:, 1:-1, 2:])
+    mean.add_(wide[:, :-2, 1:-1]).add_(wide[:, 2:, 1:-1]).div_(4)
+    bound = least(mean) / 2
+    bend = mean.sub_(planes).abs_()
     places = (bend > bound).nonzero()
-    count = min(len(places), math.ceil(_MOST_HOT * plane.numel()))
-    return places[bend[places.unbind(1)].topk(count, sorted=False).indices]
+    places = places[bend[places.unbind(1)].argsort(descending=True, stable=True)]
+    places = places[places[:, 0].argsort(stable=True)]
+    numbers = places[:, 0].contiguous()
+    rank = torch.arange(len(places), device=places.device) - torch.searchsorted(numbers, numbers)
+    return places[rank < _MOST_HOT * planes[0].numel()]
 
 
 def _spikes(
-    plane: Tensor, places: Tensor, directions: tuple[tuple[int, int], ...]
+    planes: Tensor, places: Tensor, directions: tuple[tuple[int, int], ...]
 ) -> tuple[Tensor, Tensor]:
     """(N, directions) each: how far a value lies above the cubic through its four neighbours, and
     how much that cubic bends."""
+    (height, width), numbers, places = planes.shape[1:], places[:, 0], places[:, 1:]
     steps = places.new_tensor(directions)[:, None] * places.new_tensor(range(-2, 3))[:, None]
-    strides, last = places.new_tensor([plane.shape[1], 1]), places.new_tensor(plane.shape) - 1
+    strides, last = places.new_tensor([width, 1]), places.new_tensor([height - 1, width - 1])
     line = (places * strides).sum(1)[:, None, None] + (steps * strides).sum(2)
     # Beyond the border, the pixel on the other side of the centre stands in.
     at_border = ((places < 2) | (places > last - 2)).any(1)
@@ -115,32 +145,39 @@ def _spikes(
     is_outside = ((centres + steps < 0) | (centres + steps > last)).any(-1, keepdim=True)
     mirrored = (centres + steps.where(~is_outside, -steps)).clamp_min(0).minimum(last)
     line[at_border] = (mirrored * strides).sum(3)
-    a, b, centre, d, e = plane.flatten()[line].unbind(-1)
+    line += height * width * numbers[:, None, None]
+    a, b, centre, d, e = planes.flatten()[line].unbind(-1)
     cubic = (4 * (b + d) - a - e) / 6
     return centre - cubic, (a + e - b - d).abs() / 3 + (a - e - 2 * (b - d)).abs() / 4
 
 
-def has_mosaic(y: Tensor) -> bool:
-    """Whether one plane (1, 1, H, W) shows a Bayer filter's pattern of 2×2 pixels.
+def has_mosaic(y: Tensor) -> list[bool]:
+    """Whether each plane of (B, 1, H, W) shows a Bayer filter's pattern of 2×2 pixels.
 
     Green against the other colours draws a chessboard, and red against blue stripes both ways.
     Each keeps its phase across a block, which noise and texture do not.
     """
     if y.ndim != 4 or y.shape[1] != 1 or min(y.shape[2:]) < 2 * _MOSAIC_BLOCK + 2:
-        return False
-    pieces = segments(y).cpu()
+        return [False] * len(y)
+    pieces = segments(y)[:, :, 0]
     down, across = pieces.diff(2, 2), pieces.diff(2, 3)
-    rows, columns = ((-1.0) ** torch.arange(side - 2) for side in pieces.shape[2:])
-    chessboard = down.diff(2, 3) * rows.outer(columns)
+    rows, columns = (_alternating(side - 2, y) for side in pieces.shape[2:])
+    chessboard = _is_coherent(down.diff(2, 3) * rows.outer(columns))
     stripes = down[..., 1:-1] * rows[:, None], across[..., 1:-1, :] * columns
-    return _is_coherent(chessboard) or all(map(_is_coherent, stripes))
+    found: list[bool] = (
+        chessboard | (_is_coherent(stripes[0]) & _is_coherent(stripes[1]))
+    ).tolist()
+    return found
 
 
-def _is_coherent(amplitude: Tensor) -> bool:
+def _is_coherent(amplitude: Tensor) -> Tensor:
     quarters = avg_pool2d(amplitude, _MOSAIC_BLOCK // 2)
-    signs = (-1.0) ** torch.arange(quarters.shape[2])[:, None] * (-1.0) ** torch.arange(
-        quarters.shape[3]
-    )
-    in_phase, by_chance = (avg_pool2d(q, 2).square().median() for q in (quarters, quarters * signs))
-    energy = avg_pool2d(amplitude.square(), _MOSAIC_BLOCK).median()
-    return bool(in_phase > _MOSAIC_EVIDENCE * by_chance + _MOSAIC_SHARE * energy)
+    signs = torch.outer(*(_alternating(side, quarters) for side in quarters.shape[2:]))
+    in_phase, by_chance = (avg_pool2d(q, 2).square() for q in (quarters, quarters * signs))
+    blocks = torch.stack([in_phase, by_chance, avg_pool2d(amplitude.square(), _MOSAIC_BLOCK)])
+    in_phase, by_chance, energy = quantiles(blocks.flatten(2), [0.5])[..., 0]
+    return torch.gt(in_phase, _MOSAIC_EVIDENCE * by_chance + _MOSAIC_SHARE * energy)
+
+
+def _alternating(count: int, like: Tensor) -> Tensor:
+    return 1 - 2 * (torch.arange(count, device=like.device) % 2).to(like.dtype)

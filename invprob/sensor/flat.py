@@ -4,69 +4,70 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import pad
 
 from invprob.support.windows import segments
 
 _SAMPLES_PER_BLOCK = 100
 
 
-def flat_areas(y: Tensor, known: Tensor | None = None, discount_texture: bool = True) -> float:
-    """The finest detail of the flattest tenth of the image, using only the `known` pixels.
+def flat_areas(
+    y: Tensor, known: Tensor | None = None, discount_texture: bool = True
+) -> list[float]:
+    """For each picture, the finest detail of its flattest tenth, using only the `known` pixels.
 
     Noise is as strong at a coarser scale, and texture stronger, which tells the two apart.
     """
     if min(y.shape[2:]) < 4:
-        return 0.0
-    planes, mask = _pieces(y, known)
-    fine, wider, growth = _finest_variance(planes, mask)
-    if not discount_texture:
-        return math.sqrt(fine)
-    coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9)
-    return math.sqrt(max(fine - max(coarse - fine, 0) / (growth - 1), 0))
+        return [0.0] * len(y)
+    if known is not None and len(known) > 1:
+        # Each mask has its own size of block.
+        return [flat_areas(y[i, None], known[i, None], discount_texture)[0] for i in range(len(y))]
+    planes = segments(y).flatten(1, 2)
+    mask = torch.ones_like(planes[:1, :1])
+    if known is not None:
+        mask = segments(known.expand(-1, *y.shape[1:])).flatten(1, 2).to(y.dtype)
+    complete = _box_sums(mask, 3) > 8.5
+    if known is not None and complete.sum() <= 0.3 * mask.sum():
+        fine, wider, growth = _low_variance(*_less_local_mean(planes, mask, 3), 0.6), 9, 1.5
+    else:
+        fine, wider, growth = (
+            _low_variance(planes.diff(2, -2).diff(2, -1) / 6, complete, 0.26),
+            5,
+            4.0,
+        )
+    if discount_texture:
+        coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9)
+        fine = (fine - (coarse - fine).clamp_min(0) / (growth - 1)).clamp_min(0)
+    levels: list[float] = fine.sqrt().tolist()
+    return levels
 
 
-def _pieces(y: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    planes = segments(y).flatten(0, 1).unsqueeze(1)
-    if known is None:
-        return planes, None
-    return planes, segments(known.expand_as(y)).to(y.dtype).view_as(planes)
+def _box_sums(planes: Tensor, side: int, stride: int = 1) -> Tensor:
+    """Over squares that lie within the planes."""
+    rows = planes.unfold(2, side, stride).sum(4)
+    return rows.mT.contiguous().unfold(2, side, stride).sum(4).mT
 
 
-def _finest_variance(planes: Tensor, mask: Tensor | None) -> tuple[float, int, float]:
-    """That variance, the side of the next scale's window, and how much texture grows up to it."""
-    complete = torch.ones_like(planes[..., 2:, 2:], dtype=torch.bool)
-    if mask is not None:
-        complete = avg_pool2d(mask, 3, 1) > 0.99
-        if complete.sum() <= 0.3 * mask.sum():
-            return _low_variance(*_less_local_mean(planes, mask, 3), 0.6), 9, 1.5
-    return _low_variance(planes.diff(2, -2).diff(2, -1) / 6, complete, 0.26), 5, 4.0
-
-
-def _less_local_mean(planes: Tensor, mask: Tensor | None, side: int) -> tuple[Tensor, Tensor]:
+def _less_local_mean(planes: Tensor, mask: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """Each pixel less the mean of its known neighbours, at unit noise gain; and where it exists."""
-    mask = torch.ones_like(planes) if mask is None else mask
-    sums, counts = (
-        avg_pool2d(t, side, 1, side // 2, divisor_override=1) - t for t in (planes * mask, mask)
-    )
+    sums, counts = (_box_sums(pad(t, [side // 2] * 4), side) - t for t in (planes * mask, mask))
     others = counts.clamp_min(1)
     return (planes - sums / others) / (1 + 1 / others).sqrt(), (counts > 0) & (mask > 0)
 
 
-def _low_variance(detail: Tensor, usable: Tensor, independent: float) -> float:
+def _low_variance(detail: Tensor, usable: Tensor, independent: float) -> Tensor:
     """The first decile of the blocks' variances, scaled so that pure noise gives its own."""
     density = float(usable.sum()) / usable.numel()
     if density == 0:
-        return 0.0
+        return detail.new_zeros(len(detail))
     side = min(math.ceil(math.sqrt(_SAMPLES_PER_BLOCK / density)), *detail.shape[2:])
-    energy, share = (
-        avg_pool2d(t, side, max(1, side // 2))
-        for t in (usable * detail**2, usable.to(detail.dtype))
-    )
+    weights = usable.to(detail.dtype)
+    energy, count = (_box_sums(t, side, max(1, side // 2)) for t in (weights * detail**2, weights))
     # Clipped or painted areas have no noise, and say nothing about the rest.
-    variances = (energy / share)[(share > density / 2) & (energy > 1e-9 * energy.max())]
-    if not len(variances):
-        return 0.0
+    has_noise = energy > 1e-9 * energy.amax((1, 2, 3), keepdim=True)
+    variances = (energy / count).where((count > density / 2 * side**2) & has_noise, math.nan)
     # Wilson and Hilferty's approximation of the χ² quantile.
     spread = 2 / (9 * max(independent * density * side**2, 4))
-    return float(variances.quantile(0.1)) / (1 - spread - 1.2816 * math.sqrt(spread)) ** 3
+    decile = variances.flatten(1).nanquantile(0.1, 1).nan_to_num(0)
+    return decile / (1 - spread - 1.2816 * math.sqrt(spread)) ** 3

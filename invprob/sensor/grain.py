@@ -5,8 +5,8 @@ are therefore described at four scales, and a small network pools them, attendin
 the noise (Zaheer et al., "Deep Sets", 2017). `benchmarks/fit_grain.py` fits it on simulations.
 """
 
+import math
 from enum import IntEnum
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -17,11 +17,11 @@ from invprob.priors.adapters import OPPONENT
 from invprob.sensor.jpeg import blockiness
 from invprob.sensor.model import KNOTS, Noise, brightness_of, knot_weights
 from invprob.sensor.simulate import smoothed
-from invprob.support.files import packaged
-from invprob.support.weights import read_tensors
+from invprob.support.statistics import block_means, quantiles
+from invprob.support.weights import packaged_network
 from invprob.support.windows import segments
 
-FORMAT = "invprob-grain"
+FORMAT, FILE = "invprob-grain", "grain.safetensors"
 BLOCK, LEAST_SIDE = 16, 32
 _SCALES, _FEATURES, _WIDTH, _AT_KNOTS = 4, 36, 64, 8
 _SEGMENT = 96
@@ -39,13 +39,17 @@ class Kind(IntEnum):
     GRAIN = 2
 
 
+# What is said of a picture that is too small to tell, or flat.
+UNREAD = Kind.WHITE, Noise(math.inf)
+
+
 class Description(NamedTuple):
-    """The blocks' `features` (N, F) and `knots` (N, KNOTS); the range, and `Noise.span`."""
+    """The blocks' `features` (B, N, F) and `knots` (B, N, KNOTS); the ranges, and `Noise.span`."""
 
     features: Tensor
     knots: Tensor
-    scale: float
-    span: tuple[float, float]
+    scale: Tensor
+    span: Tensor
 
 
 class GrainNetwork(nn.Module):
@@ -74,59 +78,55 @@ def _perceptron(inputs: int, width: int, outputs: int) -> nn.Module:
     return nn.Sequential(layers[0], nn.SiLU(), layers[1], nn.SiLU(), layers[2])
 
 
-@cache
-def _network() -> GrainNetwork:
-    with torch.device("meta"):
-        network = GrainNetwork()
-    weights, _ = read_tensors(packaged("checkpoints") / "grain.safetensors", FORMAT)
-    network.load_state_dict(weights, assign=True)
-    return network.float().requires_grad_(False)
-
-
-def estimate_grain(y: Tensor) -> tuple[Kind, Noise] | None:
-    """The likeliest kind for a picture (1, C, H, W), and its noise if that is grain.
-
-    None if the picture is too small to tell, or flat.
-    """
-    if min(y.shape[2:]) < LEAST_SIDE or not (found := describe(y)).scale > 0:
-        return None
-    levels, growth, scores = (t[0] for t in _network()(found.features[None], found.knots[None]))
-    luma, chroma, step = (found.scale * levels.exp()).tolist()
-    ratio = chroma / luma if y.shape[1] == 3 else 1.0
-    curve = tuple(growth.exp().tolist())
-    return Kind(int(scores.argmax())), Noise(luma, (), ratio, curve, found.span, step)
+def estimate_grain(y: Tensor) -> list[tuple[Kind, Noise]]:
+    """The likeliest kind for each picture, and its noise if that is grain."""
+    if min(y.shape[2:]) < LEAST_SIDE:
+        return [UNREAD] * len(y)
+    found, network = describe(y), packaged_network(GrainNetwork, FILE, FORMAT, y.device)
+    levels, growth, scores = network(found.features, found.knots)
+    columns = found.scale[:, None] * levels.exp(), scores.argmax(1, True), found.span, growth.exp()
+    results = []
+    for luma, chroma, step, kind, low, high, *curve in torch.cat(columns, 1).tolist():
+        ratio = chroma / luma if luma > 0 and y.shape[1] == 3 else 1.0
+        noise = Noise(luma, (), ratio, tuple(curve), (low, high), step)
+        results.append((Kind(int(kind)), noise) if luma > 0 else UNREAD)
+    return results
 
 
 def describe(y: Tensor) -> Description:
     """The features do not depend on the picture's units. Unless it is RGB, each channel is grey."""
-    side = min(_SEGMENT, *y.shape[2:]) // BLOCK * BLOCK
-    is_small = y.numel() < 2**18
-    whole_blocks = y[..., : y.shape[2] // BLOCK * BLOCK, : y.shape[3] // BLOCK * BLOCK]
-    pieces = (whole_blocks if is_small else segments(y, side, 8)).float().cpu()
-    is_colour = y.shape[1] == 3
-    pieces = pieces if is_colour else pieces.flatten(0, 1)[:, None]
-    brightness = brightness_of(pieces)
-    span = float(brightness.min()), float(brightness.max())
+    side, is_colour = min(_SEGMENT, *y.shape[2:]) // BLOCK * BLOCK, y.shape[1] == 3
+    whole_blocks = y[:, None, :, : y.shape[2] // BLOCK * BLOCK, : y.shape[3] // BLOCK * BLOCK]
+    pieces = (whole_blocks if y[0].numel() < 2**18 else segments(y, side, 8)).float()
+    values = pieces.flatten(1)
+    pieces = values.view(-1, 3 if is_colour else 1, *pieces.shape[3:])
+
+    def for_pieces(each: Tensor) -> Tensor:
+        return each.repeat_interleave(len(pieces) // len(y)).view(-1, 1, 1, 1)
+
     # One very bright light must not make all the rest look flat.
-    sample = pieces.flatten()[:: pieces.numel() // 2**15 + 1]
-    low, high = sample.quantile(torch.tensor([0.001, 0.999])).tolist()
-    scale = high - low or float(pieces.max() - pieces.min())
-    planes = (pieces - low) / (scale or 1.0)
-    planes = _opponent(planes) if is_colour else pad(planes, (0, 0, 0, 0, 0, 2))
-    luma, means = planes[:, 0], avg_pool2d(planes, BLOCK)
-    extremes = ((pieces == end).float().mean(1, keepdim=True) for end in (low, high))
+    ends = quantiles(values[:, :: values.shape[1] // 2**15 + 1], [0.001, 0.999])
+    scale = ends.diff()[:, 0]
+    scale = scale.where(scale > 0, values.amax(1) - values.amin(1))
+    low, high, unit = map(for_pieces, (*ends.T, scale.where(scale > 0, 1)))
+    planes, brightness = (pieces - low) / unit, brightness_of(pieces)
+    planes = _opponent(planes) if is_colour else planes
+    span = torch.stack(brightness.view(len(y), -1).aminmax(dim=1), 1)
     level = avg_pool2d(brightness, BLOCK // 2)
-    features = [2 * ((level - low) / (scale or 1.0)).clamp(0, 2).sqrt() - 1]
-    features += [means[:, 1:].norm(dim=1, keepdim=True).clamp_max(2)]
-    features += [avg_pool2d(share, BLOCK) for share in extremes]
-    (across, chance), (down, _) = (blockiness(t.flatten(0, 1)) for t in (luma, luma.mT))
-    overall = float(is_colour), 3 * min(across, down), 3 * max(across, down), 10 * chance
-    features += [torch.full_like(level, min(value, 4)) for value in overall]
+    features = [2 * ((level - low) / unit).clamp(0, 2).sqrt() - 1]
+    features += [block_means(planes, BLOCK)[:, 1:].norm(dim=1, keepdim=True).clamp_max(2)]
+    features += [block_means((pieces == end).float(), BLOCK).mean(1, True) for end in (low, high)]
+    lines = (t.reshape(len(y), -1, t.shape[2]) for t in (planes[:, 0], planes[:, 0].mT))
+    (across, chance), (down, _) = map(blockiness, lines)
+    weaker, stronger = across.minimum(down), across.maximum(down)
+    overall = 0 * chance + is_colour, 3 * weaker, 3 * stronger, 10 * chance
+    features += [for_pieces(value).clamp_max(4).expand_as(level) for value in overall]
     for halvings in range(_SCALES):
         features += _detail_features(planes, BLOCK >> halvings)
-        planes = 2 * avg_pool2d(planes, 2)
-    rows = torch.cat(features, 1).permute(0, 2, 3, 1).flatten(0, 2)
-    return Description(rows, knot_weights(level.flatten(), span), scale, span)
+        planes = 2 * block_means(planes, 2)
+    rows = torch.cat(features, 1).permute(0, 2, 3, 1).reshape(len(y), -1, _FEATURES)
+    knots = knot_weights(level.view(len(y), -1), *span[..., None].unbind(1))
+    return Description(rows, knots, scale, span)
 
 
 def _detail_features(planes: Tensor, side: int) -> list[Tensor]:
@@ -136,10 +136,13 @@ def _detail_features(planes: Tensor, side: int) -> list[Tensor]:
     diagonal, across = across.diff(2, 2) / 6**0.5, across[..., 1:-1, :]
     both = (across + down) / 2
     products = [across[:, :1] ** 2, down[:, :1] ** 2, diagonal**2, both**2, both[:, :1].abs()]
-    means = avg_pool2d(torch.cat([*products, both[:, :1] * both[:, 1:]], 1), side)
+    means = [block_means(product, side) for product in (*products, both[:, :1] * both[:, 1:])]
+    # Grey has no chroma.
+    lacking = (0, 0, 0, 0, 0, 3 - planes.shape[1])
+    joined = torch.cat([pad(m, lacking) if i in (2, 3, 5) else m for i, m in enumerate(means)], 1)
     if side < 4:
-        means = avg_pool2d(means, 3, 1, 1, count_include_pad=False)
-    flat, steep, fine, fine_chroma, luma, chroma, size, shared = means.split(
+        joined = avg_pool2d(joined, 3, 1, 1, count_include_pad=False)
+    flat, steep, fine, fine_chroma, luma, chroma, size, shared = joined.split(
         [1, 1, 1, 2, 1, 2, 1, 2], 1
     )
     floor = (FAINTEST / 3) ** 2
@@ -170,7 +173,7 @@ def measured_grain(error: Tensor, picture: Tensor) -> Noise:
     power, brightness = _grain_power(error)[..., ::2, ::2] + 1e-12, brightness_of(picture)
     span = float(brightness.min()), float(brightness.max())
     luma, chroma = power.mean((0, 2, 3)).tolist()
-    weights = knot_weights(brightness, span).view(-1, KNOTS)
+    weights = knot_weights(brightness, *span).view(-1, KNOTS)
     # Where few pixels have a brightness, the mean over all of them speaks for it.
     prior = 0.03 * len(weights)
     growth = (power[0, 0].flatten() / luma @ weights + prior) / (weights.sum(0) + prior)

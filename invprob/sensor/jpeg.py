@@ -54,28 +54,27 @@ def _agreements(coefficients: Tensor) -> Tensor:
     return torch.where(distinct > 2, scores, 0)
 
 
-def has_blocks(y: Tensor) -> bool:
-    """Whether the finest detail is strongest on a grid of 8×8, as it is after any JPEG."""
+def has_blocks(y: Tensor) -> list[bool]:
+    """Whether each picture's finest detail is strongest on a grid of 8×8, as after any JPEG."""
     if min(y.shape[2:]) < 32:
-        return False
+        return [False] * len(y)
     top, left = (max(side - _LARGEST_SIDE, 0) // 2 for side in y.shape[2:])
-    luma = luma_of(y[0, :, top : top + _LARGEST_SIDE, left : left + _LARGEST_SIDE])[0]
-    return _has_period_of_8(luma) and _has_period_of_8(luma.T)
+    luma = luma_of(y[..., top : top + _LARGEST_SIDE, left : left + _LARGEST_SIDE])[:, 0]
+    excess, chance = torch.stack([blockiness(luma), blockiness(luma.mT)], 1)
+    found: list[bool] = (excess > (4 * chance).clamp_min(_LEAST_BLOCKINESS)).all(0).tolist()
+    return found
 
 
-def _has_period_of_8(lines: Tensor) -> bool:
-    excess, chance = blockiness(lines)
-    return excess > max(_LEAST_BLOCKINESS, 4 * chance)
-
-
-def blockiness(lines: Tensor) -> tuple[float, float]:
-    """The share by which fine detail is stronger at one column in eight, and its standard error."""
+def blockiness(lines: Tensor) -> Tensor:
+    """(2, B) for (B, rows, columns): the share by which fine detail is stronger at one column in
+    eight, and its standard error."""
     # Edges are capped, so that a few strong ones cannot favour their own place in the grid.
-    steps = lines.diff(3).abs()
-    strength = steps.clamp_max(3 * steps.mean()).mean(0)
-    blocks = strength[: len(strength) // 8 * 8].view(-1, 8)
-    blocks = blocks / blocks.mean(1, keepdim=True).clamp_min(1e-12)
-    by_place, chance = blocks.mean(0), blocks.std(0).mean() / math.sqrt(len(blocks))
+    steps = lines.diff(3).abs_()
+    strength = steps.minimum(3 * steps.mean((1, 2), keepdim=True)).mean(1)
+    blocks = strength[:, : strength.shape[1] // 8 * 8].view(len(lines), -1, 8)
+    blocks = blocks / blocks.mean(2, keepdim=True).clamp_min(1e-12)
+    by_place, chance = blocks.mean(1), blocks.std(1).mean(1) / math.sqrt(blocks.shape[1])
+    ranked, places = by_place.sort(1)
     # A JPEG that was halved has a grid of 4×4, and has lost the rest of its faults.
-    usual = torch.maximum(by_place.median(), by_place[(by_place.argmax() + 4) % 8])
-    return float(by_place.max() - usual), float(chance)
+    opposite = by_place.gather(1, (places[:, -1:] + 4) % 8)[:, 0]
+    return torch.stack([ranked[:, -1] - ranked[:, 3].maximum(opposite), chance])

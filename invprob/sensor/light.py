@@ -37,10 +37,12 @@ class Light:
         stored: _Values = v
         return stored
 
-    def slope(self, values: "Tensor") -> float:
-        """The root mean square of the factor by which `to_linear` scales noise."""
+    def slope(self, values: "Tensor") -> "Tensor":
+        """For each item, the root mean square of the factor by which `to_linear` scales noise."""
+        if self.name == "stored":
+            return values.new_ones(len(values))
         rise = self.to_linear(values + 0.005) - self.to_linear(values - 0.005)
-        return 1.0 if self.name == "stored" else float(rise.square().mean().sqrt() / 0.01)
+        return rise.flatten(1).square().mean(1).sqrt() / 0.01
 
 
 def _joined(values: Any, knee: float, below: Any, above: Any) -> Any:

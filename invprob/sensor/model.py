@@ -1,15 +1,17 @@
 """The sensor model: what the instrument did to the light, apart from blurring it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.fft import fftfreq
+from torch.fft import fftfreq, rfftfreq
 from torch.nn.functional import avg_pool2d
 
-from invprob.operators.transforms import Fourier
 from invprob.sensor.light import STORED, Light
+from invprob.support.statistics import block_means
+from invprob.support.tensors import Scalar
 
 # The number of brightnesses at which the growth of the noise is given.
 KNOTS = 6
@@ -89,31 +91,23 @@ class Noise:
         mixed = self.level * math.sqrt(max((1 + 2 * self.chroma**2) / 3, 1))
         return math.hypot(mixed, self.jpeg_step / 3)
 
-    def spectrum(self, grid: tuple[int, ...]) -> Tensor:
-        """The relative power at each frequency, laid out as `fft2` lays out `grid`."""
-        if not self.profile:
-            return torch.ones(grid, dtype=torch.float64)
-        profile = torch.tensor(self.profile, dtype=torch.float64)
-        radius = fftfreq(grid[0], dtype=profile.dtype)[:, None].hypot(fftfreq(grid[1]))
-        place = radius * ((len(profile) - 1) / 0.5**0.5)
-        below = place.long().clamp_max(len(profile) - 2)
-        return torch.lerp(profile[below], profile[below + 1], place - below)
 
-    def filtered(self, values: Tensor, exponent: float) -> Tensor:
-        """`values`, filtered by this power of the spectrum."""
-        if not self.profile:
-            return values
-        grid = values.shape[2:]
-        gain = self.spectrum(grid)[:, : grid[1] // 2 + 1] ** exponent
-        return Fourier(grid).filter(gain.to(values.dtype).to(values.device))(values)
+def noise_spectra(noises: Sequence[Noise], grid: tuple[int, ...]) -> Tensor:
+    """(B, 1, …): the relative power at each frequency, laid out as `rfft2` lays out `grid`."""
+    flat = (1.0,) * len(radii := profile_radii())
+    profiles = radii.new_tensor([noise.profile or flat for noise in noises])[:, None]
+    place = fftfreq(grid[0], dtype=radii.dtype)[:, None].hypot(rfftfreq(grid[1])) / radii[1]
+    below = place.long().clamp_max(len(radii) - 2)
+    return torch.lerp(profiles[..., below], profiles[..., below + 1], place - below)
 
-    def maps(self, picture: Tensor) -> Tensor:
-        """(B, 3, H/2, W/2): the level in luma and in chroma at each place, and JPEG's step."""
-        brightness = brightness_of(picture)
-        luma = torch.full_like(brightness, self.level)
-        if self.growth:
-            luma *= knot_weights(brightness, self.span) @ picture.new_tensor(self.growth)
-        return torch.cat([luma, self.chroma * luma, torch.full_like(luma, self.jpeg_step)], 1)
+
+def noise_maps(noises: Sequence[Noise], pictures: Tensor) -> Tensor:
+    """(B, 3, H/2, W/2): the level in luma and in chroma at each place, and JPEG's step."""
+    rows = [(n.level, n.chroma, n.jpeg_step, *n.span, *(n.growth or [1] * KNOTS)) for n in noises]
+    table = pictures.new_tensor(rows)[:, None, None, None]
+    level, chroma, step, low, high = table[..., :5].unbind(-1)
+    luma = level * (knot_weights(brightness_of(pictures), low, high) * table[..., 5:]).sum(-1)
+    return torch.cat([luma, chroma * luma, step.expand_as(luma)], 1)
 
 
 @dataclass(frozen=True)
@@ -127,7 +121,6 @@ class Sensor:
         grain: The level of a camera's grain at coarse scales, whatever the blur; 0 if it has none.
         ceiling: The level at which the values were clipped, if they were.
         was_jpeg: Whether they went through JPEG.
-        has_mosaic: Whether each pixel saw one colour, through a Bayer filter.
     """
 
     rounding: float = 0.0
@@ -135,20 +128,18 @@ class Sensor:
     noise: Noise = Noise(0.0)
     ceiling: float | None = None
     was_jpeg: bool = False
-    has_mosaic: bool = False
     grain: float = 0.0
 
 
 def brightness_of(picture: Tensor) -> Tensor:
     """(B, 1, H/2, W/2): the mean of the channels over 6×6 pixels."""
-    halved = avg_pool2d(picture.mean(1, keepdim=True), 2)
+    halved = block_means(picture.mean(1, keepdim=True), 2)
     return avg_pool2d(halved, 3, 1, 1, count_include_pad=False)
 
 
-def knot_weights(brightness: Tensor, span: tuple[float, float]) -> Tensor:
+def knot_weights(brightness: Tensor, low: Scalar, high: Scalar) -> Tensor:
     """(…, KNOTS), for linear interpolation. Knots lie closer in the shadows, as roots do."""
-    low, high = span
-    place = ((brightness - low) / max(high - low, 1e-30)).clamp(0, 1).sqrt() * (KNOTS - 1)
+    place = ((brightness - low) / (high - low + 1e-30)).clamp(0, 1).sqrt() * (KNOTS - 1)
     return (1 - (place[..., None] - torch.arange(KNOTS, device=place.device)).abs()).clamp_min(0)
 
 

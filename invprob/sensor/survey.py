@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from invprob.support.windows import Window
+from invprob.support.windows import Window, window_at
 
 # The side of a cell, by the number of dimensions.
 _CELL = {1: 24, 2: 12, 3: 6}
@@ -72,9 +72,7 @@ class Survey:
         return [self._around(list((place + 0.5) * self._cell), sides) for place in places]
 
     def _around(self, centre: list[Any], sides: tuple[int, ...]) -> Window:
-        triples = zip(centre, sides, self._shape, strict=True)
-        starts = [min(max(int(middle - side / 2), 0), n - side) for middle, side, n in triples]
-        return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
+        return window_at(np.subtract(centre, np.divide(sides, 2)).tolist(), sides, self._shape)
 
 
 def sides_within(shape: tuple[int, ...], values: int, least: list[int]) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invprob.support.tensors import Map
+from invprob.support.tensors import Map, row_dots
 
 _MEMORY = 4
 _RETREAT = 0.3
@@ -26,10 +26,11 @@ class _Pair(NamedTuple):
 def lbfgs(
     cost: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, precondition: Map
 ) -> Iterator[Tensor]:
-    """The iterates for one problem, each for one call of `cost` and one of `precondition`.
+    """The iterates of a batch of problems, each for one call of `cost` and one of `precondition`.
 
-    `cost` gives the value and the gradient, and `precondition` is near the inverse Hessian. In
-    place of a line search, a step that raises the cost is undone, and the next one is shorter.
+    `cost` gives each item's value and the gradient, and `precondition` is near the inverse
+    Hessian. In place of a line search, a step that raises the cost is undone, and the next one is
+    shorter.
     """
     value, gradient = cost(x)
     descent = precondition(gradient)
@@ -40,7 +41,8 @@ def lbfgs(
         new_value, new_gradient = cost(x + step)
         change = new_gradient.sub_(gradient)
         preconditioned = precondition(change)
-        curvature, is_better = _dot(step, change), new_value.reshape(()) <= value.reshape(())
+        curvature, has_fallen = _dot(step, change), new_value <= value
+        is_better = has_fallen.view_as(curvature)
         # A step that failed has still measured the curvature along it.
         is_convex = curvature > 1e-30
         pairs.append(_Pair(step, change, preconditioned, torch.where(is_convex, 1 / curvature, 0)))
@@ -49,7 +51,7 @@ def lbfgs(
         x = torch.addcmul(x, step, taken)
         gradient.addcmul_(change, taken)
         descent.addcmul_(preconditioned, taken)
-        value = torch.where(is_better, new_value, value)
+        value = torch.where(has_fallen, new_value, value)
         length = torch.where(is_better, 1, _RETREAT * length)
         yield x
 
@@ -68,4 +70,4 @@ def _newton_step(gradient: Tensor, descent: Tensor, pairs: deque[_Pair], scale: 
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.dot(a.flatten(), b.flatten())
+    return row_dots(a, b).view(-1, *[1] * (a.ndim - 1))

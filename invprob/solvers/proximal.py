@@ -1,5 +1,6 @@
 """Proximal gradient descent on f(x) + β·s(x), for a fidelity f and a prior s."""
 
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -11,7 +12,7 @@ from invprob.solvers.loop import Callback, Result, Run
 from invprob.support.momentum import momenta
 from invprob.support.per_item import PerItem
 from invprob.support.schedules import Schedule
-from invprob.support.tensors import descend, dot
+from invprob.support.tensors import Scalar, descend, dot
 
 
 def ista(
@@ -99,12 +100,22 @@ def fista(
     return run.finish(_iterates(run, step, momenta(iterations)), tol, callback)
 
 
-def _iterates(run: Run, step: PerItem | Schedule | None, weights: list[float]) -> Iterator[Tensor]:
+def _iterates(
+    run: Run, step: PerItem | Schedule | None, weights: list[float] | None
+) -> Iterator[Tensor]:
+    """With these `weights` on the momentum, or without them, with adaptive restarts."""
     x = ahead = run.feasible(run.x0)
-    for k, momentum in enumerate(weights):
+    age: Scalar = 0.0
+    for k in itertools.count():
         mu = run.step_size(step, k, ahead)
         previous, x = x, run.denoise(descend(ahead, mu, run.fidelity.grad(ahead)), mu)
-        ahead = run.feasible(torch.lerp(x, previous, -momentum)) if momentum else x
+        if weights is None:
+            age = torch.where(dot(ahead - x, moved := x - previous) > 0, 0, age + 1).to(
+                x.real.dtype
+            )
+            ahead = run.feasible(torch.addcmul(x, age / (age + 3), moved))
+        else:
+            ahead = run.feasible(torch.lerp(x, previous, -weights[k])) if weights[k] else x
         yield x
 
 
@@ -122,15 +133,4 @@ def restarted_fista(
     As β falls, nothing else would stop it in A's null space.
     """
     run = Run(fidelity, prior, beta, x0, iterations, False, nonnegative)
-
-    def iterates() -> Iterator[Tensor]:
-        x = ahead = run.feasible(run.x0)
-        age, step = torch.zeros_like(dot(x, x)), run.step_size(None, 0)
-        while True:
-            previous, x = x, run.denoise(descend(ahead, step, run.fidelity.grad(ahead)), step)
-            moved = x - previous
-            age = torch.where(dot(ahead - x, moved) > 0, 0, age + 1)
-            ahead = run.feasible(torch.addcmul(x, age / (age + 3), moved))
-            yield x
-
-    return run.finish(iterates(), None, callback, measure=False).x
+    return run.finish(_iterates(run, None, None), None, callback, measure=False).x

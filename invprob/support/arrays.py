@@ -1,6 +1,7 @@
 """What Pillow images and masked arrays mean, which `np.asarray` would lose."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,15 @@ from invprob.support.errors import InputError
 _PLAIN_MODES = ("L", "RGB", "F", "I", "I;16", "I;16L", "I;16B", "I;16N")
 
 
-class Transparent(NamedTuple):
-    """A picture, and its opacity (H, W) from 0 to 1. The colours are not multiplied by it."""
+class Planes(NamedTuple):
+    """Pictures (N, H, W, C), and any opacity (N, H, W) from 0 to 1, which does not dim them.
+
+    Restored planes have a `Restoration` each in `facts`.
+    """
 
     values: NDArray[Any]
-    alpha: NDArray[Any]
+    alpha: NDArray[Any] | None = None
+    facts: Sequence[Any] = ()
 
 
 def is_pillow(image: object) -> bool:

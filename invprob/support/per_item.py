@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -24,6 +24,8 @@ def non_negative(value: PerItem, name: str) -> Scalar:
         if not 0 <= float(value) < math.inf:
             raise InputError(f"{name} must be finite and not negative, not {value}")
         return float(value)
+    if isinstance(value, Tensor) and "host_values" in vars(value):
+        return value.reshape(-1)
     values = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, np.float64))
     if values.ndim and values.numel() != len(values):
         raise InputError(f"{name} must be a number or one value per item, not {values.shape}")
@@ -40,9 +42,33 @@ def per_item(value: PerItem, like: Tensor, name: str) -> Scalar:
         return checked
     if len(checked) not in (1, len(like)) and len(like) != 1:
         raise InputError(f"{name} has {len(checked)} values for a batch of {len(like)}")
-    if checked.is_cpu and not like.is_cpu and has_data(checked) and not checked.requires_grad:
+    host = on_host(value if isinstance(value, Tensor) else checked)
+    if checked.is_cpu and not like.is_cpu and isinstance(host, Tensor):
         checked = _remembered(tuple(checked.tolist())).like(like)
-    return checked.to(like.device, like.dtype.to_real()).reshape(-1, *[1] * (like.ndim - 1))
+    shaped = checked.to(like.device, like.dtype.to_real()).reshape(-1, *[1] * (like.ndim - 1))
+    if isinstance(host, Tensor):
+        vars(shaped)["host_values"] = host
+    return shaped
+
+
+def on_host(value: Scalar) -> Scalar | None:
+    """A float, or the values (B,) on the CPU; None if reading them would stall a device.
+
+    `per_item` notes them on the copy that it uploads. Values that are being learned have none.
+    """
+    if not isinstance(value, Tensor):
+        return value
+    is_readable = value.is_cpu and has_data(value) and not value.requires_grad
+    found: Tensor | None = vars(value).get("host_values", value.flatten() if is_readable else None)
+    return found
+
+
+def combined(function: Callable[..., Scalar], like: Tensor, *values: Scalar) -> Scalar:
+    """`function` of per-item values, computed on the host if they are all known there."""
+    hosts = [on_host(value) for value in values]
+    if any(host is None for host in hosts):
+        return function(*(per_item(value, like, "a setting") for value in values))
+    return per_item(function(*hosts), like, "a setting")
 
 
 @functools.lru_cache(maxsize=32)

@@ -39,6 +39,12 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a.conj() * b).real.sum(tuple(range(1, a.ndim)), keepdim=True)
 
 
+def row_dots(a: Tensor, b: Tensor) -> Tensor:
+    """(N,) for real (N, …). On a CPU, one batched product of long rows is several times slower."""
+    a, b = a.flatten(1), b.flatten(1)
+    return torch.stack(list(map(torch.dot, a, b))) if a.is_cpu else (a * b).sum(1)
+
+
 def descend(x: Tensor, step: Scalar, gradient: Tensor) -> Tensor:
     """x − step·gradient, in one pass."""
     if isinstance(step, Tensor):

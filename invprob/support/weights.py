@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -41,6 +42,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, An
     return tensors, json.loads(header.get("notes", "{}"))
 
 
+@cache
 @torch.inference_mode(False)
 def packaged_network(
     build: Callable[[], _Network], name: str, kind: str, device: torch.device | str = "cpu"

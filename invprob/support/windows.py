@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 # A slice for each axis of space. mypy could not index with `(..., *window)` if it were told so.
 Window: TypeAlias = tuple[Any, ...]
@@ -28,7 +29,7 @@ def taper(like: Tensor, share: float) -> Tensor:
 
 
 def segments(y: Tensor, side: int = SEGMENT, grid: int = 1) -> Tensor:
-    """A few evenly spread squares of each channel, as (N, C, side, side) or smaller.
+    """A few evenly spread squares of each channel, as (B, N, C, side, side) or smaller.
 
     Their corners lie on multiples of `grid`.
     """
@@ -39,7 +40,30 @@ def segments(y: Tensor, side: int = SEGMENT, grid: int = 1) -> Tensor:
         for n, s in zip(y.shape[2:], sides, strict=True)
     )
     corners = [(top - top % grid, left - left % grid) for top in tops for left in lefts]
-    return torch.cat([y[..., t : t + sides[0], u : u + sides[1]] for t, u in corners])
+    return torch.stack([y[..., t : t + sides[0], u : u + sides[1]] for t, u in corners], 1)
+
+
+def busiest_windows(y: Tensor, side: int) -> list[Window]:
+    """For each picture, the square with the most detail; or all of it, if that is hardly more."""
+    if y[0, 0].numel() <= 1.4 * side**2:
+        return [WHOLE] * len(y)
+    # Means over cells tell detail from noise, and a large picture needs only some of its pixels.
+    skip = max(1, min(side // 30, min(y.shape[2:]) // 400 + 1))
+    cell = max(1, min(max(4 // skip, 2), min(y.shape[2:]) // 2))
+    coarse = avg_pool2d(y[..., ::skip, ::skip].mean(1, keepdim=True), cell)
+    detail = (coarse - coarse.roll(1, -1)).abs() + (coarse - coarse.roll(1, -2)).abs()
+    box = [max(1, min(side // (cell * skip), n)) for n in detail.shape[2:]]
+    amounts = avg_pool2d(detail, box, stride := max(1, max(box) // 4))
+    places = (divmod(index, amounts.shape[3]) for index in amounts.flatten(1).argmax(1).tolist())
+    corners = ([skip * cell * stride * at for at in place] for place in places)
+    return [window_at(corner, (side, side), y.shape[2:]) for corner in corners]
+
+
+def window_at(corner: Sequence[float], sides: Sequence[int], shape: Sequence[int]) -> Window:
+    """The window of these sides that starts at `corner`, or as near to it as `shape` allows."""
+    triples = zip(corner, sides, shape, strict=True)
+    starts = [max(min(int(at), length - side), 0) for at, side, length in triples]
+    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
 
 
 def _evenly(last: int, count: int, inset: bool) -> list[int]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,8 +11,12 @@ from torch import Tensor
 
 from invprob.operators.radon import Radon
 from invprob.priors.base import Prior
-from invprob.restoration.alike import solver_for_alike
-from invprob.restoration.requests import Request
+from invprob.restoration import pipeline
+from invprob.restoration.methods import splitting
+from invprob.restoration.methods.pilot import check_fit
+from invprob.restoration.model import Model, Observation
+from invprob.restoration.options import options_for_items
+from invprob.restoration.tasks.operators import operator_problem, through
 from invprob.support.errors import InputError
 from invprob.tomography import sinograms
 from invprob.tomography.centre import find_centre, guess_turn
@@ -91,12 +95,26 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
     solve: Callable[[Tensor], Tensor] = partial(A.fbp, window=choices.window)
     if choices.prior is not None:
         fullest = int(sample.std((1, 2)).argmax())
-        request = Request(iterations=choices.iterations, strength=choices.strength)
-        alike = solver_for_alike(prepared(sample[[fullest]]), A, choices.prior, request)
-        facts |= {"noise": alike.noise, "beta": alike.beta, "iterations": alike.iterations}
+        # One row is estimated, and its settings serve all the others.
+        task, (operator,) = through(A, 1)
+        (options,) = options_for_items(
+            1, choices.prior, iterations=choices.iterations, strength=choices.strength
+        )
+        (typical,), _ = pipeline.estimate(
+            task.steps, [Observation(prepared(sample[[fullest]]), None, Model(operator), options)]
+        )
+        settings, problem = typical.settings, operator_problem([typical])
+        facts |= {
+            "noise": typical.sensor.noise.level,
+            "beta": settings.beta,
+            "iterations": settings.iterations,
+        }
 
         def solve(y: Tensor) -> Tensor:
-            return alike.solve(y, A.fbp(y, "hann"))
+            x = splitting.solve(replace(problem, y=y, x0=A.fbp(y, "hann")), settings, options.prior)
+            # Judged beside the typical row too, since all of these may be blank.
+            check_fit((A(x) - y).flatten()[None], torch.cat([y, typical.y]).flatten()[None])
+            return x
 
     def slices(chosen: slice) -> Values:
         x = solve(prepared(sinograms.line_integrals(scan, chosen, beam)))

@@ -16,12 +16,12 @@ from playwright.sync_api import expect
 
 import invprob as ip
 from invprob.app.uploads import plain_name
-from invprob.restoration.tasks.blind import BlindDeblurring
-from invprob.restoration.tasks.varying import FieldDeblurring
+from invprob.blind import KernelEstimate
+from invprob.restoration.tasks import deblurring
 from tests.app.support import check_download_is_what_the_command_writes, download, drag, shown
 from tests.support import convolve, degraded, photo, psnr, python
 
-MAKE, SEARCH = 271, BlindDeblurring.identified
+MAKE = 271
 
 
 def test_a_photograph_is_deblurred_with_nothing_to_set(page, cli):
@@ -126,7 +126,7 @@ def test_a_preview_has_the_blur_of_the_whole_picture(preview):
 
 def test_the_whole_picture_reuses_the_blur_that_its_preview_found(preview):
     blurred = degraded(photo(128), ip.kernels.motion(7, 0), sigma=1)
-    with patch.object(BlindDeblurring, "identified", autospec=True, side_effect=SEARCH) as search:
+    with patch.object(deblurring, "find_kernel", wraps=deblurring.find_kernel) as search:
         assert "crop" in preview("a.png", blurred, task="deblur", preview_at=(64, 64)).facts
         whole = preview("a.png", blurred, task="deblur", strength=2)
     assert search.call_count == 1
@@ -136,8 +136,9 @@ def test_the_whole_picture_reuses_the_blur_that_its_preview_found(preview):
 def test_a_preview_has_its_own_part_of_a_field(preview):
     truth, level = photo(176), np.pad(np.ones((1, 7)) / 7, ((3, 3), (0, 0)))
     blurred = np.hstack([degraded(truth, level, 1)[:, :80], degraded(truth, level.T, 1)[:, 80:]])
-    found = FieldDeblurring(ip.KernelField(np.array([[level] * 4 + [level.T] * 4] * 2)), "valid")
-    with patch.object(BlindDeblurring, "identified", return_value=found):
+    field = ip.KernelField(np.array([[level] * 4 + [level.T] * 4] * 2))
+    found = KernelEstimate(field.centre, "blurred", "", 0.0, field)
+    with patch.object(deblurring, "find_kernel", return_value=found):
         done = preview("a.png", blurred, task="deblur", preview_at=(192, 64))
     # The crop begins at column 80, and the field turns from one kernel to the other up to 99.
     part, sharp = np.s_[32:96, 104:], ip.read(done.files["after"]).data[:, 24:]

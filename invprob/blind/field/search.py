@@ -22,7 +22,7 @@ _FIRST_SPAN = 16
 # Judgements are pooled over neighbours, with a Gaussian of this many times the cells' spacing.
 _POOLED = 0.6
 # The network flatters a kernel of its own making, and a cell with no edges should follow the path.
-_HANDICAPS = torch.tensor([0.0, 0.7, 0.3])
+_SELECTION_BIASES = torch.tensor([0.0, 0.7, 0.3])
 # Neighbouring kernels of the field differ by about this many pixels, within these limits.
 _CHANGE, _LEAST_CELL, _MOST_CELLS = 1.2, 48, 20
 
@@ -63,7 +63,7 @@ def search_field(photo: Photograph, kernel: Tensor, first: Survey) -> Finding:
     own = [min(pair, key=lambda j: j.distance) for pair in zip(from_path, from_single, strict=True)]
     options = [[j.distance, o.distance, o.unblurred] for j, o in zip(judged, own, strict=True)]
     distances = torch.tensor(options)
-    choices = (_pooling(cells.places) @ distances + _HANDICAPS).argmin(1)
+    choices = (_pooling(cells.places) @ distances + _SELECTION_BIASES).argmin(1)
     field = _field(camera.path, cells, _kernels(own), choices, photo.shape)
     return Finding(field, camera, choices, distances.gather(1, choices[:, None])[:, 0])
 

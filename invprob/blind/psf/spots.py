@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from invprob.support.statistics import robust_sigma
+
 Floats: TypeAlias = NDArray[np.float64]
 
 FWHM_PER_DEVIATION = math.sqrt(8 * math.log(2))
@@ -38,7 +40,7 @@ class Spot:
 def robust_deviation(values: Floats) -> float:
     """Of a Gaussian with the same median absolute deviation, from a sample of `values`."""
     sample = values.ravel()[:: values.size // 2**18 | 1]
-    return float(np.median(np.abs(sample - np.median(sample)))) / 0.6745
+    return float(robust_sigma(sample - np.median(sample)))
 
 
 def find_spots(values: Floats) -> list[Spot]:

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from invprob.priors.base import Prior, checked, is_real_picture, on_planes
+from invprob.priors.learned.ensemble import turned
 from invprob.priors.learned.files import load_networks, packaged_weights
 from invprob.priors.learned.network import Network, Use
-from invprob.priors.learned.tiles import in_tiles
-from invprob.priors.learned.turns import turned
+from invprob.priors.learned.tiles import Grain, in_tiles
 from invprob.support.memory import recycle_large_blocks
 from invprob.support.per_item import PerItem
-from invprob.support.tensors import Map
 from invprob.support.threads import fork_safe
 
 
@@ -43,7 +42,7 @@ class Learned(nn.Module):
         super().__init__()
         networks = load_networks(packaged_weights() if path is None else Path(path))
         self._denoising, self._restoring, self._camera = networks
-        self._has_drafts = path is None
+        self._is_packaged = path is None
         self.requires_grad_(False).eval()
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
@@ -56,25 +55,25 @@ class Learned(nn.Module):
         return lambda z, sigma: _denoised(network_on(z.device), z, sigma, Use.DENOISING)
 
 
-def in_turns(
+def for_restoration(
     prior: Learned,
     device: torch.device,
     use: Use,
     averaged: int = 1,
-    grain: Map | None = None,
-    drafts: int = 0,
+    grain: Grain | None = None,
+    small_calls: int = 0,
 ) -> Prior:
     """The prior for one restoration. Each pass of the network sees the picture turned another way,
     and each call gives the mean of `averaged` passes.
 
-    `grain` gives the levels of a camera's noise over a picture, as shares of σ. Weights that were
-    not trained on cameras take that noise for white. A small network takes the first `drafts`
-    passes, unless the weights are the caller's own.
+    `grain` gives the levels of a camera's noise over some pictures, as shares of σ. Weights that
+    were not trained on cameras take that noise for white. A small network takes the first
+    `small_calls` passes, unless the weights are the caller's own.
     """
     chosen = prior._denoising if use == Use.DENOISING else prior._restoring  # noqa: SLF001
-    camera, drafts = prior._camera, drafts * prior._has_drafts  # noqa: SLF001
+    camera, small_calls = prior._camera, small_calls * prior._is_packaged  # noqa: SLF001
     chosen, grain = (chosen, None) if grain is None or camera is None else (camera, grain)
-    early = [_on_device(_draft_network(), device)] * drafts if drafts else []
+    early = [_on_device(_small_network(), device)] * small_calls if small_calls else []
     passes = enumerate(itertools.chain(early, itertools.repeat(_on_device(chosen, device))))
 
     def call(z: Tensor, sigma: PerItem) -> Tensor:
@@ -91,14 +90,14 @@ def in_turns(
 
 @functools.cache
 @torch.inference_mode(False)
-def _draft_network() -> Network:
+def _small_network() -> Network:
     networks = load_networks(packaged_weights().with_name("draft.safetensors"))
     return networks.restoring.requires_grad_(False).eval()
 
 
 @fork_safe
 def _denoised(
-    network: Network, z: Tensor, sigma: PerItem, use: Use, grain: Map | None = None
+    network: Network, z: Tensor, sigma: PerItem, use: Use, grain: Grain | None = None
 ) -> Tensor:
     if not is_real_picture(z):
         return on_planes(functools.partial(_denoised, network, use=use), z, sigma)

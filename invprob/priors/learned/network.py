@@ -77,7 +77,7 @@ class Network(nn.Module):
     def _less_noise(self, z: Tensor, levels: Tensor, limit: Tensor, is_grey: Tensor) -> Tensor:
         coarse = _coarse_mean(z)
         if self.runs_on_kernels() and all(map(_is_plain_float, (z, levels))):
-            from invprob.priors.learned.ports import folded_detail, less_noise
+            from invprob.priors.learned.processing import folded_detail, less_noise
 
             return less_noise(z, self._u_net(folded_detail(z, coarse, levels)), limit, is_grey)
         detail = _folded(z - interpolate(coarse, scale_factor=8, mode="bilinear"))

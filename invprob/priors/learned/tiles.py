@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import TypeAlias
 
@@ -11,7 +11,6 @@ from torch import Tensor
 from invprob.priors.adapters import mirror_to
 from invprob.priors.base import kernel_serves
 from invprob.priors.learned.network import Network, Use
-from invprob.support.tensors import Map
 from invprob.support.threads import allowed_threads, in_parallel, torch_threads
 
 # The most pixels in one pass of the network. A layer's output then stays under 32 MB, which the
@@ -20,12 +19,19 @@ _TILE = 768
 # The context on each side of a tile. Pixels further away hardly change the result.
 _MARGIN = 32
 
+# From tiles of these items, or of these planes if z is not RGB, to the levels of their grain.
+Grain: TypeAlias = Callable[[Tensor, slice], Tensor]
 # A tile's span along an axis, and the part of that span which is kept.
 _Span: TypeAlias = tuple[slice, slice]
 
 
 def in_tiles(
-    network: Network, z: Tensor, sigma: Tensor, is_grey: Tensor, use: Use, grain: Map | None = None
+    network: Network,
+    z: Tensor,
+    sigma: Tensor,
+    is_grey: Tensor,
+    use: Use,
+    grain: Grain | None = None,
 ) -> Tensor:
     """Apply the network to a few small images at a time, or to a large one piece by piece."""
     count, channels, height, width = z.shape
@@ -42,7 +48,9 @@ def in_tiles(
         if grain is None:
             estimate: Tensor = network(tile, sigma[items], is_grey[items], [use])
         else:
-            estimate = network.without_grain(tile, sigma[items] * grain(tile), is_grey[items])
+            estimate = network.without_grain(
+                tile, sigma[items] * grain(tile, items), is_grey[items]
+            )
         return estimate[:, :channels, kept_rows, kept_columns]
 
     # Threads take a tile each, or share the kernels of a single one. torch's would only spin.

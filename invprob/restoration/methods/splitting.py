@@ -1,123 +1,152 @@
-"""What the methods share that alternate between a fidelity and a prior."""
+"""Methods that alternate between a step on the fidelity and one on the prior.
 
-import dataclasses
-from abc import abstractmethod
-from collections.abc import Callable
+A convex prior gets over-relaxed ADMM. Any other denoiser gets plug-and-play steps: proximal
+gradient descent with back-projection, and ADMM with least squares.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
-from invprob.priors.base import Prior
-from invprob.restoration.methods.base import Method, Plan, Tick
-from invprob.restoration.methods.sure import least_risk
-from invprob.restoration.observation import Observation, contrast_of
-from invprob.restoration.requests import Request
-from invprob.restoration.rules import Rule, Rules
-from invprob.restoration.tasks.base import Setup, Task
+from invprob.operators.circular import LEAST_LOADING
+from invprob.priors.base import Prior, is_real_picture, on_planes_if_need_be
+from invprob.priors.learned import Learned
+from invprob.priors.learned.network import Use
+from invprob.priors.tikhonov import Tikhonov
+from invprob.priors.tv import TV
+from invprob.restoration.methods.learned import NetworkSettings, mean_levels, network_prior
+from invprob.restoration.methods.rules import Rules, rules_for
+from invprob.restoration.methods.smoothness import beta_factors
+from invprob.restoration.methods.weighting import WeightedSquares
+from invprob.restoration.model import Observation
+from invprob.restoration.options import PRIORS, Options
+from invprob.restoration.problem import Problem, Settings, Tick
+from invprob.restoration.steps import Batch, stacked
+from invprob.restoration.transforms import contrast_of, sample_of
+from invprob.sensor.light import STORED
 from invprob.sensor.model import Noise
-from invprob.support.tensors import Scalar
+from invprob.solvers.admm import admm, relaxed_admm
+from invprob.solvers.loop import Callback
+from invprob.solvers.proximal import ista, restarted_fista
 
-# The least noise that is assumed, on 0–255: below it, float32 limits a deblurring.
-_LEAST_NOISE = 0.1
+# On 0–255: the least noise that is assumed, below which float32 limits a deblurring; and the noise
+# below which a convex prior finds finer detail with half as many iterations again.
+_LEAST_NOISE, _LOW_NOISE = 0.1, 1.4
 # A given β is questioned if it is this many times above or below the rule's.
 _FAR_OFF = 100
+# The share of a grain's level at which a convex prior does best on simulated cameras.
+_GRAIN_SHARE = 0.55
+# A camera's noise is known only roughly, so the learned prior assumes this many times as much.
+_SAFETY = 1.4
+# A denoiser is called few times and costs much, so each call deserves so many Gram steps.
+_DENOISER_GRAM_STEPS = 4
 
 
-class Splitting(Method):
-    """A method for one prior."""
+def family_of(prior: Prior) -> str:
+    kinds = {TV: "tv", Tikhonov: "quadratic", Learned: "learned"}
+    return next((name for kind, name in kinds.items() if isinstance(prior, kind)), "denoiser")
 
-    # The search tries this many values of β, and probes with this share of the noise's level.
-    candidates: int
-    probe: float
-    # The fewest steps of an iterative Gram solve in each iteration.
-    least_gram_steps = 1
-    # The most by which more iterations lengthen the descent. The rest are spent on converging.
-    longest_ramp: float
-    # The share of a grain's level at which the prior does best on simulated cameras.
-    grain_share = 1.0
 
-    def __init__(self, prior: Prior, is_thread_safe: bool) -> None:
-        self.prior, self.is_thread_safe = prior, is_thread_safe
+def tune(batch: Batch) -> Batch:
+    """The rule's settings, with β fitted to each picture's detail and to what the caller fixed."""
+    prior, linear = batch[0].options.prior, _in_linear_light(batch)
+    family, chosen = family_of(prior), [by_rule(item, prior) for item in linear]
+    if family == "learned":
+        # It was trained for the rule's β, and adapts to the picture by itself.
+        levels = zip(chosen, mean_levels(batch), strict=True)
+        chosen = [
+            replace(s, networks=(replace(s.networks[0], brightness=b, energy=e),))
+            for s, (b, e) in levels
+        ]
+    elif batch[0].options.beta is None:
+        chosen = list(map(Settings.scaled, chosen, beta_factors(batch, family)))
+    return list(map(_with_settings, batch, chosen))
 
-    def plan(self, task: Task, seen: Observation, request: Request) -> Plan:
-        seen = self._as_modelled(seen)
-        rules = task.rules.for_picture(seen.y[0, 0].numel(), seen.gaps)
-        plan = self.plan_for(rules, seen, seen.values, request.fidelity, task.gain)
-        notes = doubts_about_beta(request.beta, float(plan.beta))
-        # The search sees only what A measures, so it cannot judge noiseless gaps.
-        is_noisy = seen.is_noisier_than(task.own_grain(seen))
-        trials = int(is_noisy and request.beta is None and self.candidates > 1)
-        plan = self.overruled(plan, request.beta, request.eps, request.iterations)
-        return dataclasses.replace(plan, trials=trials, notes=notes)
 
-    def _as_modelled(self, seen: Observation) -> Observation:
-        """A prior that knows only white noise takes a camera's grain for that."""
-        noise = seen.sensor.noise
-        return (
-            seen.with_sensor(noise=Noise(self.grain_share * noise.largest))
-            if noise.growth
-            else seen
+def _with_settings(item: Observation, automatic: Settings) -> Observation:
+    notes = doubts_about_beta(item.options.beta, automatic.beta)
+    return replace(item.noting(*notes), settings=overruled(automatic, item.options))
+
+
+def _in_linear_light(batch: Batch) -> Batch:
+    """With the noise and the contrast that the solver meets."""
+    if (light := batch[0].sensor.light) == STORED:
+        return batch
+
+    def linear(item: Observation, slope: float, contrast: float) -> Observation:
+        noise = replace(item.sensor.noise, level=slope * item.sensor.noise.level)
+        return item.with_sensor(noise=noise).with_model(contrast=contrast)
+
+    values = sample_of(stacked(batch)[0])
+    slopes, contrasts = light.slope(values).tolist(), contrast_of(light.to_linear(values))
+    return list(map(linear, batch, slopes, contrasts))
+
+
+def by_rule(item: Observation, prior: Prior, fidelity: str | None = None) -> Settings:
+    """For a typical picture with this item's noise and contrast."""
+    scene = item.sensor.noise, item.model.contrast, item.degradation.gain
+    return following(rules_for(item), family_of(prior), fidelity or item.options.fidelity, *scene)
+
+
+def following(
+    rules: Rules, family: str, fidelity: str, noise: Noise, contrast: float, gain: float = 1.0
+) -> Settings:
+    """For an image that spans about `contrast`, and ‖A‖ = `gain`."""
+    # Under unknown borders, the quick solver needs some loading at every frequency.
+    least_eps = 2 * LEAST_LOADING * gain**2 / min(noise.profile, default=1)
+    if family == "learned":
+        return replace(
+            _for_network(rules, noise, contrast, gain), fidelity=fidelity, least_eps=least_eps
         )
-
-    def plan_for(
-        self, rules: Rules, seen: Observation, values: Tensor, fidelity: str, gain: float
-    ) -> Plan:
-        """`by_rule`, in the linear light in which the solver works. `values` sample the image."""
-        light, noise = seen.sensor.light, seen.sensor.noise
-        linear = dataclasses.replace(noise, level=noise.level * light.slope(values))
-        return self.by_rule(rules, fidelity, linear, contrast_of(light.to_linear(values)), gain)
-
-    @abstractmethod
-    def by_rule(
-        self, rules: Rules, fidelity: str, noise: Noise, contrast: float, gain: float = 1.0
-    ) -> Plan:
-        """For an image that spans about `contrast`, and ‖A‖ = `gain`."""
-
-    def _following(self, rule: Rule, fidelity: str, sigma: float, unit: float, gain: float) -> Plan:
-        """`sigma` is the noise on the scale of `Rule`, and `unit` that of β."""
-        sigma, count = max(sigma, _LEAST_NOISE), rule.iterations
-        level = rule.floor + rule.slope * sigma
-        variance, head = (level / 255) ** 2 * unit, (1 + rule.start / level) ** 2
-        eps = rule.loading * sigma**rule.power / level**2 * gain**2
-        if fidelity == "bp":
-            return Plan(self, variance, count, fidelity, eps, head, count, rule.step)
+    is_convex = family != "denoiser"
+    rule = getattr(rules, "denoiser_ls" if not is_convex and fidelity == "ls" else family)
+    # A prior that knows only white noise takes a camera's grain for that.
+    level = noise.largest * (_GRAIN_SHARE if is_convex else 1) if noise.growth else noise.level
+    sigma = max(255 * level / gain / contrast, _LEAST_NOISE)
+    count = rule.iterations * 3 // 2 if is_convex and sigma < _LOW_NOISE else rule.iterations
+    last = rule.floor + rule.slope * sigma
+    # β has the units of the contrast squared, over those of the prior's value.
+    variance = (last / 255) ** 2 * contrast ** {"tv": 1, "quadratic": 0, "denoiser": 2}[family]
+    eps, head = rule.loading * sigma**rule.power / last**2 * gain**2, (1 + rule.start / last) ** 2
+    step = rule.step
+    if fidelity == "ls":
         # A step t on BP is nearly a step t/ε on least squares.
-        return Plan(self, variance * rule.step, count, fidelity, eps / rule.step, head, count)
+        variance, eps, step = variance * step, eps / step, 0.0
+    run = count, head, count, step, least_eps * (1 + step)
+    return Settings(variance, eps, *run, fidelity, has_short_steps=is_convex)
 
-    def overruled(
-        self, plan: Plan, beta: float | None, eps: float | None, iterations: int | None
-    ) -> Plan:
-        """The plan with whatever the caller fixed."""
-        eps, beta_used = eps or plan.eps, plan.beta if beta is None else beta
-        level = beta_used if plan.fidelity == "bp" else beta_used / eps
-        plan = dataclasses.replace(plan, eps=eps, level=level)
-        if iterations is None:
-            return plan
-        ramp = int(min(self.longest_ramp * plan.ramp, iterations))
-        return dataclasses.replace(plan, ramp=ramp, iterations=iterations)
 
-    def search(self, plan: Plan, task: Task, seen: Observation, tick: Tick) -> Plan:
-        return plan.scaled(
-            least_risk(plan, task, self._as_modelled(seen), self.candidates, self.probe)
+def _for_network(rules: Rules, noise: Noise, contrast: float, gain: float) -> Settings:
+    level = noise.largest / gain * (_SAFETY if noise.profile else 1)
+    steps = rules.learned.steps(level, contrast, rules.learned_calls)
+    head, (sigma, eps), calls = (steps[0].sigma / steps[-1].sigma) ** 2, steps[-1], len(steps)
+    use = Use.STEP if noise.is_white else Use.INEXACT_STEP
+    network = NetworkSettings(
+        use, 1, rules.small_calls, rules.learned_gram_steps, of_kernel=noise.of_kernel
+    )
+    if rules.ensemble:
+        network = NetworkSettings(ensemble=rules.ensemble, grain=noise if noise.growth else None)
+    ahead = None
+    if rules.learned.follows_tv:
+        ahead = following(
+            replace(rules, tv=rules.tv_ahead or rules.tv), "tv", "bp", noise, contrast, gain
         )
+    return Settings(sigma**2, eps * gain**2, calls, head, calls, ahead=ahead, networks=(network,))
 
-    def _problem(
-        self, plan: Plan, setup: Setup
-    ) -> tuple[Fidelity, Callable[[float], Scalar], Callable[[float], float]]:
-        """The fidelity, and β and ADMM's step at each share of the run."""
-        steps = setup.gram_steps and max(setup.gram_steps, self.least_gram_steps)
-        steps = steps and min(steps, setup.most_gram_steps)
-        A, y = setup.A, setup.seen.sensor.light.to_linear(setup.seen.y)
-        noise: Any = {"covariance": setup.covariance, "gram_steps": steps}
-        if plan.fidelity == "ls":
-            return (
-                LeastSquares(A, y, **noise),
-                lambda _: plan.beta,
-                lambda p: plan.excess(p) / plan.eps,
-            )
-        term = BackProjection(A, y, lambda p: plan.eps / plan.excess(p), **noise)
-        return term, lambda p: plan.level * plan.excess(p), lambda _: plan.step
+
+def overruled(settings: Settings, options: Options) -> Settings:
+    """With whatever the caller fixed."""
+    eps, beta = options.eps or settings.eps, options.beta or options.strength * settings.beta
+    settings = replace(
+        settings, eps=eps, variance=beta if settings.fidelity == "bp" else beta / eps
+    )
+    if (count := options.iterations) is None:
+        return settings
+    # A convex prior spends most further iterations on converging, and a denoiser on its descent.
+    ramp = min(2 * settings.ramp, count) if settings.has_short_steps else count
+    return replace(settings, ramp=ramp, iterations=count)
 
 
 def doubts_about_beta(beta: float | None, by_rule: float) -> tuple[str, ...]:
@@ -127,3 +156,54 @@ def doubts_about_beta(beta: float | None, by_rule: float) -> tuple[str, ...]:
     if 1 / _FAR_OFF < (meant := beta / 255**2) / by_rule < _FAR_OFF:
         doubt += f"; it is for values from 0 to 1, so did you mean {beta:g}/255² = {meant:.2g}?"
     return (doubt,)
+
+
+def solve(
+    problem: Problem, settings: Settings, prior: Prior, tick: Tick = lambda _: None
+) -> Tensor:
+    """The batch x, on all of A's domain."""
+    if problem.is_solved:
+        return problem.x0
+    x0 = solve(problem, settings.ahead, PRIORS["tv"]()) if settings.ahead else problem.x0
+    is_convex, positive = family_of(prior) in ("tv", "quadratic"), problem.nonnegative
+    least_steps = 1 if is_convex else _DENOISER_GRAM_STEPS
+    if isinstance(prior, Learned):
+        prior, least_steps = (
+            network_prior(prior, problem, settings, x0),
+            settings.networks[0].gram_steps,
+        )
+    elif not is_convex and not is_real_picture(x0):
+        prior = on_planes_if_need_be(prior)
+
+    def variance(progress: float) -> Any:
+        step = settings.step if settings.weighting else 1
+        return step * settings.variance * settings.excess(progress)
+
+    def run(count: int, callback: Callback) -> object:
+        if settings.weighting:
+            stand_in = WeightedSquares(settings.weighting, problem.y)
+            return restarted_fista(stand_in, prior, variance, x0, count, callback, positive)
+        is_bp, term = settings.fidelity == "bp", _fidelity(problem, settings, least_steps)
+        beta = variance if is_bp else lambda p: variance(p) * settings.eps_at(p)
+        step = (lambda _: settings.step) if is_bp else lambda p: 1 / settings.eps_at(p)
+        given = term, prior, beta, x0, count
+        if is_convex:
+            return relaxed_admm(*given, step, callback)
+        # Momentum carries a denoiser's artefacts forward, and costs more than it gains. BP's
+        # Lipschitz constant is at most 1, so ‖A‖ need not be computed.
+        if is_bp:
+            return ista(*given, None, callback, step=1.0, nonnegative=positive)
+        return admm(*given, None, callback, step=step, nonnegative=positive)
+
+    return settings.last_iterates(run, tick)
+
+
+def _fidelity(problem: Problem, settings: Settings, least_steps: int) -> Fidelity:
+    bounds = problem.gram_steps
+    noise: Any = {
+        "covariance": problem.covariance,
+        "gram_steps": bounds and min(max(bounds[0], least_steps), bounds[1]),
+    }
+    if settings.fidelity == "ls":
+        return LeastSquares(problem.A, problem.y, **noise)
+    return BackProjection(problem.A, problem.y, settings.eps_at, **noise)

@@ -1,1 +1,1 @@
-"""What is to be undone. A task brings its own operator, start and defaults to the pipeline."""
+"""What is to be undone. Each task lists the steps of its estimate, and builds its problem."""

@@ -1,202 +1,286 @@
-"""Undoing a blur whose kernel is given, or must first be found."""
+"""Undoing a blur whose kernel, or field of kernels, is given or must first be found."""
 
-import copy
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from invprob.blind import find_kernel
 from invprob.blind.search import LEAST_SIDE
 from invprob.blind.suitability import doubts_about
-from invprob.operators.convolution import Downsample, unit_kernel
-from invprob.operators.covariance import Covariance
-from invprob.operators.transforms import fast_length
-from invprob.restoration import rules
-from invprob.restoration.caution import Change, cautious
-from invprob.restoration.crops import busiest_crop
-from invprob.restoration.filling import with_gaps_filled
+from invprob.restoration import confidence, transforms
 from invprob.restoration.highlights import has_bright_lights, without_excess
-from invprob.restoration.observation import Observation
-from invprob.restoration.resolution import reduced_kernel, reduction
-from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.tasks.convolved import Convolved, on_lattice
+from invprob.restoration.methods import splitting
+from invprob.restoration.model import Observation
+from invprob.restoration.pipeline import Task
+from invprob.restoration.problem import Problem
+from invprob.restoration.region import Region
+from invprob.restoration.resolution import reduce
+from invprob.restoration.steps import (
+    Batch,
+    Outcome,
+    Outcomes,
+    Step,
+    each,
+    solved,
+    stacked,
+    then,
+    with_values,
+)
+from invprob.restoration.tasks.convolution import blur_problem, convolution_key, kernels_of
+from invprob.restoration.tiles import fast_side
+from invprob.restoration.tone import costs_of_srgb
 from invprob.sensor.blurred import after_blur
 from invprob.sensor.borders import inside_bars
 from invprob.sensor.defects import clipped
-from invprob.sensor.estimate import dark_field_noise, mend_photograph
+from invprob.sensor.estimate import dark_field_noise, estimate_sensors, mend_photographs
+from invprob.sensor.light import LEANINGS, SRGB, named_light
 from invprob.sensor.model import Noise
-from invprob.support.checks import sides
+from invprob.support.batches import map_alike
+from invprob.support.checks import check_count, sides
 from invprob.support.errors import InputError
-from invprob.support.tensors import Array
-from invprob.support.windows import WHOLE, Window
+from invprob.support.windows import Window, busiest_windows
 
 # An estimated kernel's error gathers at the strongest edges, which the mean spectrum understates.
 _LEAST_NOISE = 0.45 / 255
 # A smaller share of clipped values does not repay the slower solve.
 _LEAST_CLIPPED = 5e-5
-# The side of the piece on which a given kernel is checked.
-_TRIED_SIDE = 360
-COUNTS_NOTE = "this looks like photon counts on a dark field, which `deconvolve` restores better"
+# The sides of the crops on which a given kernel is checked, and the tone curve is tried.
+_KERNEL_CROP, _TONE_CROP = 360, 200
+_COUNTS = "this looks like photon counts on a dark field, which `deconvolve` restores better"
 
 
-class Deblurring(Convolved):
-    """`kernel_error` is the least relative error that is allowed for in the kernel."""
+@dataclass(frozen=True)
+class Search:
+    """For an unknown blur. `size` bounds the kernel's side, and `force` overrules the verdict.
 
-    rules = rules.DEBLUR
-    projection_eps = None
-
-    def __init__(self, kernel: Array, boundary: str, kernel_error: float = 0.0) -> None:
-        self._kernel_error = kernel_error
-        super().__init__(kernel, 1, boundary)
-
-    def _use(self, kernel: Tensor) -> None:
-        super()._use(kernel)
-        if self._kernel_error >= rules.DOUBTFUL:
-            self.rules = rules.DOUBTFUL_DEBLUR
-        elif self.boundary == "valid":
-            self.rules = rules.DEBLUR.for_reach(max(self._taps))
-
-    def frame(self, seen: Observation) -> Window:
-        inside = inside_bars(seen.y) if self.boundary == "valid" else WHOLE
-        fits = all(map(int.__le__, self._taps, seen.within(inside).y.shape[2:]))
-        return inside if fits else WHOLE
-
-    def for_lattice(self) -> Task | None:
-        halved = on_lattice(self._kernel)
-        return Deblurring(halved, self.boundary, self._kernel_error) if halved.sum() > 0 else None
-
-    def identified(self, seen: Observation) -> Task:
-        assert self.kernel_used is not None
-        if (level := dark_field_noise(seen.y, seen.sensor)) is None:
-            task = copy.copy(self)
-            task.notes = (*self.notes, *self._doubts(seen))
-            return task
-        task = _DeblurringCounts(self.kernel_used, self.boundary, level)
-        task.notes = (*self.notes, COUNTS_NOTE)
-        return task
-
-    def _doubts(self, seen: Observation) -> list[str]:
-        piece = seen.within(busiest_crop(self, seen.y, _TRIED_SIDE))
-        return (
-            doubts_about(self._kernel, piece.y) if piece.known is None or piece.known.all() else []
-        )
-
-    def reduced(self, seen: Observation) -> tuple[Task, float] | None:
-        if self.boundary != "valid" or self.is_linear:
-            return None
-        if (factor := reduction(seen, self._kernel, self._kernel_error)) == 1:
-            return None
-        # Once reduced, a hot pixel would pass for light.
-        mend_photograph(seen.y, self._kernel)
-        return self._smaller(factor), factor
-
-    def _smaller(self, factor: float) -> Task:
-        task = copy.copy(self)
-        task._use(unit_kernel(reduced_kernel(self._kernel, factor)))  # noqa: SLF001
-        return task
-
-    def prepare(self, seen: Observation) -> Observation:
-        if any(map(int.__gt__, self._taps, seen.y.shape[2:])):
-            raise InputError(
-                f"the kernel ({sides(self._taps)}) is larger than the image "
-                f"({sides(seen.y.shape[2:])}); give a smaller kernel"
-            )
-        seen = with_gaps_filled(seen)
-        seen = seen.leaving_out(mend_photograph(seen.y, self._kernel))
-        highlights = clipped(seen.y, seen.sensor)
-        if highlights is None or highlights.count_nonzero() < _LEAST_CLIPPED * seen.y.numel():
-            return seen.with_sensor(ceiling=None)
-        return seen.leaving_out(highlights)
-
-    def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
-        found, _ = after_blur(seen.y, seen.known, seen.sensor, self._kernel, self._kernel_error)
-        if level is None and self._kernel_error:
-            level = max(found.level, _LEAST_NOISE)
-        return found if level is None else dataclasses.replace(found, level=level)
-
-    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
-        return Photographed(
-            **vars(super().setup(seen, window)),
-            kernel_error=self._kernel_error,
-            reach=max(self._taps),
-        )
-
-    def _covariance(self, A: Downsample, noise: Noise) -> Covariance:
-        # A spectrum, even a flat one, spares a separable kernel its SVDs, which cost more here.
-        if A.boundary == "valid":
-            return Covariance(spectrum=noise.spectrum(tuple(map(fast_length, A.in_shape))))
-        return Covariance(spectrum=None if noise.is_white else noise.spectrum(A.out_shape))
-
-
-@dataclasses.dataclass(frozen=True)
-class Photographed(Setup):
-    """A photograph's tile, under a kernel whose side is `reach`.
-
-    If the light beyond the sensor's ceiling was taken out of the data, that is `excess`, and
-    `taken` holds the data as they were. `weigh` is the local caution under a `kernel_error`.
+    With `may_vary`, a field is used where it serves better than one kernel.
     """
 
-    kernel_error: float = 0.0
-    reach: int = 1
-    excess: Tensor | None = None
-    taken: Tensor | None = None
-    weigh: Callable[[Change], Tensor] = cautious
+    size: int | None = None
+    force: bool = False
+    may_vary: bool = True
 
-    def linearised(self) -> Setup:
-        seen, sensor = self.seen, self.seen.sensor
-        highlights = clipped(seen.y, sensor)
-        if sensor.ceiling is None or highlights is None or not highlights.any():
-            return self
-        white = float(sensor.light.to_linear(torch.tensor(sensor.ceiling)))
-        known = highlights | (True if seen.known is None else seen.known)
-        y, x0 = sensor.light.to_linear(seen.y) / white, self.x0 / white
-        if not has_bright_lights(self.A, y, x0, known, highlights):
-            return self
-        y, excess = without_excess(self.A, y, x0, known, highlights, self.kernel_error)
-        covariance = copy.copy(self.covariance)
-        covariance.known = None if known.all() else known
-        return dataclasses.replace(
-            self,
-            seen=dataclasses.replace(seen, y=sensor.light.to_stored(white * y), known=known),
-            covariance=covariance,
-            excess=white * excess,
-            taken=seen.y,
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count(self.size, "the kernel's size")
+
+
+def finding_blur(search: Search, region: Region | None = None) -> list[Step]:
+    """The first steps, after which each observation's `degradation` is known."""
+    return [
+        *([each(region.cut)] if region else []),
+        transforms.as_grey,
+        remove_bars,
+        _estimate_sensor,
+        transforms.split_mosaics,
+        _recognise_counts,
+        each(partial(_find_blur, search)),
+    ]
+
+
+def deblurring(search: Search, region: Region | None = None) -> Task:
+    steps = [
+        *finding_blur(search, region),
+        each(_settle_special_cases),
+        transforms.unwrap,
+        each(reduce),
+        transforms.fill_gaps,
+        _leave_out_defects,
+        transforms.measure_contrast,
+        _estimate_noise_and_light,
+        splitting.tune,
+    ]
+    return Task(steps, photograph_problem, _tile_key)
+
+
+def remove_bars(batch: Batch) -> Outcomes:
+    """Plain bars were put around a picture after it was blurred, and come back as they were."""
+
+    def inside(item: Observation, frame: Window) -> Outcome:
+        part, blur = item.within(frame), item.degradation
+        is_given = not blur.is_estimated
+        fits = blur.boundary == "valid" and not _is_too_small(part) if is_given else True
+        if part.y.shape == item.y.shape or not fits:
+            return item
+
+        def framed(x: Tensor) -> Tensor:
+            item.y[(..., *frame)] = x
+            return item.y
+
+        blur = blur.within(frame, item.y.shape) if is_given else blur
+        return then(part.with_model(degradation=blur), framed)
+
+    return list(map(inside, batch, inside_bars(stacked(batch)[0])))
+
+
+def _is_too_small(item: Observation) -> bool:
+    return any(map(int.__gt__, item.degradation.taps.shape[-2:], item.y.shape[2:]))
+
+
+def _estimate_sensor(batch: Batch) -> Batch:
+    sensors = estimate_sensors(*stacked(batch), batch[0].sensor.rounding)
+    return [item.with_model(sensor=sensor) for item, sensor in zip(batch, sensors, strict=True)]
+
+
+def _recognise_counts(batch: Batch) -> Batch:
+    """The noise of the bright parts sets the strength: the dark ones would ask for next to none."""
+    if batch[0].degradation.kernel_field:
+        return batch
+    levels = dark_field_noise(stacked(batch)[0], [item.sensor for item in batch])
+    return [
+        item if level is None else item.with_sensor(noise=Noise(level)).with_model(is_counts=True)
+        for item, level in zip(batch, levels, strict=True)
+    ]
+
+
+def _find_blur(search: Search, item: Observation) -> Observation:
+    blur = item.degradation
+    if blur.kernel is not None:
+        return item.with_model(is_counts=False) if blur.is_estimated else item
+    if item.model.is_counts and not search.force:
+        return item.with_model(degradation=blur.with_blur([[1.0]], notes=(_COUNTS,)))
+    known, y = (
+        None if item.known is None else item.known[0].all(0),
+        transforms.fill_gaps([item])[0].y,
+    )
+    found = find_kernel(y, known, search.size, search.force, search.may_vary)
+    kernel = found.field or (found.kernel if found.verdict == "blurred" else [[1.0]])
+    blur = blur.with_blur(kernel, error=found.error, notes=(found.reason,) * bool(found.reason))
+    return item.with_model(degradation=blur, is_counts=False)
+
+
+def _settle_special_cases(item: Observation) -> Outcome:
+    """A picture with no blur is its own result, and counts come back with no negative value."""
+    blur = item.degradation
+    if blur.is_nothing:
+        return solved(transforms.fill_gaps([item])[0].y, item)
+    if item.model.is_counts:
+        exact = item.with_model(degradation=replace(blur, error=0.0) if blur.error else blur)
+        return then(exact.noting(_COUNTS), _without_dark_rings)
+    if not item.options.checks_kernel or blur.is_estimated or blur.kernel_field:
+        return item
+    (crop,) = _busiest_crops([item], _KERNEL_CROP)
+    return item.noting(*doubts_about(blur.taps, crop.y)) if crop.known is None else item
+
+
+def _without_dark_rings(x: Tensor) -> Tensor:
+    lit, space = x.clamp_min(0), (2, 3)
+    flux = x.sum(space, keepdim=True).clamp_min(0)
+    return lit * flux / lit.sum(space, keepdim=True).clamp_min(1e-30)
+
+
+def _busiest_crops(batch: Batch, side: int) -> Batch:
+    reach = batch[0].degradation.reach
+    windows = busiest_windows(stacked(batch)[0], fast_side(max(side, 3 * reach), reach - 1))
+    return list(map(Observation.tile, batch, windows))
+
+
+def _leave_out_defects(batch: Batch) -> Batch:
+    """Hot and clipped pixels, which no blur explains."""
+    if _is_too_small(first := batch[0]):
+        raise InputError(
+            f"the kernel ({sides(first.degradation.taps.shape[-2:])}) is larger than the image "
+            f"({sides(first.y.shape[2:])}); give a smaller kernel"
         )
 
-    def picture(self, x: Tensor) -> Tensor:
-        sensor = self.seen.sensor
-        stored = super().picture(x if self.excess is None else x + self.excess)
-        stored = stored if sensor.ceiling is None else stored.clamp_max(sensor.ceiling)
-        if not self.kernel_error or min(stored.shape[2:]) < LEAST_SIDE:
-            return stored
-        taken = self.seen.y if self.taken is None else self.taken
-        misfit = self.covariance.keep_known(self.seen.y) - self.predict(x.clamp_min(0))
-        facts = sensor.noise.level, self.reach, self.kernel_error
-        return self.weigh(Change.of(taken, stored, misfit, *facts))
+    def without_hot_pixels(alike: Batch) -> Batch:
+        hot = mend_photographs(y := stacked(alike)[0], alike[0].degradation.kernel)
+        masks = [None] * len(y) if hot is None else hot.split(1)
+        return list(map(Observation.leaving_out, with_values(alike, y), masks))
+
+    def without_highlights(item: Observation) -> Observation:
+        highlights = clipped(item.y, item.sensor)
+        if highlights is None or highlights.count_nonzero() < _LEAST_CLIPPED * item.y.numel():
+            return item.with_sensor(ceiling=None)
+        return item.leaving_out(highlights)
+
+    return list(
+        map(without_highlights, map_alike(without_hot_pixels, batch, lambda item: item.degradation))
+    )
 
 
-class _DeblurringCounts(Deblurring):
-    """The noise of the bright parts sets the strength: the dark ones would ask for next to none."""
+def _estimate_noise_and_light(batch: Batch) -> Batch:
+    """Where the caller leaves the light open, the noise is read again if sRGB fits better."""
+    asked = batch[0].options.light
+    batch = estimate_noise([item.with_sensor(light=named_light(asked)) for item in batch])
+    if asked not in LEANINGS or batch[0].model.is_counts:
+        return batch
+    crops = _busiest_crops(batch, _TONE_CROP)
+    costs = map_alike(costs_of_srgb, crops, lambda crop: (crop.key, convolution_key(crop)))
+    batch = list(batch)
+    chosen = [i for i, cost in enumerate(costs) if cost <= LEANINGS[asked]]
+    if chosen := [index for index in chosen if batch[index].model.is_noisier_than(0.0)]:
+        again = estimate_noise([batch[index].with_sensor(light=SRGB) for index in chosen])
+        for index, item in zip(chosen, again, strict=True):
+            batch[index] = item
+    return batch
 
-    is_linear = True
 
-    def __init__(self, kernel: Array, boundary: str, level: float) -> None:
-        super().__init__(kernel, boundary)
-        self._level = level
+def estimate_noise(batch: Batch) -> Batch:
+    if batch[0].model.is_counts:
+        return [item.with_noise(item.sensor.noise) for item in batch]
+    errors = [item.degradation.error for item in batch]
+    found = after_blur(*stacked(batch), [item.sensor for item in batch], kernels_of(batch), errors)
+    return [
+        item.with_noise(replace(noise, level=max(noise.level, _LEAST_NOISE * (error > 0))))
+        for item, (noise, _), error in zip(batch, found, errors, strict=True)
+    ]
 
-    def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
-        return Noise(self._level if level is None else level)
 
-    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
-        return _NotNegative(**vars(Convolved.setup(self, seen, window)))
+def _tile_key(tile: Observation) -> Hashable:
+    """A tile that may hold lights beyond white is fitted on its own."""
+    return convolution_key(tile), tile.sensor.ceiling, _may_be_clipped(tile) and id(tile)
 
 
-class _NotNegative(Setup):
-    """Dark rings are cut off at zero, and the flux is kept."""
+def _may_be_clipped(tile: Observation) -> bool:
+    return tile.sensor.ceiling is not None and tile.known is not None
 
-    def picture(self, x: Tensor) -> Tensor:
-        ringing = super().picture(x)
-        lit, space = ringing.clamp_min(0), (2, 3)
-        flux = ringing.sum(space, keepdim=True).clamp_min(0)
-        return lit * flux / lit.sum(space, keepdim=True).clamp_min(1e-30)
+
+def photograph_problem(
+    tiles: Batch, blend: Callable[[confidence.Change], Tensor] = confidence.blended
+) -> Problem:
+    """The light beyond the sensor's ceiling is taken out of y, and put back by `finish`.
+
+    Under a kernel with an error, `blend` then weighs the result against the photograph.
+    """
+    problem, excess = blur_problem(tiles), None
+    blur, sensor, observed = tiles[0].degradation, tiles[0].sensor, stacked(tiles)[0]
+    if _may_be_clipped(tiles[0]):
+        problem, excess = _without_bright_lights(problem, tiles[0])
+
+    def finish(x: Tensor) -> Tensor:
+        picture = problem.finish(x if excess is None else x + excess)
+        picture = picture if sensor.ceiling is None else picture.clamp_max(sensor.ceiling)
+        if not blur.error or min(picture.shape[2:]) < LEAST_SIDE:
+            return picture
+        data = observed if excess is None else sensor.light.to_stored(problem.y)
+        misfit = problem.covariance.keep_known(
+            data - sensor.light.to_stored(problem.A(x.clamp_min(0)))
+        )
+        noises, errors = zip(
+            *((t.sensor.noise.level, t.degradation.error) for t in tiles), strict=True
+        )
+        return blend(confidence.Change.of(observed, picture, misfit, blur.reach, noises, errors))
+
+    return replace(problem, finish=finish)
+
+
+def _without_bright_lights(problem: Problem, tile: Observation) -> tuple[Problem, Tensor | None]:
+    highlights, light = clipped(tile.y, tile.sensor), tile.sensor.light
+    if highlights is None or tile.known is None or not highlights.any():
+        return problem, None
+    white, known = (
+        float(light.to_linear(torch.tensor(tile.sensor.ceiling))),
+        highlights | tile.known,
+    )
+    data = problem.A, problem.y / white, problem.x0 / white, known, highlights
+    if not has_bright_lights(*data):
+        return problem, None
+    y, excess = without_excess(*data, tile.degradation.error)
+    covariance = problem.covariance.knowing(None if known.all() else known)
+    return replace(
+        problem, y=light.to_linear(light.to_stored(white * y)), covariance=covariance
+    ), white * excess

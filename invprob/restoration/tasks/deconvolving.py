@@ -1,35 +1,53 @@
 """Undoing a known blur in photon counts, with any number of axes."""
 
-import copy
-import dataclasses
 import math
-import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from invprob.operators.framed import FramedBlur, beyond_frame, core_radii, trimmed, within
-from invprob.operators.transforms import fast_length
-from invprob.restoration.observation import Observation
-from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.tasks.convolved import on_lattice
+from invprob.operators.covariance import WHITE
+from invprob.operators.field import field_within
+from invprob.operators.framed import FramedBlur, FramedField, beyond_frame, core_radii, trimmed
+from invprob.restoration import transforms
+from invprob.restoration.methods import poisson
+from invprob.restoration.methods.thinning import choose_betas
+from invprob.restoration.model import Observation
+from invprob.restoration.pipeline import Task
+from invprob.restoration.problem import Settings
+from invprob.restoration.steps import (
+    Batch,
+    Outcome,
+    Transformed,
+    each,
+    solved,
+    stacked,
+    starts_of,
+    then,
+    with_values,
+)
+from invprob.restoration.tiles import Tiling, fast_side
 from invprob.sensor.borders import padding
 from invprob.sensor.calibration import calibrate
-from invprob.sensor.defects import clipped, mend_hot_pixels
-from invprob.sensor.estimate import estimate_sensor
-from invprob.sensor.model import Noise
+from invprob.sensor.defects import clipped, clipping_levels, mend_hot_pixels
+from invprob.sensor.model import Counts, Noise
 from invprob.sensor.survey import Survey, sides_within
-from invprob.support.windows import WHOLE, Window
+from invprob.support.batches import map_alike
+from invprob.support.threads import allowed_threads, torch_threads
 
-# The values of a tile's periodic grid, and of all that are worked on at once. Each takes 130 bytes.
-_TILE_VALUES, _VALUES_AT_ONCE = 2**22, 2**24
+# The values of a tile's periodic grid, each of which takes 130 bytes; and how many such tiles are
+# worked on at once.
+_TILE_VALUES, _TILES_AT_ONCE = 2**22, 4
 _LEAST_MARGIN = 6
-# β is chosen on a window of about this many values.
-_TRIAL_VALUES = 2**18
-# A hot pixel stands out by at least so many deviations of the noise.
-_DEVIATIONS = 7.0
+# β is chosen on a window of about this many values. The steps of a smaller image are too short to
+# share among threads.
+_TRIAL_VALUES = _WORTH_THREADS = 2**18
+# The fewest iterations that are left to do when the trials have restored the whole image.
+_AFTER_TRIALS = 20
+# The share of the progress that the trials may take, and about how many they are.
+_TRIALS_SHARE, _USUAL_TRIALS = 0.5, 10
 
 
 @dataclass(frozen=True)
@@ -41,124 +59,172 @@ class Instrument:
     background: float | None = None
 
 
-class Deconvolving(Task):
-    """The observation stays where it is, and each tile is sent to `device`."""
+def deconvolving(instrument: Instrument) -> Task:
+    """The observations stay where they are, and each tile is sent to its options' device."""
+    steps = [
+        _find_ceilings,
+        transforms.split_mosaics,
+        each(_leave_out_padding),
+        each(partial(_as_photons, instrument)),
+        _leave_out_spikes,
+        _tune,
+    ]
+    return Task(steps, _exposure, _tile_key, _tiling, poisson.solve, _TILES_AT_ONCE)
 
-    projection_eps, is_linear = None, True
-    kernel_used: Tensor
 
-    def __init__(self, psf: Tensor, instrument: Instrument, device: torch.device) -> None:
-        self.kernel_used, self._instrument, self._device = psf, instrument, device
+def _find_ceilings(batch: Batch) -> Batch:
+    levels = clipping_levels(stacked(batch)[0], None)
+    return [item.with_sensor(ceiling=level) for item, level in zip(batch, levels, strict=True)]
 
-    @property
-    def _sharpest(self) -> Tensor:
-        """Detail that is finer than this PSF allows is noise."""
-        return self.kernel_used
 
-    def with_sensor(self, seen: Observation) -> Observation:
-        return dataclasses.replace(seen, sensor=estimate_sensor(seen.y, seen.known, 0.0, None))
+def _psf(item: Observation) -> Tensor:
+    """Cut to what the frame can show. For a field it is the mean, which sets the margins."""
+    psf, shape = item.degradation.kernel, item.whole or tuple(item.y.shape[2:])
+    assert psf is not None
+    return item.degradation.derived(("psf", shape), lambda: trimmed(psf, shape))
 
-    def for_lattice(self) -> Task:
-        return Deconvolving(on_lattice(self.kernel_used), self._instrument, self._device)
 
-    def identified(self, seen: Observation) -> Task:
-        task = copy.copy(self)
-        task.kernel_used = trimmed(within(self.kernel_used, tuple(seen.y.shape[2:])))
-        task.is_idle = seen.known is not None and not seen.known.any()
-        return task
+def _sharpest_psf(item: Observation) -> Tensor:
+    """Detail that is finer than this allows is noise."""
+    if (field := item.degradation.kernel_field) is None:
+        return _psf(item)
+    kernels = field.kernels.flatten(0, 1)
+    return kernels[kernels.flatten(1).square().sum(1).argmax()]
 
-    def untouched(self, seen: Observation) -> Tensor:
-        return torch.zeros_like(seen.y)
 
-    def prepare(self, seen: Observation) -> Observation:
-        self._operators: dict[tuple[int, ...], FramedBlur] = {}
-        self._sharing = threading.Lock()
-        self._padding = padding(seen.y[0, 0], None if seen.known is None else seen.known[0, 0])
-        if seen.sensor.ceiling is not None:
-            self._left_out(f"values clipped at {seen.sensor.ceiling:g}")
-        if self._padding is not None:
-            self._left_out("zeros or a dim rim that look like padding")
-            seen = seen.leaving_out(self._padding[None, None])
-        return seen.leaving_out(clipped(seen.y, seen.sensor))
+def _leave_out_padding(item: Observation) -> Outcome:
+    """Clipped values too. Padding comes back as it was."""
+    if item.gaps == 1:
+        return solved(torch.zeros_like(item.y), item)
+    found = padding(item.y[0, 0], None if item.known is None else item.known[0, 0])
+    if (ceiling := item.sensor.ceiling) is not None:
+        item = _without(item, clipped(item.y, item.sensor), f"values clipped at {ceiling:g}")
+    if found is None:
+        return item
+    values, item = (
+        item.y[0, 0][found],
+        _without(item, found[None, None], "zeros or a dim rim that look like padding"),
+    )
+    return then(item, lambda x: x.masked_scatter_(found, values))
 
-    def _left_out(self, what: str) -> None:
-        self.notes = tuple(dict.fromkeys([*self.notes, f"{what} were left out of the fit"]))
 
-    def margins(self) -> tuple[int, ...]:
-        pairs = zip(core_radii(self.kernel_used), self.kernel_used.shape, strict=True)
-        return tuple(max(math.ceil(1.5 * core), side // 12, _LEAST_MARGIN) for core, side in pairs)
+def _without(item: Observation, unexplained: Tensor | None, what: str) -> Observation:
+    part = item.leaving_out(unexplained)
+    return item if part is item else part.noting(f"{what} were left out of the fit")
 
-    def largest_tile(self, y: Tensor, margins: tuple[int, ...]) -> Sequence[int]:
-        """Cut where the smallest share of the work is done twice, and only while that is small."""
-        sides, counts, axes = list(y.shape[2:]), [1] * len(margins), range(len(margins))
-        beyond = beyond_frame(self.kernel_used)
-        while math.prod(sides[axis] + beyond[axis] for axis in axes) > _TILE_VALUES:
-            worth = [sides[axis] / (2 * margins[axis] + beyond[axis]) for axis in axes]
-            if max(worth) < 2:
-                break
-            axis = worth.index(max(worth))
-            counts[axis], shared = counts[axis] + 1, 2 * margins[axis]
-            sides[axis] = math.ceil((y.shape[2 + axis] - shared) / counts[axis]) + shared
-        return [self.quick_side(sides[axis], axis) for axis in axes]
 
-    def quick_side(self, side: int, axis: int = 0) -> int:
-        beyond = beyond_frame(self.kernel_used)[axis]
-        return fast_length(side + beyond) - beyond
+def _as_photons(instrument: Instrument, item: Observation) -> Transformed:
+    """Those above the floor. The result gets its units and its sky back."""
+    counts = calibrate(_survey(item), _sharpest_psf(item).numpy(), *vars(instrument).values())
+    sky = max(counts.floor - (instrument.background or 0.0), 0.0)
+    item.y.sub_(counts.floor).mul_(counts.gain)
+    part = item.with_sensor(noise=Noise(counts.deviation(counts.mean), counts=(counts,)))
+    return then(part, lambda x: x.div_(counts.gain).add_(sky).clamp_min_(0))
 
-    def most_at_once(self, y: Tensor) -> int:
-        return _VALUES_AT_ONCE // _TILE_VALUES if self._device.type == "cpu" else 1
 
-    def with_noise(self, seen: Observation, level: float | None) -> Observation:
-        self._survey = Survey(seen.y[0, 0], None if seen.known is None else seen.known[0, 0])
-        counts = calibrate(self._survey, self._sharpest.numpy(), *vars(self._instrument).values())
-        return seen.with_sensor(noise=Noise(counts.deviation(counts.mean), counts=(counts,)))
+def _survey(item: Observation) -> Survey:
+    return Survey(item.y[0, 0], None if item.known is None else item.known[0, 0])
 
-    def typical_windows(self, seen: Observation) -> list[Window]:
-        least = [max(4 * radius, 16) for radius in core_radii(self.kernel_used)]
-        return [self._survey.richest(sides_within(tuple(seen.y.shape[2:]), _TRIAL_VALUES, least))]
 
-    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
-        part, (counts,) = seen.within(window), seen.sensor.noise.counts
-        taken, floor = part.y, counts.variance(counts.floor)
-        photons = (taken - counts.floor) * counts.gain
-        if part.known is not None:
-            # No value beside a gap may look like a spike or a dip.
-            photons.masked_fill_(~part.known, math.nan)
-        hot = mend_hot_pixels(
-            photons, self._sharpest, lambda mean: _DEVIATIONS * (mean.abs() + floor + 1).sqrt()
+def _counts(batch: Batch) -> list[Counts]:
+    return [item.sensor.noise.counts[0] for item in batch]
+
+
+def _leave_out_spikes(batch: Batch) -> Batch:
+    y, known = stacked(batch)
+    if known is not None:
+        # No value beside a gap may look like a spike or a dip.
+        y.masked_fill_(~known, math.nan)
+    variances = y.new_tensor([counts.variance(counts.floor) + 1 for counts in _counts(batch)])
+    hot = mend_hot_pixels(y, _sharpest_psf(batch[0]), variances, is_photons=True)
+    y, what = y.nan_to_num_(0), "spikes sharper than the PSF, such as hot pixels or cosmic rays,"
+    if hot is None:
+        return with_values(batch, y)
+    pairs = zip(with_values(batch, y.masked_fill_(hot, 0)), hot.split(1), strict=True)
+    return [_without(item, own, what) for item, own in pairs]
+
+
+def _tune(batch: Batch) -> Batch:
+    """β by cross-validation, on the window with the most light, unless the caller gave it."""
+    first, counter = batch[0], batch[0].options.counter
+    if first.options.beta is not None:
+        return [_with_beta(item, first.options.beta, None) for item in batch]
+    least = [max(4 * radius, 16) for radius in core_radii(_psf(first))]
+    sides = sides_within(tuple(first.y.shape[2:]), _TRIAL_VALUES, least)
+    trials = [item.tile(_survey(item).richest(sides)) for item in batch]
+
+    def tick() -> None:
+        step = _TRIALS_SHARE * len(batch) / counter.items / _USUAL_TRIALS
+        counter.reach(min(counter.done + step, _TRIALS_SHARE))
+
+    with torch_threads(1 if first.y.numel() <= _WORTH_THREADS else allowed_threads()):
+        found = map_alike(lambda alike: choose_betas(_exposure(alike), tick), trials, _tile_key)
+    is_warm = trials[0].whole is None and first.options.strength == 1 and not first.options.tile
+    return [
+        _with_beta(item, beta, u if is_warm else None)
+        for item, (beta, u) in zip(batch, found, strict=True)
+    ]
+
+
+def _with_beta(item: Observation, beta: float, start: Tensor | None) -> Observation:
+    """The weaker the prior, the finer the detail that the iteration must reach."""
+    beta *= item.options.strength
+    count = round(min(max(20 * beta**-0.17, 30), 150))
+    count = item.options.iterations or (count if start is None else max(count // 4, _AFTER_TRIALS))
+    settings = Settings(beta, iterations=count, has_short_steps=item.y.numel() <= _WORTH_THREADS)
+    return replace(item, settings=settings, start=start)
+
+
+def _tiling(item: Observation) -> Tiling:
+    """Cut where the smallest share of the work is done twice, and only while that is small."""
+    psf, shape = _psf(item), tuple(item.y.shape[2:])
+    pairs = zip(core_radii(psf), psf.shape, strict=True)
+    margins = tuple(max(math.ceil(1.5 * core), side // 12, _LEAST_MARGIN) for core, side in pairs)
+    sides, counts, axes = list(shape), [1] * len(shape), range(len(shape))
+    beyond = beyond_frame(psf)
+    while (
+        item.start is None and math.prod(sides[axis] + beyond[axis] for axis in axes) > _TILE_VALUES
+    ):
+        worth = [sides[axis] / (2 * margins[axis] + beyond[axis]) for axis in axes]
+        if max(worth) < 2:
+            break
+        axis = worth.index(max(worth))
+        counts[axis], shared = counts[axis] + 1, 2 * margins[axis]
+        sides[axis] = math.ceil((shape[axis] - shared) / counts[axis]) + shared
+    return Tiling(shape, tuple(map(fast_side, sides, beyond)), margins, tuple(beyond)).limited_to(
+        item.options.tile
+    )
+
+
+def _tile_key(tile: Observation) -> Hashable:
+    return tile.key, str(tile.window) if tile.degradation.kernel_field else None
+
+
+def _exposure(tiles: Batch) -> poisson.Exposure:
+    (photons, known), first = stacked(tiles), tiles[0]
+    home, blur, shape = photons, first.degradation, tuple(photons.shape[2:])
+    device = first.options.device or photons.device
+    # Apple's GPUs have no float64.
+    y = (photons.float() if device.type == "mps" else photons).to(device)
+    if blur.kernel_field:
+        A: FramedBlur = FramedField(
+            field_within(blur.kernel_field, first.window, first.whole or shape), shape
         )
-        if hot is not None:
-            self._left_out("spikes sharper than the PSF, such as hot pixels or cosmic rays,")
-        known = part.leaving_out(hot).known
-        photons = photons if known is None else photons.masked_fill_(~known, 0)
-        # Apple's GPUs have no float64.
-        photons = (photons.float() if self._device.type == "mps" else photons).to(self._device)
-        known = None if known is None or known.all() else known.to(self._device)
-        A = self._operator(window, seen.y)
-        frame = tuple(slice(side) for side in A.out_shape)
-        is_padding = None if self._padding is None else self._padding[window]
-        sky = max(counts.floor - (self._instrument.background or 0.0), 0.0)
-        above_floor = dataclasses.replace(part, y=photons, known=known)
-        return _Photons(A, above_floor, photons, frame, sky=sky, taken=taken, is_padding=is_padding)
-
-    def _operator(self, window: Window, y: Tensor) -> FramedBlur:
-        shape = tuple(y[(..., *window)].shape[2:])
-        with self._sharing:
-            if shape not in self._operators:
-                self._operators[shape] = FramedBlur(self.kernel_used, shape)
-            return self._operators[shape]
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Photons(Setup):
-    """`seen` and x are photons above the floor. The result gets the `sky` back, and its padding."""
-
-    sky: float
-    taken: Tensor
-    is_padding: Tensor | None
-
-    def picture(self, x: Tensor) -> Tensor:
-        (counts,) = self.seen.sensor.noise.counts
-        values = x[(..., *self.frame)].to(self.taken.device).to(self.taken.dtype) / counts.gain
-        values = values.add_(self.sky).clamp_min_(0)
-        return values if self.is_padding is None else self.taken.where(self.is_padding, values)
+    else:
+        A = blur.derived((shape, first.whole), partial(FramedBlur, _psf(first), shape))
+    floors = [counts.variance(counts.floor) for counts in _counts(tiles)]
+    knees = [
+        max(2 * c.gain * (c.mean - c.floor), math.sqrt(1 + f) / 2)
+        for c, f in zip(_counts(tiles), floors, strict=True)
+    ]
+    floor, knee = y.new_tensor([floors, knees]).view(2, -1, *[1] * (y.ndim - 1))
+    is_warm = first.start is not None and first.whole is None
+    covariance = WHITE if known is None else WHITE.leaving_out(known.to(device))
+    problem = A, y, starts_of(tiles) if is_warm else y, covariance
+    return poisson.Exposure(
+        *problem,
+        lambda x: A.framed(x).to(home.device).to(home.dtype),
+        floor=floor,
+        knee=knee,
+        is_warm=is_warm,
+    )

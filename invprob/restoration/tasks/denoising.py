@@ -1,57 +1,88 @@
-"""Removing noise from a picture that is otherwise as it should be."""
+"""Denoising and inpainting. In both A = I, and a missing pixel is one of infinite variance."""
 
-import dataclasses
-from dataclasses import dataclass
+import math
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from invprob.restoration import rules
-from invprob.restoration.observation import Observation
-from invprob.restoration.tasks.base import Setup, Task
-from invprob.restoration.tasks.inpainting import Inpainting
-from invprob.sensor.estimate import mend_photograph, sharp_noise
+from invprob.operators.covariance import WHITE
+from invprob.operators.sampling import Identity
+from invprob.restoration import transforms
+from invprob.restoration.drawings import are_drawings
+from invprob.restoration.methods import splitting
+from invprob.restoration.model import Observation
+from invprob.restoration.pipeline import Task
+from invprob.restoration.problem import Problem
+from invprob.restoration.steps import Batch, Outcome, each, stacked, then
+from invprob.sensor.estimate import mend_photographs, sharp_noise
+from invprob.sensor.filling import smooth_gaps
 from invprob.sensor.model import Counts, Noise
-from invprob.support.windows import WHOLE, Window
+
+# The shares of a grain's level and of JPEG's step at which simulated pictures were enlarged best.
+_OF_GRAIN, _OF_JPEG_STEP = 0.6, 0.5
 
 
-class Denoising(Inpainting):
-    """Inpainting with no gaps, in which even the faintest noise is removed."""
+def estimate_sharp_noise(batch: Batch) -> Batch:
+    """For a picture with no blur. A level that the caller gives is that of white noise.
 
-    rules, projection_eps, keeps_known = rules.DENOISE, None, False
-
-    def identified(self, seen: Observation) -> Task:
-        task = Denoising()
-        task.rules = rules.DENOISE if seen.known is None else rules.INPAINT
-        return task
-
-    def with_noise(self, seen: Observation, level: float | None) -> Observation:
-        """A level that the caller gives is that of white noise, with nothing else to mend."""
-        if level is None:
-            mend_photograph(seen.y, None)
-        return super().with_noise(seen, level)
-
-    def estimate_noise(self, seen: Observation, level: float | None) -> Noise:
-        return sharp_noise(seen.y, seen.known) if level is None else Noise(level)
-
-    def setup(self, seen: Observation, window: Window = WHOLE) -> Setup:
-        setup, noise = super().setup(seen, window), seen.sensor.noise
-        if not noise.counts:
-            return setup
-
-        def stabilised(values: Tensor) -> Tensor:
-            planes = map(Counts.stabilised, noise.counts, values.unbind(1))
-            return noise.level * torch.stack(list(planes), 1)
-
-        changed = dataclasses.replace(setup, x0=stabilised(setup.x0))
-        return _Stabilised(**vars(changed.with_data(stabilised(setup.seen.y))))
+    Where A has a null space, white noise stands in for any other. Else hot pixels are mended too.
+    """
+    (y, known), is_denoised = stacked(batch), not batch[0].degradation.has_null_space
+    if batch[0].options.noise is not None or all(drawn := are_drawings(y)):
+        return [item.with_noise(Noise(0.0)) for item in batch]
+    if is_denoised:
+        mend_photographs(y, None)
+    found = []
+    for index, (noise, is_drawn) in enumerate(zip(sharp_noise(y, known), drawn, strict=True)):
+        item = batch[index] if is_drawn else replace(batch[index], y=y[index, None])
+        noise = Noise(0.0) if is_drawn else noise
+        found.append(item.with_noise(noise if is_denoised else _as_white(noise)))
+    return found
 
 
-@dataclass(frozen=True)
-class _Stabilised(Setup):
-    """Photon noise, made the same at every brightness."""
+def _as_white(noise: Noise) -> Noise:
+    if not noise.growth:
+        return Noise(noise.level)
+    return Noise(math.hypot(_OF_GRAIN * noise.level, _OF_JPEG_STEP * noise.jpeg_step))
 
-    def picture(self, x: Tensor) -> Tensor:
-        noise = self.seen.sensor.noise
-        planes = map(Counts.unstabilised, noise.counts, (x / noise.level).unbind(1))
-        return torch.stack(list(planes), 1)
+
+def _stabilise(item: Observation) -> Outcome:
+    """Anscombe's transform makes photon noise the same at every brightness."""
+    noise = item.sensor.noise
+    if not noise.counts:
+        return item
+
+    def unstabilised(x: Tensor) -> Tensor:
+        return torch.stack(
+            list(map(Counts.unstabilised, noise.counts, (x / noise.level).unbind(1))), 1
+        )
+
+    y = torch.stack(list(map(Counts.stabilised, noise.counts, item.y.unbind(1))), 1)
+    return then(replace(item, y=noise.level * y), unstabilised)
+
+
+def _problem(tiles: Batch) -> Problem:
+    (y, known), model = stacked(tiles), tiles[0].model
+    A = model.degradation.derived(y.shape[2:], partial(Identity, y.shape[2:]))
+    problem = Problem(A, y, y)
+    if known is not None:
+        problem = Problem(A, y, smooth_gaps(y, known), WHITE.leaving_out(known))
+    if model.is_noisier_than(model.sensor.rounding) or not model.degradation.has_null_space:
+        return problem
+    return replace(problem, finish=partial(problem.projected, eps=0.0), is_solved=known is None)
+
+
+DENOISING = Task(
+    [
+        transforms.as_grey,
+        transforms.split_mosaics,
+        transforms.fill_gaps,
+        transforms.measure_contrast,
+        estimate_sharp_noise,
+        each(_stabilise),
+        splitting.tune,
+    ],
+    _problem,
+)

@@ -10,7 +10,7 @@ from torch.nn.functional import interpolate
 
 from invprob.sensor.grain import measured_grain
 from invprob.sensor.light import SRGB
-from invprob.sensor.model import Noise
+from invprob.sensor.model import Noise, noise_maps
 from invprob.sensor.simulate import (
     Camera,
     film_grain,
@@ -29,7 +29,7 @@ MARGIN = 16
 _LEVEL_ERROR = 0.22
 
 
-class Spoilt(NamedTuple):
+class DegradedSample(NamedTuple):
     """A picture (1, C, H, W): as it should be, before it was stored, and in its file."""
 
     truth: Tensor
@@ -47,10 +47,10 @@ class CameraBatch(NamedTuple):
     is_grey: Tensor
 
 
-Source: TypeAlias = Callable[[Tensor, torch.Generator], Spoilt]
+Source: TypeAlias = Callable[[Tensor, torch.Generator], DegradedSample]
 
 
-def photographed(x: Tensor, rng: torch.Generator) -> Spoilt:
+def photographed(x: Tensor, rng: torch.Generator) -> DegradedSample:
     camera, light = Camera.random(rng, (70, 12_000)), SRGB.to_linear(through_a_lens(x, rng))
     if uniform(rng) < 0.1:
         camera = dataclasses.replace(camera, contrast=None, quality=None)
@@ -61,16 +61,16 @@ def photographed(x: Tensor, rng: torch.Generator) -> Spoilt:
     if camera.contrast is not None and uniform(rng) < 0.3:
         # Saved again by an editor or a messenger, which hides the finest noise.
         camera = dataclasses.replace(camera, quality=round(100 - log_uniform(rng, 12, 50)))
-    return Spoilt(truth, noisy, camera.stored(noisy), camera.quality)
+    return DegradedSample(truth, noisy, camera.stored(noisy), camera.quality)
 
 
-def compressed(x: Tensor, rng: torch.Generator) -> Spoilt:
+def compressed(x: Tensor, rng: torch.Generator) -> DegradedSample:
     x = through_a_lens(x, rng) if uniform(rng) < 0.1 else x.clamp(0, 1)
     quality = round(log_uniform(rng, 8, 80))
-    return Spoilt(x, x, through_jpeg(x, quality, uniform(rng) < 0.85), quality)
+    return DegradedSample(x, x, through_jpeg(x, quality, uniform(rng) < 0.85), quality)
 
 
-def scanned(x: Tensor, rng: torch.Generator) -> Spoilt:
+def scanned(x: Tensor, rng: torch.Generator) -> DegradedSample:
     """Film, which may be grey and toned."""
     x = through_a_lens(x, rng)
     if uniform(rng) < 0.35:
@@ -78,16 +78,16 @@ def scanned(x: Tensor, rng: torch.Generator) -> Spoilt:
     return maybe_compressed(x, (x + film_grain(x, rng)).clamp(0, 1), rng)
 
 
-def with_white_noise(x: Tensor, rng: torch.Generator) -> Spoilt:
+def with_white_noise(x: Tensor, rng: torch.Generator) -> DegradedSample:
     noise = log_uniform(rng, 1, 40) / 255 * torch.randn(x.shape, generator=rng)
     return maybe_compressed(x.clamp(0, 1), (x + noise).clamp(0, 1), rng)
 
 
-def maybe_compressed(truth: Tensor, noisy: Tensor, rng: torch.Generator) -> Spoilt:
+def maybe_compressed(truth: Tensor, noisy: Tensor, rng: torch.Generator) -> DegradedSample:
     if below(rng, 2):
-        return Spoilt(truth, noisy, rounded(noisy))
+        return DegradedSample(truth, noisy, rounded(noisy))
     quality = round(100 - log_uniform(rng, 2, 40))
-    return Spoilt(truth, noisy, through_jpeg(noisy, quality, uniform(rng) < 0.7), quality)
+    return DegradedSample(truth, noisy, through_jpeg(noisy, quality, uniform(rng) < 0.7), quality)
 
 
 def through_a_lens(x: Tensor, rng: torch.Generator) -> Tensor:
@@ -130,7 +130,7 @@ def camera_batch(patches: Sequence[Tensor], rng: torch.Generator) -> CameraBatch
         cleans.append(truth[0])
         noisies.append(stored[0])
         noise = _misjudged(measured_grain(noisy - truth, stored), spoilt.quality, rng)
-        levels.append(noise.maps(stored))
+        levels.append(noise_maps([noise], stored))
     return CameraBatch(as_colour(cleans), as_colour(noisies), torch.cat(levels), grey_flags(cleans))
 
 

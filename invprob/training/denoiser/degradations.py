@@ -9,12 +9,13 @@ from torch.nn.functional import interpolate, max_pool2d, pad
 from invprob.operators import kernels
 from invprob.operators.convolution import Blur, Downsample
 from invprob.operators.sampling import Inpainting
-from invprob.restoration import rules
-from invprob.restoration.filling import fill_coarsely, smooth_gaps
-from invprob.restoration.observation import Observation
-from invprob.restoration.tasks.base import Setup
-from invprob.restoration.tasks.deblurring import Deblurring
-from invprob.sensor.model import Noise
+from invprob.restoration.methods import rules
+from invprob.restoration.model import Degradation, Model, Observation
+from invprob.restoration.problem import Problem
+from invprob.restoration.tasks.convolution import blur_problem
+from invprob.restoration.tasks.deblurring import estimate_noise
+from invprob.sensor.filling import fill_coarsely, smooth_gaps
+from invprob.sensor.model import Noise, Sensor
 from invprob.sensor.simulate import through_jpeg
 from invprob.support.chance import below, log_uniform, uniform
 from invprob.training.denoiser.blurs import drawn, misjudged, random_kernel, random_path
@@ -26,7 +27,7 @@ class Degraded:
     """The restoration of one patch, as the library would be asked for it."""
 
     truth: Tensor
-    setup: Setup
+    problem: Problem
     noise: Noise
     rules: rules.Rules
 
@@ -44,7 +45,7 @@ def degraded(
 def _blurred(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
     A, noise = Blur(random_kernel(x.shape[2] // 2, rng), x.shape[2:]), _blur_noise(rng)
     y = _noisy(A(x), noise, coloured, rng)
-    return Degraded(x, Setup(A, Observation(y), y), Noise(noise), rules.DEBLUR)
+    return Degraded(x, Problem(A, y, y), Noise(noise), rules.DEBLUR)
 
 
 def _blurred_and_cropped(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -54,8 +55,10 @@ def _blurred_and_cropped(x: Tensor, coloured: float, rng: torch.Generator) -> De
     y = _noisy(A(x), noise, coloured, rng)
     (top, bottom), (left, right) = (((side - 1) // 2, side // 2) for side in kernel.shape)
     frame = slice(top, top + y.shape[2]), slice(left, left + y.shape[3])
-    setup = Setup(A, Observation(y), pad(y, (left, right, top, bottom), "replicate"), frame)
-    return Degraded(x, setup, Noise(noise), rules.DEBLUR)
+    problem = Problem(
+        A, y, pad(y, (left, right, top, bottom), "replicate"), finish=lambda x: x[..., *frame]
+    )
+    return Degraded(x, problem, Noise(noise), rules.DEBLUR)
 
 
 def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
@@ -68,10 +71,9 @@ def _photographed(x: Tensor, _: float, rng: torch.Generator) -> Degraded:
 
     is_jpeg = below(rng, 3) == 0
     y = through_jpeg(y, 80 + below(rng, 18)) if is_jpeg else y
-    seen = Observation(y).with_sensor(was_jpeg=is_jpeg)
-    task = Deblurring(kernel, "circular", log_uniform(rng, 0.03, 0.35))
-    noise = task.estimate_noise(seen, None)
-    return Degraded(x, task.setup(seen.with_sensor(noise=noise)), noise, rules.DEBLUR)
+    blur = Degradation(error=log_uniform(rng, 0.03, 0.35), boundary="circular").with_blur(kernel)
+    (item,) = estimate_noise([Observation(y, None, Model(blur, Sensor(was_jpeg=is_jpeg)))])
+    return Degraded(x, blur_problem([item]), item.sensor.noise, rules.DEBLUR)
 
 
 def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -82,8 +84,8 @@ def _reduced(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
         kernel = kernels.gaussian(scale * uniform(rng, 0.35, 0.7), len(kernel))
     A, noise = Downsample(kernel, (side, side), scale, offset=(scale - 1) // 2), _slight_noise(rng)
     y = _noisy(A(x), noise, coloured, rng)
-    setup = Setup(A, Observation(y), interpolate(y, (side, side), mode="bicubic"))
-    return Degraded(x, setup, Noise(noise), rules.UPSCALE)
+    problem = Problem(A, y, interpolate(y, (side, side), mode="bicubic"))
+    return Degraded(x, problem, Noise(noise), rules.UPSCALE)
 
 
 def _masked(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
@@ -97,8 +99,8 @@ def _masked(x: Tensor, coloured: float, rng: torch.Generator) -> Degraded:
     known[0, 0] = True
     noise, A, known = _slight_noise(rng), Inpainting(known), known.to(x.device)[None, None]
     y = _noisy(x, noise, coloured, rng) * known
-    setup = Setup(A, Observation(y), smooth_gaps(fill_coarsely(y, known), known))
-    return Degraded(x, setup, Noise(noise), rules.INPAINT)
+    problem = Problem(A, y, smooth_gaps(fill_coarsely(y, known), known))
+    return Degraded(x, problem, Noise(noise), rules.INPAINT)
 
 
 def _noisy(y: Tensor, noise: float, coloured: float, rng: torch.Generator) -> Tensor:

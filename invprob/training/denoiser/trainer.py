@@ -4,11 +4,10 @@ import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
-import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from invprob.priors.learned.files import Networks, save_networks
 from invprob.priors.learned.network import Network, Use
@@ -16,20 +15,21 @@ from invprob.support.devices import rank, world_size
 from invprob.support.threads import torch_threads
 from invprob.training.denoiser.cameras import MARGIN, CameraBatch, camera_batch, camera_loss
 from invprob.training.denoiser.degradations import degraded
-from invprob.training.denoiser.muon import Muon
 from invprob.training.denoiser.noisy import NoisyBatch, denoising_loss, noisy_batch
 from invprob.training.denoiser.pictures import random_patch
 from invprob.training.denoiser.recipe import DenoiserRecipe
 from invprob.training.denoiser.unrolled import restoration_loss, restore, rough_plan
 from invprob.training.denoiser.validation import validate, validate_camera
-from invprob.training.trainer import Trainer, load_moments, moments
+from invprob.training.muon import MuonTrainer
 
 _WEIGHTS, _BATCH = range(2)
 # The first and last layers are trained by Adam, at this share of Muon's rate.
 _ADAM_RATE = 0.15
 
 
-class DenoiserTrainer(Trainer):
+class DenoiserTrainer(MuonTrainer):
+    network: Network
+    average: Network
     loss_names = ("denoising", "restoration")
     product = "denoiser.safetensors"
 
@@ -40,8 +40,7 @@ class DenoiserTrainer(Trainer):
         start: Networks | None,
         device: torch.device,
     ) -> None:
-        super().__init__(recipe.seed, recipe.precision, device)
-        self.recipe = recipe
+        self.recipe, self.seed = recipe, recipe.seed
         # Evenly spaced and not drawn, so that a run with another seed holds out the same ones.
         held = {index * len(pictures) // recipe.holdout for index in range(recipe.holdout)}
         self.held_out = [pictures[index] for index in sorted(held)]
@@ -53,14 +52,8 @@ class DenoiserTrainer(Trainer):
             first.initialise(self.rng(_WEIGHTS))
         else:
             first = copy.deepcopy(getattr(start, recipe.role) or start.denoising)
-        self.network = first.to(device)
-        self.average = copy.deepcopy(self.network).requires_grad_(False).eval()
-        outer = [self.network.head.weight, self.network.tail.weight]
-        inner = [w for w in self.network.parameters() if not any(w is other for other in outer)]
-        self._optimisers: dict[str, torch.optim.Optimizer] = {
-            "muon": Muon(inner, recipe.learning_rate, recipe.weight_decay),
-            "adam": torch.optim.Adam(outer, betas=(0.9, 0.99)),
-        }
+        outer = ("head", "tail")
+        super().__init__(first, outer, recipe.weight_decay, recipe.seed, recipe.precision, device)
 
     def advance(self) -> Tensor:
         rng = self.rng(_BATCH, self.step, rank())
@@ -69,22 +62,9 @@ class DenoiserTrainer(Trainer):
             uses_kernels = self.average.runs_on_kernels()
         with torch_threads(1) if uses_kernels else nullcontext():
             denoising, restoration = self._denoising_loss(rng), self._restoration_loss(rng)
-            self._descend(denoising + self.recipe.unrolled_weight * restoration)
-        self.step += 1
-        self.update_average(self.average, self.network, self.recipe.averaging)
+            loss = denoising + self.recipe.unrolled_weight * restoration
+            self.descend(loss, self.recipe.rate(self.step), _ADAM_RATE, 1.0, self.recipe.averaging)
         return torch.stack([denoising, restoration]).detach()
-
-    def state(self) -> dict[str, Tensor]:
-        state = self._modules().state_dict()
-        for name, optimiser in self._optimisers.items():
-            state |= moments(optimiser, name)
-        return state
-
-    def load(self, state: dict[str, Tensor]) -> None:
-        modules = self._modules()
-        modules.load_state_dict({name: state[name] for name in modules.state_dict()})
-        for name, optimiser in self._optimisers.items():
-            load_moments(optimiser, name, state)
 
     def publish(self, folder: Path, identity: dict[str, Any]) -> None:
         save_networks(folder / self.product, self._networks(), {"run": identity, "step": self.step})
@@ -100,9 +80,6 @@ class DenoiserTrainer(Trainer):
         if self.recipe.role == "denoising" and start.restoring is start.denoising:
             return Networks(trained, trained, start.camera)
         return start._replace(**{self.recipe.role: trained})
-
-    def _modules(self) -> nn.ModuleDict:
-        return nn.ModuleDict({"network": self.network, "average": self.average})
 
     def _patches(self, count: int, rng: torch.Generator) -> list[Tensor]:
         """This rank's share of `count` patches."""
@@ -136,18 +113,3 @@ class DenoiserTrainer(Trainer):
         with self.autocast():
             estimate: Tensor = self.network(z, sigma, is_grey, uses)
         return estimate
-
-    def _descend(self, loss: Tensor) -> None:
-        torch.autograd.backward(self.scaler.scale(loss / world_size()))
-        if world_size() > 1:
-            for weight in self.network.parameters():
-                dist.all_reduce(cast(Tensor, weight.grad))
-        for name, optimiser in self._optimisers.items():
-            self.scaler.unscale_(optimiser)
-            share = _ADAM_RATE if name == "adam" else 1
-            optimiser.param_groups[0]["lr"] = share * self.recipe.rate(self.step)
-        nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
-        for optimiser in self._optimisers.values():
-            self.scaler.step(optimiser)
-            optimiser.zero_grad()
-        self.scaler.update()

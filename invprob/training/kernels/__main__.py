@@ -11,22 +11,12 @@ import torch
 from invprob.blind import shapes
 from invprob.blind.network import FORMAT, KernelNetwork
 from invprob.blind.patches import LEAST_CONTRAST, RADIUS
-from invprob.support.weights import read_tensors
-from invprob.training.descent import arguments, descend, quietened
+from invprob.training.descent import arguments, descend, initialised
 from invprob.training.kernels.attempts import Attempts
 from invprob.training.kernels.cases import SIDE, case
 from invprob.training.simulations import Record, cached
 
 CASES, STEPS = 10_000, 27_800
-
-
-def new_network() -> KernelNetwork:
-    """It starts near plain least squares on the Wiener estimate."""
-    with torch.random.fork_rng(devices=()):
-        torch.manual_seed(0)
-        network = KernelNetwork()
-    quietened(network)
-    return network
 
 
 def train(network: KernelNetwork, cases: list[Record], steps: int, out: Path, bf16: bool) -> None:
@@ -39,9 +29,9 @@ def train(network: KernelNetwork, cases: list[Record], steps: int, out: Path, bf
 
 
 def main() -> None:
-    given, network = arguments(__doc__, CASES, STEPS), new_network()
-    if given.start:
-        network.load_state_dict(read_tensors(given.start, FORMAT)[0])
+    given = arguments(__doc__, CASES, STEPS)
+    # It starts near plain least squares on the Wiener estimate.
+    network = initialised(KernelNetwork, FORMAT, given.start)
     cases = cached(case, given.pictures, given.cache, given.cases)
     train(network, cases, given.steps, given.out, given.bfloat16)
 

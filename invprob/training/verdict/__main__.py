@@ -5,7 +5,6 @@ interrupted, shared among processes or extended. It rewrites invprob/blind/regre
 """
 
 import argparse
-import json
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -14,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from invprob.blind import regression, verdicts
-from invprob.blind.regression import Regression
+from invprob.blind import verdicts
+from invprob.support.regression import Regression
+from invprob.training.regression import held_out, table, write
 from invprob.training.simulations import Record, cached
 from invprob.training.verdict import cases
-from invprob.training.verdict.fitting import held_out, table
 
 # As many cases as the packaged file was fitted on.
 GLANCED, SEARCHED = 2000, 302
@@ -112,18 +111,7 @@ def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
     at_sight = fit_at_sight(cached(cases.glanced, pictures, cache / "glanced", glanced))
     records = cached(cases.searched, pictures, cache / "searched", searched)
     records = [record for record in records if "of kernel" in record]
-    write({"sharp at sight": at_sight} | fit_after_search(records, at_sight))
-
-
-def write(models: dict[str, Regression]) -> None:
-    lines = [f'"version": {regression.VERSION}']
-    for name, model in models.items():
-        arrays = {key: value for key, value in vars(model).items() if key != "names"}
-        plain = {key: value.double().round(decimals=5).tolist() for key, value in arrays.items()}
-        fields = [f'  "{k}": {json.dumps(v)}' for k, v in {"names": model.names, **plain}.items()]
-        lines.append(f'"{name}": {{\n' + ",\n".join(fields) + "\n}")
-    target = Path(regression.__file__).with_name(regression.FILE)
-    target.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+    write(verdicts.FILE, {"sharp at sight": at_sight} | fit_after_search(records, at_sight))
 
 
 if __name__ == "__main__":

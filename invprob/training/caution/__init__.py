@@ -1,1 +1,0 @@
-"""Training the network of local caution, on restorations of simulated photographs."""

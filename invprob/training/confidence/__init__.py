@@ -1,0 +1,1 @@
+"""Training the network of confidence blending, on restorations of simulated photographs."""
