@@ -7,6 +7,7 @@ import torch
 
 NAMES = (
     "photograph",
+    "batches",
     "real",
     "field",
     "captured",

@@ -38,7 +38,7 @@ from invprob.sensor.simulate import Camera
 _KERNEL = levin(4).numpy()
 _HEIGHT, _WIDTH, _NOISE, _RIM = 1265, 1897, 2.0, 24
 _PHONE = 2800, 4284
-_RELEASE = "101f2525a6485e4517d2064381f99647071863a6"
+_RELEASE = "bff27609f5a4efc042be623da63ecb2a524adb34"
 
 
 def _mosaic(rows: int, columns: int) -> NDArray[np.uint8]:
@@ -166,9 +166,9 @@ def main(parts: Sequence[str] = ("peer", "busy", "release")) -> None:
         header = ["one thread, s", "all threads beside a busy process, s", "ratio"]
         table("TV on a busy machine", header, _beside_other_work())
     if "release" in parts:
-        header = ["call", "0.2.0: seconds", "GB", "dB", "now: seconds", "GB", "dB", "speed"]
+        header = ["call", "0.3.0: seconds", "GB", "dB", "now: seconds", "GB", "dB", "speed"]
         with tempfile.TemporaryDirectory() as folder:
-            table("Against release 0.2.0", header, _against_the_release(Path(folder)))
+            table("Against release 0.3.0", header, _against_the_release(Path(folder)))
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ CONTENTS = {
     "Build and train": ["docs/extending", "docs/learned", "docs/gan", "docs/gpu", "docs/api"],
     "Measure": ["docs/studies", "docs/reproduction", "docs/benchmarks"],
     "The project": [
+        "CHANGELOG",
         "CONTRIBUTING",
         "docs/architecture",
         "Model card: denoiser <checkpoints/denoiser>",
@@ -56,7 +57,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "checkpoints/*.md", "LICENSES/*.md", "docs/**"]
+include_patterns = ["*.md", "checkpoints/*.md", "LICENSES/*.md", "docs/**"]
 exclude_patterns = ["docs/templates", ".*", "build"]
 templates_path = [str(Path(__file__).parent / "templates")]
 myst_heading_anchors = 3
