@@ -70,3 +70,18 @@ def test_with_the_compiler_off_priors_work_and_the_rest_names_the_cause(tmp_path
     priors = ip.TV(), ip.BM3D(), ip.Learned()
     for found, prior in zip(torch.load(tmp_path / "z.pt"), priors, strict=True):
         close(found, prior(z, 0.1), 1e-3)
+
+
+def test_a_change_in_an_imported_file_is_compiled_in(cache, monkeypatch):
+    (cache / "helper.py").write_text("STEP = 1\n")
+    (cache / "user.py").write_text(
+        "from invprob.helper import STEP\nfrom invprob.support.jit import kernel\n"
+        "moved = kernel()(lambda x: x + STEP)\n"
+    )
+    program = (
+        f"import sys, invprob; sys.dont_write_bytecode = True; sys.path.append({str(cache)!r})\n"
+        f"invprob.__path__.append({str(cache)!r}); import user; print(user.moved(0))"
+    )
+    assert python("-c", program).stdout.strip() == "1"
+    (cache / "helper.py").write_text("STEP = 2\n")
+    assert python("-c", program).stdout.strip() == "2"

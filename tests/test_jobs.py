@@ -113,7 +113,12 @@ def test_what_is_left_out_is_mentioned(cli):
     Path("photos/more").symlink_to(Path.cwd())
     printed = cli(f"deblur photos -o out --kernel photos/psf.png {QUICK}")
     assert all(name in printed.err for name in ("d.tga", "psf.png", "more"))
-    assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "b.png", "c.png"]
+    assert sorted(p.name for p in Path("out").iterdir()) == [
+        ".invprob-results",
+        "a.png",
+        "b.png",
+        "c.png",
+    ]
 
 
 def out_of_gpu_memory():
@@ -174,3 +179,35 @@ def test_an_absurd_flag_gets_one_line(cli, line, cause):
     (complaint,) = cli(f"{line} -o out", status=2).err.splitlines()
     assert cause in complaint
     assert not Path("out").exists()
+
+
+def test_other_settings_are_not_passed_over(cli):
+    np.save("kernel.npy", np.ones((3, 3)))
+    cli(line := f"deblur photos -o out --kernel kernel.npy {QUICK}")
+    before = contents("out")
+    assert cli(f"{line} --json").err.count("is kept") == 3
+    assert cli(f"{line} --iterations 4", status=2).err.count("other settings") == 3
+    np.save("kernel.npy", np.eye(3))
+    assert "other settings" in cli(line, status=2).err
+    assert contents("out") == before
+    cli(f"{line} --overwrite")
+    assert cli(line).err.count("is kept") == 3
+
+
+def test_a_stored_list_keeps_its_settings(cli):
+    shutil.copytree(Path(__file__).parent / "stored" / "results-v2", "out")
+    assert "is kept" in cli(f"deblur photos/a.png photos/b.png -o out {BLUR}").err
+    assert (
+        "a.png: was made with other" in cli(f"deblur photos -o out {BLUR} --tile 0", status=2).err
+    )
+
+
+def test_the_second_of_two_runs_is_refused(cli, monkeypatch):
+    def beside_another_run(*arguments, run=api.run, **keywords):
+        Path("new.png").write_text("theirs")
+        return run(*arguments, **keywords)
+
+    monkeypatch.setattr(api, "restore_with_lights", beside_another_run)
+    assert "another run" in cli(f"deblur photos/a.png -o new.png {BLUR}", status=2).err
+    assert Path("new.png").read_text() == "theirs"
+    assert sorted(path.name for path in Path().iterdir()) == ["new.png", "photos"]

@@ -225,7 +225,7 @@ def test_nothing_is_lost_and_a_bad_scan_stops_no_other(cli):
     data_exchange("scans/good.h5", projections(slices(1)))
     Path("scans/cut.h5").write_bytes(Path("scans/good.h5").read_bytes()[:3000])
     assert "cut.h5: is truncated" in cli("reconstruct scans -o out --fbp", status=2).err
-    assert [path.name for path in Path("out").iterdir()] == ["good.tif"]
+    assert sorted(path.name for path in Path("out").iterdir()) == [".invprob-results", "good.tif"]
     assert "exists" in cli("reconstruct scans/good.h5 -o out/good.tif", status=2).err
     assert "input" in cli("reconstruct out/good.tif -o out/good.tif --overwrite", status=2).err
 

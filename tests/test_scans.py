@@ -178,3 +178,46 @@ def test_a_wrong_count_of_coils_is_named():
     A, y, _ = brain(16)
     with pytest.raises(ip.InputError, match="y has 3 channels or coils, and A gives 4"):
         ip.restore(y[:, :3], A)
+
+
+def magnitude_error(kspace, x):
+    A = ip.MultiCoil(ip.coil_maps(kspace), (kspace != 0).any(0))
+    return float((ip.restore(kspace[None], A).x.abs() - x.abs()).norm() / x.norm())
+
+
+@pytest.mark.parametrize("flaw", ["echo", "noisy coil", "shared noise", "dead coil"])
+def test_a_flawed_mri_scan_comes_out_like_a_sound_one(flaw):
+    x, coils = phantom(64).cfloat(), ring_of_coils(8, 64, 64)
+    mask = (np.arange(64) % 2 == 0) | (abs(np.arange(64) - 32) < 10)
+    A = ip.MultiCoil(coils / coils.norm(dim=0), mask)
+    noise = (0.03 * crandn(9, 64, 64) * torch.from_numpy(mask)).cfloat()
+    kspace = A(x)[0] + noise[:8]
+    sound = magnitude_error(kspace, x)
+    if flaw == "echo":
+        kspace = (
+            A(x * torch.exp(2j * torch.pi * 14 * torch.arange(64) / 64)[:, None])[0] + noise[:8]
+        )
+    elif flaw == "dead coil":
+        kspace[0] = 0
+        x = x * (1 - A.parts[0].square().sum(-1)).sqrt()
+    else:
+        gains = 8 * (torch.eye(8)[3] if flaw == "noisy coil" else torch.ones(8))
+        kspace += gains.view(8, 1, 1) * noise[8]
+        # No estimate can beat whitening by the true covariance.
+        W = torch.linalg.inv(torch.linalg.cholesky(torch.eye(8) + gains.outer(gains))).cfloat()
+        maps = torch.tensordot(W.inverse(), ip.coil_maps(white := torch.tensordot(W, kspace, 1)), 1)
+        B = ip.MultiCoil(torch.tensordot(W, maps / maps.norm(dim=0).clamp_min(1e-9), 1), mask)
+        sound = float((ip.restore(white[None], B).x.abs() - x.abs()).norm() / x.norm())
+    assert magnitude_error(kspace, x) < 1.2 * sound
+
+
+def test_coils_last_are_named():
+    with pytest.raises(ip.InputError, match="coils first"):
+        ip.coil_maps(brain()[1][0].permute(1, 2, 0))
+
+
+def test_a_limited_angle_is_solved_to_the_end():
+    x = phantom(49)
+    A = ip.Radon((49, 49), np.arange(0, 120, 2))
+    result = ip.restore(y := A(x) + 0.01 * randn(1, 1, *A.out_shape, dtype=x.dtype), A)
+    assert psnr(result.x, x) > psnr(ip.restore(y, A, iterations=3 * result.iterations).x, x) - 0.5

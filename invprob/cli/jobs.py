@@ -63,7 +63,7 @@ def plan_jobs(
     wanted, left_out, helping = [], [], set(map(identity, helpers))
     for source, name in (pair for given in inputs for pair in _sources(given, output, helping)):
         is_beside = not is_one_file and real(source).is_relative_to(real(output))
-        earlier = ledger.find(source) if is_beside else None
+        earlier = ledger.is_result(source) if is_beside else None
         if not is_one_file and (identity(source) in helping or (earlier and not earlier.in_place)):
             left_out.append(source)
         else:

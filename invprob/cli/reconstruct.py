@@ -77,8 +77,8 @@ def _rows(context: click.Context, flag: click.Parameter, text: str | None) -> sl
     "--log/--no-log",
     "takes_log",
     default=None,
-    help="Whether a scan with no flat fields holds intensities, whose logarithm is needed, or line "
-    "integrals. Default: found.",
+    help="Whether to take the logarithm, which intensities need and line integrals do not. Any "
+    "flat fields are applied either way. Default: found.",
 )
 @helping.expert_option(
     "--keep-rings", "keeps_rings", is_flag=True, help="Leave the stripes that become rings."

@@ -28,7 +28,7 @@ from invprob.io.picture import Picture
 from invprob.restoration.progress import share
 from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
 from invprob.support.errors import InputError, naming
-from invprob.support.files import atomic_file, check_creatable
+from invprob.support.files import atomic_file, check_creatable, claim
 from invprob.support.memory import memory_errors
 
 
@@ -44,6 +44,7 @@ class _Run:
     reference: Path | None
     figure: Path | None
     save_kernel: Path | None
+    overwrite: bool
     ledger: Ledger
     settings: dict[str, Any]
 
@@ -51,11 +52,17 @@ class _Run:
         is_folder = self.reference is not None and self.reference.is_dir()
         return self.reference / job.name if self.reference and is_folder else self.reference
 
-    def listing(self, path: Path, in_place: bool = False) -> Callable[[Path], None] | None:
-        """What to do just before `path` is replaced, so that it is never taken for an input."""
-        if not is_among_inputs(path, self.inputs, self.output):
-            return None
-        return partial(self.ledger.record, path, in_place)
+    def listing(self, path: Path, job: Job | None = None) -> Callable[[Path], None]:
+        """What to do with the finished file, just before it becomes `path`."""
+        is_apart = not is_among_inputs(path, self.inputs, self.output)
+
+        def record(written: Path) -> None:
+            if not is_apart or (job and job.is_one_of_many):
+                self.ledger.record(path, written, bool(job and job.is_in_place), is_apart)
+            if not self.overwrite:
+                claim(path, written)
+
+        return record
 
 
 def restore_files(
@@ -84,6 +91,7 @@ def restore_files(
         reference,
         figure,
         save_kernel,
+        overwrite,
         Ledger(task.name),
         settings,
     )
@@ -97,7 +105,8 @@ def restore_files(
     failures = 0
     for job in jobs[rank() :: world_size()]:
         try:
-            if job.is_one_of_many and (reason := _reason_to_skip(run, job, overwrite)):
+            if job.is_one_of_many and (reason := _reason_to_skip(run, job)):
+                run.ledger.check_settings(job.target)
                 click.echo(f"{job.target}: {reason}", err=True)
                 continue
             check_new(job.target, overwrite)
@@ -150,10 +159,10 @@ def _checked_jobs(run: _Run, suffix: str | None, helpers: list[Path]) -> list[Jo
     return jobs
 
 
-def _reason_to_skip(run: _Run, job: Job, overwrite: bool) -> str | None:
-    if job.is_in_place and run.ledger.find(job.source):
+def _reason_to_skip(run: _Run, job: Job) -> str | None:
+    if job.is_in_place and run.ledger.is_result(job.source):
         return f"is a result of {run.task.name} already, so it is kept; {NAME} beside it says so"
-    if not job.is_in_place and job.target.is_file() and not overwrite:
+    if not job.is_in_place and job.target.is_file() and not run.overwrite:
         return "exists, so it is kept; --overwrite redoes it"
     return None
 
@@ -178,7 +187,7 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     found = facts.gather(job, task, peaks[0], results, time.perf_counter() - start)
     if not task.gather and (prior := run.prior or results[0].prior):
         found["prior"] = prior
-    listing = run.listing(job.target, job.is_in_place)
+    listing = run.listing(job.target, job)
     if _is_unchanged(job, pictures, restored):
         # Encoding it again would cost a JPEG some of its quality.
         with atomic_file(job.target, listing) as file, job.source.open("rb") as source:

@@ -1,6 +1,7 @@
 """The work of `invprob reconstruct`: each scan in slabs, which the ranks of `torchrun` share."""
 
 import dataclasses
+import hashlib
 import json
 import math
 import time
@@ -13,17 +14,20 @@ import click
 import torch
 import torch.distributed as dist
 
+import invprob
 from invprob.cli.jobs import check_apart
+from invprob.cli.ledger import Ledger
 from invprob.cli.options import check_new
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar, show_warning
 from invprob.operators.radon.kernels import LANES
 from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
 from invprob.support.errors import InputError, naming
-from invprob.support.files import atomic_path, check_creatable
+from invprob.support.files import check_creatable
 from invprob.support.memory import available_bytes, memory_errors
 from invprob.tomography import volumes
 from invprob.tomography.angles import parse_angles
-from invprob.tomography.containers import SUFFIXES, TIFF_SUFFIXES
+from invprob.tomography.containers import SUFFIXES
+from invprob.tomography.folders import TIFF_SUFFIXES
 from invprob.tomography.scans import Given, open_scan
 from invprob.tomography.stacks import Files
 from invprob.tomography.survey import Choices, survey
@@ -35,6 +39,23 @@ _CPU = torch.device("cpu")
 
 class _OtherRankFailed(Exception):
     """That rank has said why."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    source: Path
+    target: Path
+    rows: slice
+    may_replace: bool
+    settings: str
+
+    def digest(self, facts: object) -> bytes:
+        """Equal for runs that compute the same slices, so that one may finish another's file."""
+        paths = sorted(self.source.iterdir()) if self.source.is_dir() else [self.source]
+        scan = [p for p in paths if p == self.source or p.suffix.lower() in TIFF_SUFFIXES]
+        stamps = [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in scan]
+        described = invprob.__version__, self.settings, stamps, facts
+        return hashlib.sha256(repr(described).encode()).digest()
 
 
 def reconstruct_files(
@@ -58,17 +79,22 @@ def reconstruct_files(
     choices, chosen = Choices(**flags), choose_device(device)
     jobs, failures = _jobs(inputs, output), 0
     check_apart([target for _, target in jobs], [*(source for source, _ in jobs), *helpers])
+    ledger = Ledger("reconstruct")
     with process_group(chosen):
         for source, target in jobs:
-            if len(jobs) > 1 and any_rank(target.exists() and not overwrite, _CPU):
-                click.echo(f"{target}: exists; pass --overwrite to redo it", err=True)
-                continue
             try:
+                if len(jobs) > 1 and any_rank(target.exists() and not overwrite, _CPU):
+                    ledger.check_settings(target)
+                    click.echo(f"{target}: exists; pass --overwrite to redo it", err=True)
+                    continue
                 with _together():
                     volumes.check_name(target)
                     check_new(target, overwrite)
                     check_creatable(target)
-                facts = _reconstruct(source, target, given, choices, rows, chosen)
+                job = _Job(source, target, rows, overwrite, ledger.settings)
+                facts = _reconstruct(job, given, choices, chosen)
+                if len(jobs) > 1 and rank() == 0:
+                    ledger.record(target, target, is_apart=True)
             except (InputError, OSError, MemoryError, _OtherRankFailed) as error:
                 failures += 1
                 if not isinstance(error, _OtherRankFailed):
@@ -117,41 +143,53 @@ def _together() -> Iterator[None]:
 
 
 @torch.no_grad()
-def _reconstruct(
-    source: Path, target: Path, given: Given, choices: Choices, rows: slice, device: torch.device
-) -> dict[str, Any]:
+def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device) -> dict[str, Any]:
+    source, target, rows = job.source, job.target, job.rows
     start = time.perf_counter()
     scratch = next(folder for folder in target.resolve().parents if folder.exists())
     with ExitStack() as opened, ExitStack() as writing:
         with _together(), memory_errors(source), naming(source):
-            scan = open_scan(source, given, Files(opened, scratch))
+            scan = open_scan(source, given, Files(opened, scratch, rows))
             views, count, columns = scan.projections.shape
             if not (wanted := range(count)[rows]):
                 raise InputError(f"has rows 0 to {count - 1}, and --rows names none of them")
+            _check_memory(choices.size, views, columns, device)
             found = survey(scan, choices, device)
             slab = _slab(len(wanted), found.side**2 + views * columns, device)
         shape = (len(wanted),) * (len(wanted) > 1) + (found.side,) * 2
         shared: list[Any] = [None, None, slab]
         with _together():
             if rank() == 0:
-                partial = writing.enter_context(atomic_path(target))
-                shared[:2] = partial, volumes.create(partial, shape, found.pixel_size)
+                layout = shape, found.pixel_size, job.digest(shape), job.may_replace
+                volume = writing.enter_context(volumes.writing(target, *layout))
+                shared[:2] = volume, volume.written()
         if world_size() > 1:
             dist.broadcast_object_list(shared)
-        partial, offset, slab = shared
-        firsts = range(0, len(wanted), slab)[rank() :: world_size()]
+        volume, written, slab = shared
+        firsts = [k for k in range(0, len(wanted), slab) if not written[k : k + slab].all()]
+        firsts = firsts[rank() :: world_size()]
         with _together(), memory_errors(source), progress_bar(source.name, "slab") as update:
             for done, first in enumerate(firsts):
                 update(done, len(firsts))
                 part = wanted[first : first + slab]
                 with naming(source):
                     slices = found.slices(slice(part.start, part.stop))
-                volumes.write_slab(partial, offset, first, slices)
+                volume.write(first, slices)
         with _together():
             writing.close()
     method = {"prior": choices.prior, "seconds": round(time.perf_counter() - start, 2)}
     files = {"input": str(source), "output": str(target), "shape": list(shape)}
-    return files | found.facts | method | {"notes": list(found.notes)}
+    resumed = [f"{written.sum()} slices were taken over from a stopped run"] * bool(written.any())
+    return files | found.facts | method | {"notes": [*found.notes, *resumed]}
+
+
+def _check_memory(size: int | None, views: int, columns: int, device: torch.device) -> None:
+    needed = 4 * _COPIES * ((size or columns) ** 2 + views * columns)
+    if needed > (free := available_bytes(device)):
+        raise InputError(
+            f"a slice of {size or columns:,} pixels a side from {views:,} views needs "
+            f"{needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} are free; pass a smaller --size"
+        )
 
 
 def _slab(rows: int, values: int, device: torch.device) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from invprob.operators.base import LinearOperator
 from invprob.operators.stored import StoredOperator
+from invprob.operators.whitening import mixed, whitener
 from invprob.support.accelerated import is_plain
 from invprob.support.arrays import plain_array
 from invprob.support.checks import as_real, check_finite, sides
@@ -64,6 +65,13 @@ class MultiCoil(StoredOperator):
 
     def _implement(self, definition: Tensor) -> LinearOperator:
         return _Sense(torch.view_as_complex(definition.contiguous()), self._mask.value)
+
+    def whitened(self, y: Tensor) -> tuple["MultiCoil", Tensor]:
+        """The same problem for one scan (1, coils, …), with equal and independent noise."""
+        if (matrix := whitener(y[0], self._mask.value.to(y.device))) is None:
+            return self, y
+        maps = torch.view_as_complex(self.parts.detach().contiguous())
+        return MultiCoil(mixed(matrix, maps), self._mask.value), mixed(matrix, y[0])[None]
 
     def example_batch(self) -> Tensor:
         parts = self.parts

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from invprob.operators.coils import as_coils
+from invprob.operators.whitening import mixed, whitener
 from invprob.support.checks import sides
 from invprob.support.errors import InputError
 from invprob.support.precision import without_autocast
@@ -21,6 +22,8 @@ _SPECTRUM_WIDTH = 3
 # The largest eigenvalue is 1 within the object. The maps are zero where it is below this.
 _INSIDE = 0.9
 _POWER_STEPS = 8
+# An echo lies within this share of the side from the centre; else k-space was not shifted.
+_FARTHEST_ECHO = 0.35
 _VALUES_AT_ONCE = 2**17
 
 
@@ -34,7 +37,7 @@ def coil_maps(kspace: Array) -> Tensor:
 
     Args:
         kspace: Complex samples (coils, H, W), with the origin at (H // 2, W // 2), and zeros where
-            nothing was sampled. At least the central 6×6 must be sampled; up to 24×24 is used.
+            nothing was sampled. At least 6×6 about the echo must be sampled; up to 24×24 is used.
 
     Returns:
         Maps (coils, H, W) for `MultiCoil`, on the device of `kspace`. Their squares sum to 1 over
@@ -47,7 +50,21 @@ def coil_maps(kspace: Array) -> Tensor:
     data = as_coils(kspace, "kspace")
     if data.ndim != 3:
         raise InputError(f"kspace is {sides(data.shape)}; give one slice, as (coils, H, W)")
-    block = _calibration(data).cpu()
+    if len(data) > data.shape[2]:
+        raise InputError(
+            f"kspace is {sides(data.shape)}, which would be {len(data)} coils; put the coils first"
+        )
+    if (matrix := whitener(data, (data != 0).any(0))) is not None:
+        maps = mixed(matrix.inverse(), _maps(mixed(matrix, data)))
+        size: Tensor = torch.linalg.vector_norm(maps, dim=0)
+        return maps / size.clamp_min(torch.finfo(size.dtype).tiny)
+    return _maps(data)
+
+
+def _maps(data: Tensor) -> Tensor:
+    energy = data.abs().square().sum(0)
+    echo = divmod(int(energy.argmax()), data.shape[2])
+    block = _calibration(data, echo).cpu()
     block = block / block.abs().max()
     kernels = _projection_kernels(block)
     coils, height, width = data.shape
@@ -55,17 +72,22 @@ def coil_maps(kspace: Array) -> Tensor:
         _waves(n, side).to(block) for n, side in zip(kernels.shape[2:], data.shape[1:], strict=True)
     )
     half, down = (kernels @ across.T).to(data), down.to(data)
-    maps = _blurred_images(block, height, width).to(data)
+    # An echo off the centre gives the image a steep phase, which the maps take up.
+    ramps = (_waves(side, side)[:, at] for side, at in zip(data.shape[1:], echo, strict=True))
+    maps = (_blurred_images(block, height, width) * torch.outer(*ramps)).to(data)
     rows = max(1, _VALUES_AT_ONCE // (coils**2 * width))
     for part, waves in zip(maps.split(rows, 1), down.split(rows), strict=True):
         part.copy_(_leading_eigenvectors(waves @ half, part))
     return maps
 
 
-def _calibration(data: Tensor) -> Tensor:
-    """The largest fully sampled block about the centre, grown by one side at a time."""
+def _calibration(data: Tensor, echo: tuple[int, int]) -> Tensor:
+    """The largest fully sampled block about the echo's peak, grown by one side at a time."""
     sampled, shape = (data != 0).any(0).cpu(), data.shape[1:]
-    spans, has_grown = [[side // 2, side // 2 + 1] for side in shape], True
+    spans, has_grown = [[at, at + 1] for at in echo], True
+    order = "give it as (coils, H, W), and centre it with fftshift"
+    if any(abs(at / side - 0.5) > _FARTHEST_ECHO for at, side in zip(echo, shape, strict=True)):
+        raise InputError(f"the largest samples of kspace lie far from its centre; {order}")
     while has_grown:
         has_grown = False
         for axis, end in ((0, 0), (1, 0), (0, 1), (1, 1)):
@@ -76,14 +98,11 @@ def _calibration(data: Tensor) -> Tensor:
             if fits and sampled[slice(*wider[0]), slice(*wider[1])].all():
                 spans, has_grown = wider, True
     block = data[:, slice(*spans[0]), slice(*spans[1])]
-    order = "give it as (coils, H, W), and centre it with fftshift"
     if min(block.shape[1:]) < _LEAST_CALIBRATION:
         raise InputError(
             f"only {sides(block.shape[1:])} samples at the centre of kspace are all measured, and "
             f"coil maps need {_LEAST_CALIBRATION}×{_LEAST_CALIBRATION}; {order}"
         )
-    if block.abs().max() < data.abs().max() / 2:
-        raise InputError(f"the largest samples of kspace lie far from its centre; {order}")
     return block
 
 

@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import secrets
+import shutil
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -40,6 +41,8 @@ def atomic_path(
         if old:
             _copy_permissions(target, old, partial)
         partial.replace(target)
+        # Renaming does nothing if `claim` has given the file both names.
+        partial.unlink(missing_ok=True)
     except BaseException as error:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
@@ -49,6 +52,15 @@ def atomic_path(
             cause = f"cannot be written ({error.strerror or error}); nothing was replaced"
             raise OSError(error.errno, cause, str(path)) from error
         raise
+
+
+def claim(path: Path, written: Path) -> None:
+    """Give `written` the name `path` too, unless another run has taken it in the meantime."""
+    try:
+        os.link(written, os.path.realpath(path))
+    except OSError:  # Or the file system has no hard links.
+        if path.exists():
+            raise InputError(f"{path}: another run has just written it, and it is kept") from None
 
 
 def _status_of_file(path: Path) -> os.stat_result | None:
@@ -104,6 +116,13 @@ def check_creatable(path: Path) -> None:
     folder = next(parent for parent in Path(os.path.realpath(path)).parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"{path}: cannot be written, as {folder} is not a writable folder")
+
+
+def check_room(folder: Path, needed: int, subject: str) -> None:
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{subject} needs {needed / 1e9:,.2f} GB, and {folder} has room for {free / 1e9:,.2f}"
+        )
 
 
 def with_home(name: str) -> Path:

@@ -3,9 +3,12 @@
 None may use `prange`, which starts a second OpenMP runtime beside torch's.
 """
 
+import functools
 import logging
 import os
 import pickle
+import re
+import sys
 import tempfile
 import zlib
 from collections.abc import Callable
@@ -22,6 +25,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering and fused multiply-adds, but no assumption that values are finite.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+_IMPORT = re.compile(r"^from (invprob[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 class _CompilingNotice(event.Listener):  # type: ignore[misc]
@@ -66,6 +70,14 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     _impl_class = _WithChecksum
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba stamps only the kernel's own file, yet compiles in what that takes from others.
+        stamp = self._impl.locator.get_source_stamp(), _stamp_of_imports(function.__module__)
+        self._cache_file = caching.IndexDataCacheFile(
+            self._cache_path, self._impl.filename_base, stamp
+        )
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
@@ -77,6 +89,19 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):
             super().save_overload(signature, compiled)
+
+
+@functools.cache
+def _stamp_of_imports(module: str) -> int:
+    """A checksum of the package's files that `module` imports from, directly or through others."""
+    sources, waiting = dict[str, bytes](), [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in sources and (file := getattr(sys.modules.get(name), "__file__", None)):
+            sources[name] = Path(file).read_bytes()
+            for parent, names in _IMPORT.findall(sources[name].decode()):
+                waiting += [parent, *(f"{parent}.{each}" for each in re.findall(r"\w+", names))]
+    return zlib.crc32(b"".join(sources[name] for name in sorted(sources)))
 
 
 def kernel(**options: Any) -> Callable[[_Function], _Function]:

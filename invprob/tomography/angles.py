@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from invprob.io.checks import explaining
+from invprob.io.tables import parse_table
 from invprob.io.text import read_text
 from invprob.support.checks import sides
 from invprob.support.errors import InputError
@@ -15,7 +16,7 @@ from invprob.tomography.stacks import Stack, Values
 
 AXES = ("angle", "row", "column")
 _DATA_EXCHANGE = {"theta": "angle", "y": "row", "x": "column"}
-_MOST_ANGLES = 10**6
+_MOST_ANGLES = 100_000
 # Every view holds the same mass. An axis is taken for the angles if its sums vary so many times
 # less than those of another.
 _STEADIER = 3
@@ -46,15 +47,17 @@ def parse_angles(text: str) -> Span | Values:
     path = Path(text)
     if path.suffix.lower() == ".npy":
         with explaining("NumPy"):
-            return np.asarray(np.load(path, allow_pickle=False), float).ravel()
-    is_file = len(text) < 256 and path.is_file()
-    listed = re.sub("#.*", "", read_text(path)).strip() if is_file else text
+            stored = np.load(path, "r", allow_pickle=False)
+            check_count(stored.size)
+            return np.array(stored, float).ravel()
+    if len(text) < 256 and path.is_file():
+        return _from_table(read_text(path, "latin-1"))
     try:
-        numbers = [float(word) for word in re.split(r"[\s,;:]+", listed)]
+        numbers = [float(word) for word in re.split(r"[\s,;:]+", text)]
     except ValueError:
         numbers = [math.nan]
     if all(map(math.isfinite, numbers)):
-        if is_file or ("," in text and ":" not in text):
+        if "," in text and ":" not in text:
             return np.array(numbers)
         span = Span(0, numbers[0]) if len(numbers) == 1 else Span(*numbers[:3])
         steps = (span.stop - span.start) / span.step if span.step else abs(span.stop - span.start)
@@ -63,6 +66,30 @@ def parse_angles(text: str) -> Span | Values:
     raise InputError(
         "is not a range like 0:180 or 0:180:0.5, a list like 0,45,90, or a file of numbers"
     )
+
+
+def _from_table(text: str) -> Values:
+    """One row or column, perhaps beside their numbers; or rows that go on from one another."""
+    check_count(len(re.findall(r"\d[\d.]*(?:,\d+(?=\s*$))?(?:[eE][-+]?\d+)?", text, re.M)) // 2)
+    # 2,5 alone on its line is one angle, unless what follows the commas are the angles.
+    pairs = re.findall(r"^\W*?\d+,(\d+)\W*$", text, re.M)
+    if len(pairs) == text.count(",") > 2 and not _is_monotonic(np.array(pairs, float)):
+        text = text.replace(",", ".")
+    table = np.array(parse_table(text))
+    if len(table) > 2 == table.shape[1] and (np.diff(table[:, 0]) == 1).all():
+        table = table[:, 1:]
+    if min(table.shape) > 1 and not _is_monotonic(table.ravel()):
+        raise InputError(f"has {table.shape[1]} columns; keep only that of the angles")
+    return table.ravel()
+
+
+def _is_monotonic(values: Values) -> bool:
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
+
+
+def check_count(count: int) -> None:
+    if count > _MOST_ANGLES:
+        raise InputError(f"has more than the limit of {_MOST_ANGLES:,} angles")
 
 
 def in_degrees(angles: Span | Values, are_radians: bool) -> Span | Values:
@@ -95,18 +122,23 @@ def axes_named(order: tuple[int, ...]) -> str:
     return ",".join(names[k] for k in np.argsort(order))
 
 
-def find_axes(stack: Stack, counts: tuple[int, ...]) -> tuple[int, ...]:
-    """As `parse_axes`, from the possible `counts` of angles; or with none, from the data."""
-    shape = stack.shape
+def find_axes(stack: Stack, counts: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
+    """As `parse_axes`, from the possible `counts` of angles; or with none, from the data.
+
+    Also whether that is a guess, of which the user should be told.
+    """
+    shape, is_guessed = stack.shape, False
     orders = [(axis, *(k for k in range(len(shape)) if k != axis)) for axis in range(len(shape))]
     if counts:
         orders = [order for order in orders if shape[order[0]] in counts]
         doubt = f"more than one axis has the length of its {counts[0]} angles"
     else:
-        variations = _variations(stack)
+        variations, changes = _variations(stack)
         orders = [o for o in orders if variations[o[0]] <= _STEADIER * min(variations)]
-        # Projections are nearly always stored one after the other.
-        orders = orders[:1] if len(shape) == 3 and orders[0][0] == 0 else orders
+        is_guessed = len(orders) > 1 or orders[0][0] != 0
+        # Projections are nearly always stored one after the other, and change as the object turns.
+        if len(shape) == 3 and orders[0][0] == 0 and changes[0] > changes[1] / 2:
+            orders = orders[:1]
         doubt = "nothing shows which axis holds the angles"
     if not orders:
         raise count_mismatch(shape, counts[0])
@@ -115,7 +147,7 @@ def find_axes(stack: Stack, counts: tuple[int, ...]) -> tuple[int, ...]:
         raise InputError(
             f"its axes are ambiguous: it is {sides(shape)}, and {doubt}; pass {choices}"
         )
-    return orders[0]
+    return orders[0], is_guessed
 
 
 def count_mismatch(shape: tuple[int, ...], count: int, views: int | None = None) -> InputError:
@@ -126,8 +158,8 @@ def count_mismatch(shape: tuple[int, ...], count: int, views: int | None = None)
     )
 
 
-def _variations(stack: Stack) -> list[float]:
-    """For each axis, how much the sum over the other axes varies along it, beside the values."""
+def _variations(stack: Stack) -> tuple[list[float], list[float]]:
+    """Along each axis, how much the sum over the other axes varies; and how much the values do."""
     steps = [
         -(-side // _SAMPLES_ON_AN_AXIS) if len(stack.shape) == 3 else 1 for side in stack.shape
     ]
@@ -137,4 +169,5 @@ def _variations(stack: Stack) -> list[float]:
     sums = (sample.mean(tuple(k for k in axes if k != axis)) for axis in axes)
     # A floor, so that sampling and rounding decide nothing. A few rows are not a turn.
     floor = 0.02 * sample.std()
-    return [float(max(each.std(), floor)) if len(each) > 4 else math.inf for each in sums]
+    variations = [float(max(each.std(), floor)) if len(each) > 4 else math.inf for each in sums]
+    return variations, [float(sample.std(axis).mean()) for axis in axes]

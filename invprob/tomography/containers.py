@@ -2,35 +2,32 @@
 
 import dataclasses
 import functools
-import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import h5py
+import hdf5plugin  # noqa: F401 (It registers the filters of detectors' files.)
 import numpy as np
 import tifffile
 
-from invprob.io.checks import explaining
-from invprob.support.checks import sides
+from invprob.io.checks import check_memory, explaining
 from invprob.support.errors import InputError
+from invprob.tomography.folders import TIFF_SUFFIXES, series_in
 from invprob.tomography.stacks import Files, Stack, Values, in_file, in_memory
 
 _Named: TypeAlias = Iterator[tuple[str, Stack]]
 
-TIFF_SUFFIXES = (".tif", ".tiff")
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".mat", ".npy", ".npz", *TIFF_SUFFIXES)
 _REAL = "biuf"
 # A compressed chunk is decoded whole for each slab that it touches. More rows than this are slow.
 _MOST_ROWS_IN_A_CHUNK = 64
-_FIELDS = {"flats": "flat|white|bright|open.?beam", "darks": "dark"}
 
 
 def arrays_in(path: Path, files: Files) -> dict[str, Stack]:
     """Every array of real numbers, by its name. Large ones are read when they are used."""
     if path.is_dir():
-        return dict(_folder(path, files))
+        return dict(series_in(path, files))
     with path.open("rb") as file:
         start = file.read(6)
     if h5py.is_hdf5(path):
@@ -63,6 +60,9 @@ def _hdf5(path: Path, files: Files, is_matlab: bool) -> _Named:
     file.visit_links(names.append)
     for name in names:
         data = file.get(name)
+        if missing := _missing_file(file, name, data):
+            yield name, Stack((), np.zeros(()).__getitem__, {"missing": missing})
+            continue
         if not isinstance(data, h5py.Dataset) or data.dtype.kind not in _REAL or data.shape is None:
             continue
         labels = {key: _text(data.attrs[key]) for key in ("axes", "units") if key in data.attrs}
@@ -73,6 +73,17 @@ def _hdf5(path: Path, files: Files, is_matlab: bool) -> _Named:
             yield name, dataclasses.replace(stack, labels=labels)
         elif data.attrs.get("MATLAB_class") != b"char" and not name.startswith("#"):
             yield name, stack.reversed()
+
+
+def _missing_file(file: Any, name: str, data: Any) -> str | None:
+    """The file that a link or a virtual data set needs in vain. HDF5 would read zeros for it."""
+    if data is None:
+        return getattr(file.get(name, getlink=True), "filename", None)
+    sources = data.virtual_sources() if getattr(data, "is_virtual", False) else []
+    folder, names = Path(data.file.filename).parent, {source.file_name for source in sources}
+    # These are the places in which HDF5 looks. A name with %b stands for a series of files.
+    places = {n: (folder / n, folder / Path(n).name, Path(n)) for n in names if "%b" not in n}
+    return min((n for n, some in places.items() if not any(map(Path.exists, some))), default=None)
 
 
 def _chunk_by_chunk(data: Any) -> Iterator[Values]:
@@ -105,6 +116,7 @@ def _npy(path: Path, files: Files) -> _Named:
 
 def _npz(path: Path, files: Files) -> _Named:
     with np.load(path, allow_pickle=False) as archive:
+        check_memory(2 * sum(entry.file_size for entry in archive.zip.infolist()), "is read whole")
         for name, values in archive.items():
             if values.dtype.kind in _REAL:
                 yield name, in_memory(values)
@@ -140,40 +152,3 @@ def _tiff(path: Path, files: Files) -> _Named:
         file = files.opened.enter_context(path.open("rb"))
         dtype = series.dtype.newbyteorder(tiff.byteorder)
         yield "data", in_file(file, series.dataoffset, shape, dtype)
-
-
-def tiffs_in(folder: Path) -> list[Path]:
-    """In the order of the numbers in their names."""
-    found = (p for p in folder.iterdir() if p.suffix.lower() in TIFF_SUFFIXES and p.name[0] != ".")
-    return sorted(found, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.name))
-
-
-def _folder(folder: Path, files: Files) -> _Named:
-    """One TIFF for each projection. Flat and dark fields are told by their names."""
-    groups: dict[str, list[Path]] = {}
-    for path in tiffs_in(folder):
-        kinds = (kind for kind, words in _FIELDS.items() if re.search(words, path.name, re.I))
-        groups.setdefault(next(kinds, "data"), []).append(path)
-    if not groups:
-        raise InputError("holds no TIFF files; give a scan's file, or a folder of projections")
-    for name, paths in groups.items():
-        shape = _plane(paths[0], None).shape
-        yield name, files.unpacked((len(paths), *shape), functools.partial(_planes, paths, shape))
-
-
-def _planes(paths: Sequence[Path], shape: tuple[int, ...]) -> Iterator[Values]:
-    return (_plane(path, shape) for path in paths)
-
-
-def _plane(path: Path, shape: tuple[int, ...] | None) -> Values:
-    try:
-        with explaining("TIFF"):
-            plane = tifffile.imread(path)
-    except InputError as error:
-        raise InputError(f"{path.name} {error}") from None
-    if plane.size != math.prod(plane.shape[-2:]) or plane.shape[-2:] != (shape or plane.shape[-2:]):
-        raise InputError(
-            f"{path.name} is {sides(plane.shape)}, but a folder must hold one grey projection in "
-            "each file, all of one size; name scans that are whole stacks one by one"
-        )
-    return plane.reshape(plane.shape[-2:])

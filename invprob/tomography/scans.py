@@ -1,6 +1,7 @@
 """Making sense of a file's arrays: projections, flat and dark fields, angles and distances."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from invprob.support.checks import sides
 from invprob.support.errors import InputError, naming
 from invprob.tomography import angles as angular
 from invprob.tomography.containers import arrays_in
-from invprob.tomography.stacks import Files, Stack, Values
+from invprob.tomography.stacks import Files, Stack, Values, check_plane
 
 # The last part of each array's name, in Data Exchange, NXtomo, the Helsinki challenge's files, or
 # as people save them. Earlier names are preferred.
@@ -20,11 +21,12 @@ _NAMES = {
     "flats": ("data_white", "flats", "flat", "white"),
     "darks": ("data_dark", "darks", "dark"),
     "angles": ("theta", "angles", "rotation_angle"),
-    "kinds": ("image_key",),
+    "kinds": ("image_key_control", "image_key"),
     "source": ("distancesourceorigin",),
     "throw": ("distancesourcedetector",),
-    "pixel": ("pixelsizepost", "pixelsize"),
+    "pixel": ("pixelsizepost", "pixelsize", "x_pixel_size"),
 }
+_MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 _LEAST_SIDE = 2
 
 
@@ -61,29 +63,25 @@ class Scan:
 
 
 def open_scan(path: Path, given: Given, files: Files) -> Scan:
-    arrays = arrays_in(path, files)
-    name = _main_array(arrays, given.part)
-    stack, parts = arrays[name], _parts(arrays, name)
+    apart = frozenset(field.resolve() for field in (given.flats, given.darks) if field)
+    name, stack, parts = _contents(path, dataclasses.replace(files, apart=apart), given.part)
     angles, are_radians = given.angles, given.are_radians
     if angles is None and "angles" in parts:
         angles = parts["angles"].whole().astype(float).ravel()
         are_radians |= parts["angles"].labels.get("units", "").startswith("rad")
-    if "kinds" in parts and parts["kinds"].size == stack.shape[0]:
-        kinds = parts["kinds"].whole().ravel()
-        views, flats, darks = (np.flatnonzero(kinds == kind) for kind in range(3))
-        parts |= {k: stack.frames(v) for k, v in (("flats", flats), ("darks", darks)) if len(v)}
-        angles = (
-            angles[views]
-            if isinstance(angles, np.ndarray) and len(angles) == len(kinds)
-            else angles
+    if (kinds := _kinds(stack, parts)) is not None:
+        if isinstance(angles, np.ndarray) and len(angles) == len(kinds):
+            angles = angles[kinds == 0]
+        stack = dataclasses.replace(
+            stack.frames(np.flatnonzero(kinds == 0)), labels={"axes": "theta:y:x"}
         )
-        stack = dataclasses.replace(stack.frames(views), labels={"axes": "theta:y:x"})
     if angles is not None:
         angles = angular.in_degrees(angles, are_radians)
     counts = angles.counts if isinstance(angles, angular.Span) else getattr(angles, "shape", ())
     order, notes = _axes(stack, name, given.axes, counts)
     projections = _in_order(stack, order)
-    count = projections.shape[0]
+    count, notes = projections.shape[0], (*notes, *filter(None, [stack.labels.get("note")]))
+    angular.check_count(count)
     if counts and count not in counts:
         raise angular.count_mismatch(stack.shape, counts[0], count)
     if min(projections.shape[::2]) < _LEAST_SIDE:
@@ -96,19 +94,47 @@ def open_scan(path: Path, given: Given, files: Files) -> Scan:
     return Scan(projections, fields[0], fields[1], angles, *_fan(parts, given), notes)
 
 
+def _contents(
+    path: Path, files: Files, part: str | None, kind: str = ""
+) -> tuple[str, Stack, dict[str, Stack]]:
+    """The main array with its name, and those that go with it."""
+    arrays = arrays_in(path, files)
+    gone = {n: stack.labels["missing"] for n, stack in arrays.items() if "missing" in stack.labels}
+    is_all_gone = not any(len(stack.shape) > 1 for stack in arrays.values())
+    for name, file in gone.items():
+        if is_all_gone or name == part or _last_part(name) in sum(_NAMES.values(), ()):
+            raise InputError(f"its {name} lies in {file}, which is missing; put that beside it")
+    stack = arrays[name := _main_array(arrays, part, kind)]
+    parts = _parts(arrays, name)
+    for each in (stack, *parts.values()):
+        check_plane(each.shape, math.prod(sorted(each.shape)[-2:]))
+    if (kinds := _kinds(stack, parts)) is not None:
+        fields = {"flats": np.flatnonzero(kinds == 1), "darks": np.flatnonzero(kinds == 2)}
+        parts |= {key: stack.frames(frames) for key, frames in fields.items() if len(frames)}
+    return name, stack, parts
+
+
+def _kinds(stack: Stack, parts: dict[str, Stack]) -> Values | None:
+    """NXtomo marks a view with 0, a flat with 1, a dark with 2, and alignment frames with −1."""
+    has_keys = "kinds" in parts and parts["kinds"].size == stack.shape[0]
+    return parts["kinds"].whole().ravel() if has_keys else None
+
+
 def _last_part(name: str) -> str:
     return name.rpartition("/")[2].lower()
 
 
-def _main_array(arrays: dict[str, Stack], part: str | None) -> str:
+def _main_array(arrays: dict[str, Stack], part: str | None, kind: str) -> str:
+    """That `part`, or else the array of that `kind`, or else the projections."""
     names = [name for name, stack in arrays.items() if len(stack.shape) in (2, 3)]
     if part is not None:
         found = [name for name in names if part.strip("/") in (name, name.rpartition("/")[2])]
     else:
-        others = {name for kind, some in _NAMES.items() if kind != "projections" for name in some}
+        others = {name for key, some in _NAMES.items() if key != "projections" for name in some}
         usual = ([n for n in names if _last_part(n) == name] for name in _NAMES["projections"])
         rest = [n for n in names if _last_part(n) not in others and min(arrays[n].shape[-1:]) > 1]
-        found = next(filter(None, usual), rest)
+        fields = [n for n in names if _last_part(n) in _NAMES.get(kind, ())]
+        found = fields[:1] or next(filter(None, usual), rest)
         # NeXus links one array under several groups.
         linked = [name for name in found if name.endswith(("detector/data", "exchange/data"))]
         found = linked or found
@@ -147,9 +173,9 @@ def _axes(
     stated = stack.labels.get("axes", "theta:y:x" if name.endswith("exchange/data") else "")
     if (order := angular.parse_axes(stated, dimensions)) is not None:
         return order, ()
-    order = angular.find_axes(stack, counts)
+    order, is_guessed = angular.find_axes(stack, counts)
     note = f"its axes were taken to be {angular.axes_named(order)}; if they are not, pass --axes"
-    return order, (note,) * (not counts and order[0] != 0)
+    return order, (note,) * is_guessed
 
 
 def _in_order(stack: Stack, order: tuple[int, ...]) -> Stack:
@@ -168,8 +194,10 @@ def _field(
     """Flat or dark fields: one frame, or several, laid out as the projections are."""
     if path is not None:
         with naming(f"--{kind} {path}"):
-            arrays = arrays_in(path, files)
-            stack = _parts(arrays, "").get(kind) or arrays[_main_array(arrays, None)]
+            _, main, parts = _contents(path, files, None, kind)
+            if kind not in parts and _kinds(main, parts) is not None:
+                raise InputError(f"its image_key marks no {kind}")
+            stack = parts.get(kind, main) if _kinds(main, parts) is not None else main
     if stack is None:
         return None
     frame = projections.shape[1:]
@@ -193,6 +221,8 @@ def _fan(parts: dict[str, Stack], given: Given) -> tuple[float | None, float | N
         float(parts[kind].whole().ravel()[0]) if kind in parts else None
         for kind in ("source", "throw", "pixel")
     )
+    if pixel and (unit := parts["pixel"].labels.get("units")):
+        pixel = pixel * _MILLIMETRES.get(unit.removesuffix("s"), 0) or None
     detector = throw - source if throw and source else None
     detector = detector if given.detector_distance is None else given.detector_distance
     source, pixel = given.source_distance or source, given.pixel_size or pixel

@@ -19,8 +19,10 @@ from invprob.restoration.options import options_for_items
 from invprob.restoration.tasks.operators import operator_problem, through
 from invprob.support.errors import InputError
 from invprob.tomography import sinograms
-from invprob.tomography.centre import find_centre, guess_turn
+from invprob.tomography.axis import Axis, find_axis
+from invprob.tomography.centre import guess_turn
 from invprob.tomography.scans import Scan
+from invprob.tomography.screening import screened
 from invprob.tomography.stacks import Values
 
 _SAMPLE_ROWS = 5
@@ -59,8 +61,9 @@ class Reconstruction:
 def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction:
     views, rows, columns = scan.projections.shape
     step = math.ceil(rows / _SAMPLE_ROWS)
-    some, notes = slice((rows - 1) % step // 2, None, step), list(scan.notes)
-    beam = _open_beam(scan, some, choices.takes_log, notes)
+    some = slice((rows - 1) % step // 2, None, step)
+    kept = screened(scan, some, choices.takes_log)
+    scan, beam, notes = kept.scan, kept.beam, list(kept.scan.notes)
     sample = sinograms.line_integrals(scan, some, beam)
     if not np.ptp(sample):
         raise InputError("its projections are blank; check the flat fields, or pass --part")
@@ -70,39 +73,48 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
         notes.append(
             f"it has no angles, so 0:{turn:g} was assumed; if that is wrong, pass --angles"
         )
+    angles, first = angles[kept.views], kept.columns.start
     if scan.source_distance and rows > 1:
         notes.append("each row was taken for a fan of its own, which blurs a cone's outer rows")
-    if (centre := choices.centre) is None:
-        unstriped = sample - sinograms.stripes(sample, None)
-        centre = round(find_centre(unstriped, angles, scan.source_distance), 2)
-    elif not 0 <= centre <= columns - 1:
+    if choices.centre is None:
+        axis = find_axis(sample, np.arange(rows)[some], rows, angles, scan.source_distance)
+    elif 0 <= choices.centre <= columns - 1:
+        axis = Axis(choices.centre - first, rows)
+    else:
         raise InputError(
-            f"--centre {centre:g} lies off the detector, whose last column is {columns - 1}"
+            f"--centre {choices.centre:g} lies off the detector, whose last column is {columns - 1}"
         )
+    centre = axis.centre
     before, after, width = _field_of_view(sample, angles, centre)
+    width = max(width, columns)
     if before or after:
         notes.append("the object is wider than the detector, so values are offset and less exact")
     side = choices.size or width
     margin = math.ceil(max(before, after) * side / width)
     A = _operator(scan, angles, side + 2 * margin, width / side, before, after, centre)
 
-    def prepared(values: Values) -> Tensor:
+    def prepared(wanted: slice) -> Tensor:
+        read = axis.rows_for(wanted, columns)
+        values = sinograms.line_integrals(scan, read, beam)
         if not choices.keeps_rings:
-            values = values - sinograms.stripes(values, centre)
+            values -= sinograms.stripes(values, axis.at(np.arange(rows)[read]))
+        values = axis.upright(values, read.start, wanted)
         return torch.from_numpy(sinograms.extended(values, before, after))[:, None].to(device)
 
-    facts: dict[str, object] = {"views": views, "centre": centre}
+    facts: dict[str, object] = {"views": len(angles), "centre": round(first + centre, 2)}
+    if axis.slope:
+        facts["tilt"] = round(math.degrees(math.atan(axis.slope)), 3)
+        notes.append(f"its axis leans by {facts['tilt']}°, which was corrected")
     solve: Callable[[Tensor], Tensor] = partial(A.fbp, window=choices.window)
     if choices.prior is not None:
-        fullest = int(sample.std((1, 2)).argmax())
+        fullest = range(rows)[some][sample.std((1, 2)).argmax()]
         # One row is estimated, and its settings serve all the others.
         task, (operator,) = through(A, 1)
         (options,) = options_for_items(
             1, choices.prior, iterations=choices.iterations, strength=choices.strength
         )
-        (typical,), _ = pipeline.estimate(
-            task.steps, [Observation(prepared(sample[[fullest]]), None, Model(operator), options)]
-        )
+        row = Observation(prepared(slice(fullest, fullest + 1)), None, Model(operator), options)
+        (typical,), _ = pipeline.estimate(task.steps, [row])
         settings, problem = typical.settings, operator_problem([typical])
         facts |= {
             "noise": typical.sensor.noise.level,
@@ -117,28 +129,11 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
             return x
 
     def slices(chosen: slice) -> Values:
-        x = solve(prepared(sinograms.line_integrals(scan, chosen, beam)))
+        x = solve(prepared(chosen))
         return x[:, 0, margin : margin + side, margin : margin + side].cpu().numpy()
 
     pixel_size = scan.cell_size and scan.cell_size * width / side
     return Reconstruction(slices, side, pixel_size, facts, tuple(notes))
-
-
-def _open_beam(scan: Scan, rows: slice, takes_log: bool | None, notes: list[str]) -> float | None:
-    """What stands in for the flat field, if the scan needs one and has none."""
-    if scan.flats is not None or takes_log is False:
-        return None
-    recorded = sinograms.rows_of(scan.projections, rows)
-    if not np.isfinite(recorded).any():
-        raise InputError("holds only NaN or infinite values")
-    if not (takes_log or scan.darks or sinograms.is_light(recorded)):
-        return None
-    beam = sinograms.open_beam(recorded)
-    notes.append(
-        f"it was taken to hold intensities, with an open beam of {beam:.4g}; pass --flats for "
-        "better, or --no-log if it holds line integrals"
-    )
-    return beam
 
 
 def _field_of_view(sample: Values, angles: Values, centre: float) -> tuple[int, int, int]:

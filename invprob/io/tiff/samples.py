@@ -136,7 +136,8 @@ def _in_true_byte_order(values: Array, across: int) -> Array:
 def _extra_samples(page: Any, colours: int) -> tuple[int, ...]:
     count = page.samplesperpixel - colours
     if len(page.extrasamples) == count:
-        return tuple(map(int, page.extrasamples))
+        # A kind that the standard does not list, such as 999, is an unspecified one.
+        return tuple(int(kind) * (kind in _ALPHA) for kind in page.extrasamples)
     # Viewers take an undeclared fourth sample of RGB for alpha.
     return (int(_ALPHA[1]),) if (colours, count) == (3, 1) else (0,) * count
 

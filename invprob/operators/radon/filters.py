@@ -36,7 +36,8 @@ def ray_weights(radians: Tensor, geometry: Geometry) -> Tensor:
 
     That is its view's share of the circle, the cosine of its angle in the fan, and its share of a
     line that the opposite side measures too. So one rule serves half and whole turns, short scans
-    of a fan, and a detector that covers little more than half of the object.
+    of a fan, and a detector that covers little more than half of the object. The directions that
+    were seen stand in for any that were not, so that the image keeps its level.
     """
     shares, coverage = _angular_coverage(radians)
     offsets = geometry.offsets()
@@ -50,7 +51,14 @@ def ray_weights(radians: Tensor, geometry: Geometry) -> Tensor:
             (radians[:, None] + math.pi - 2 * in_fan, -offsets),
         )
     )
-    return shares[:, None] * in_fan.cos() * own / (own + opposite)
+    return shares[:, None] * in_fan.cos() * own / (own + opposite) / seen_share(radians)
+
+
+def seen_share(radians: Tensor) -> float:
+    """Of all the directions through the axis. It is 1 unless a wedge of them is missing."""
+    shares, coverage = _angular_coverage(radians)
+    own, opposite = coverage(radians), coverage(radians + math.pi)
+    return float((shares * own / (own + opposite)).sum()) / math.pi
 
 
 def _angular_coverage(radians: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

@@ -6,6 +6,8 @@ A convex prior is solved by FISTA on `WeightedSquares`. A denoiser starts from t
 import math
 from dataclasses import replace
 
+from invprob.operators.radon import Radon
+from invprob.operators.radon.filters import seen_share
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV, WEIGHT
 from invprob.restoration.methods.learned import NetworkSettings
@@ -35,6 +37,9 @@ _FIRST_THRESHOLD, _LEAST_THRESHOLD = 0.1, 1e-4
 _FALLING = 0.8
 # A run is at least so many times `iterations_for`, and has at least so many for each fall by e.
 _RUN, _FOR_EACH_FALL, _MOST_ITERATIONS = 1.25, 16, 200
+# Only the prior fills a missing wedge of directions, and the more slowly the weaker it is. A run
+# grows with the share that is missing, between these two, by up to so many times.
+_NO_WEDGE, _WIDE_WEDGE, _FOR_A_WEDGE = 0.02, 0.15, 3
 # A caller's small ε needs real Gram solves, and ADMM. With a longer step, a few of CG's fall short.
 _ADMM_STEP, _ADMM_ITERATIONS = 3.0, 120
 # With no ramp, ε is this many times ‖A‖², at which back-projection is nearly least squares.
@@ -119,6 +124,10 @@ def _for_convex(item: Observation, pilot: Pilot, options: Options) -> Settings:
     count = iterations_for(weighting)
     falling = max(count / 2, _FOR_EACH_FALL) * math.log(head)
     count = min(round(max(_RUN * count, count / 2 + falling)), _MOST_ITERATIONS)
+    if isinstance(A := weighting.A, Radon):
+        missing = 1 - seen_share(A.angles.detach().cpu().double().deg2rad())
+        wedge = min(max(missing - _NO_WEDGE, 0) / _WIDE_WEDGE, 1)
+        count += round(wedge * _FOR_A_WEDGE * min(count + 2 * falling, _MOST_ITERATIONS))
     ramp = round(_FALLING * count)
     return Settings(variance, eps, count, head, ramp, step, fidelity=fidelity, weighting=weighting)
 

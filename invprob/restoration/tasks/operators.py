@@ -13,17 +13,18 @@ from torch import Tensor
 from invprob.fidelity import BackProjection
 from invprob.operators.adjoints import check_adjoint
 from invprob.operators.base import LinearOperator
+from invprob.operators.coils import MultiCoil
 from invprob.operators.convolution import Downsample
 from invprob.operators.probing import is_callers
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import transforms
 from invprob.restoration.methods import any_operator, splitting
 from invprob.restoration.methods.pilot import check_fit
-from invprob.restoration.model import Degradation
+from invprob.restoration.model import Degradation, Observation
 from invprob.restoration.noise import check_domain, estimate_noise, is_built_in
 from invprob.restoration.pipeline import Task
 from invprob.restoration.problem import Problem
-from invprob.restoration.steps import Batch, operator_of, stacked, starts_of
+from invprob.restoration.steps import Batch, each, operator_of, stacked, starts_of
 from invprob.restoration.tiles import Tiling
 from invprob.sensor.filling import fill_coarsely, smooth_gaps
 from invprob.sensor.model import Noise
@@ -42,6 +43,7 @@ def through(A: LinearOperator, count: int) -> tuple[Task, list[Degradation]]:
     example = A.example_batch()
     own = [A] if len(example) == 1 else [A.for_items(torch.tensor([i])) for i in range(count)]
     steps = [transforms.as_grey] if example.shape[1] == 1 and len(A.in_shape) == 2 else []
+    steps += [_whiten_coils] * isinstance(A, MultiCoil)
     if is_built_in(A):
         task = Task(
             [*steps, _start_roughly, transforms.measure_contrast, _estimate_noise, splitting.tune],
@@ -65,6 +67,14 @@ def _degradation(A: LinearOperator) -> Degradation:
     return Degradation(
         operator=A, gain=norm * scale, has_null_space=scale > 1 or isinstance(A, Inpainting)
     )
+
+
+@each
+def _whiten_coils(item: Observation) -> Observation:
+    given = item.degradation.operator
+    assert isinstance(given, MultiCoil)
+    A, y = given.whitened(item.y)
+    return item if A is given else replace(item, y=y).with_model(degradation=_degradation(A))
 
 
 def _start_roughly(batch: Batch) -> Batch:
