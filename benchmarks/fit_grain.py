@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
-from torch.nn.functional import cross_entropy, smooth_l1_loss
+from torch.nn.functional import cross_entropy, interpolate, smooth_l1_loss
 
 from invprob.sensor.grain import FAINTEST, FORMAT, GrainNetwork, Kind, describe, measured_grain
 from invprob.sensor.light import SRGB
-from invprob.sensor.simulate import Detector, jpeg_step, luma_of, rounded, smoothed
+from invprob.sensor.simulate import Detector, jpeg_step, luma_of, rounded, smoothed, through_jpeg
 from invprob.support.chance import below, log_uniform, uniform
 from invprob.training.denoiser import cameras
 from invprob.training.denoiser.cameras import DegradedSample, through_a_lens
@@ -23,7 +23,7 @@ from invprob.training.denoiser.pictures import load_pictures, random_patch
 from invprob.training.descent import arguments, descend, initialised
 from invprob.training.simulations import Record, cached
 
-_SIDE, _BATCH, _CASES, _STEPS, _HELD_OUT = 192, 48, 24_000, 18_000, 600
+_SIDE, _BATCH, _CASES, _STEPS, _HELD_OUT = 192, 48, 36_000, 38_000, 600
 # The label of a picture with no noise, which is of every kind.
 _ANY = -100
 
@@ -51,9 +51,14 @@ def _drawing(shape: torch.Size, rng: torch.Generator) -> Tensor:
     def colour() -> tuple[int, ...]:
         return tuple(below(rng, 256) for _ in range(3))
 
-    image = Image.new("RGB", (side, side), colour() if below(rng, 2) else "white")
+    image = Image.new("RGB", (side, side), (colour(), "white", "black")[below(rng, 3)])
     draw = ImageDraw.Draw(image)
-    for _ in range(round(log_uniform(rng, 5, 300))):
+    if is_page := uniform(rng) < 0.3:
+        height, ink = 8 + below(rng, 16), colour() if below(rng, 2) else (220, 220, 220)
+        for top in range(0, side, round(height * uniform(rng, 1.1, 2))):
+            words = "".join(chr(97 + below(rng, 26)) if below(rng, 6) else " " for _ in range(90))
+            draw.text((4, top), words[: 10 + below(rng, 99)], ink, font_size=height)
+    for _ in range(0 if is_page else round(log_uniform(rng, 5, 300))):
         left, top, size = below(rng, side), below(rng, side), round(log_uniform(rng, 4, side / 2))
         box, kind = (left, top, left + size, top + below(rng, 2 * size)), below(rng, 4)
         if kind == 0:
@@ -70,6 +75,52 @@ def _drawing(shape: torch.Size, rng: torch.Generator) -> Tensor:
 def _clean(x: Tensor, rng: torch.Generator) -> DegradedSample:
     x = rounded(_drawing(x.shape, rng) if uniform(rng) < 0.25 else _scene(x, rng))
     return DegradedSample(x, x, x)
+
+
+def _granular(x: Tensor, rng: torch.Generator) -> DegradedSample:
+    """Sand, gravel or asphalt. Unlike grain, it has rare specks, and goes soft out of focus."""
+    x, shape = through_a_lens(x, rng), (1, 1, *x.shape[2:])
+    x = x.lerp(x.mean((2, 3), keepdim=True), uniform(rng, 0.8, 1) * (_blobs(x, rng) > -1.3))
+    finest, growth, relief = log_uniform(rng, 0.3, 0.8), uniform(rng, -1, 0.8), torch.zeros(shape)
+    for k in range(4):
+        even, dark, light = (torch.randn(shape, generator=rng) for _ in range(3))
+        specks = uniform(rng, 0, 0.6) * light**4 - dark**4
+        grains = even + log_uniform(rng, 0.04, 0.5) * (specks - specks.mean())
+        relief += 2 ** (k * growth) * smoothed(grains, finest * 2**k)
+    softness = (_blobs(x, rng) * uniform(rng, 0.15, 0.5) + 0.15).clamp(0, 1)
+    relief = relief.lerp(smoothed(relief, 1), softness)
+    x = (x * (1 + log_uniform(rng, 0.04, 0.2) * relief / relief.std())).clamp(0, 1)
+    quality = 85 + below(rng, 15) if uniform(rng) < 0.7 else None
+    return DegradedSample(x, x, through_jpeg(x, quality, True) if quality else rounded(x), quality)
+
+
+def _blobs(like: Tensor, rng: torch.Generator) -> Tensor:
+    """A smooth random field with a deviation of about 1."""
+    knots = torch.randn(1, 1, side := 2 + below(rng, 5), side, generator=rng)
+    return interpolate(knots, like.shape[2:], mode="bicubic")
+
+
+def _toned(x: Tensor, rng: torch.Generator) -> DegradedSample:
+    """A black-and-white print or negative, with fine or coarse grain, that was coloured later."""
+    grey, width = luma_of(_scene(x, rng)), log_uniform(rng, 0.2, 2.5)
+    grain = smoothed(torch.randn(grey.shape, generator=rng), width)
+    pair = torch.cat([grey, grey + log_uniform(rng, 3, 25) / 255 * grain / grain.std()]).clamp(0, 1)
+    tone, gamma = (0.7 + 0.3 * torch.rand(1, 3, 1, 1, generator=rng) for _ in range(2))
+    if x.shape[1] == 1 and width < 0.5:
+        return cameras.scanned(x, rng)
+    pair = (tone * pair ** (gamma / gamma.mean()))[:, : x.shape[1]]
+    return cameras.maybe_compressed(pair[:1], pair[1:], rng)
+
+
+def _with_blank_area(picture: Tensor, rng: torch.Generator) -> Tensor:
+    """A blown sky, or a plain frame or bar. It has no noise, and says nothing of the rest."""
+    if below(rng, 2):
+        return picture.masked_fill(_blobs(picture, rng) > uniform(rng, 0, 1), 1.0)
+    top, bottom, left, right = (below(rng, _SIDE // 4) * (below(rng, 3) > 0) for _ in range(4))
+    inner = ..., slice(top, _SIDE - bottom), slice(left, _SIDE - right)
+    framed = torch.full_like(picture, (0, 255, below(rng, 256))[below(rng, 3)] / 255)
+    framed[inner] = picture[inner]
+    return framed
 
 
 def _white(x: Tensor, rng: torch.Generator) -> DegradedSample:
@@ -102,14 +153,16 @@ def _compressed_white(x: Tensor, rng: torch.Generator) -> DegradedSample:
 
 # Each source with its chance and its label.
 _SOURCES: dict[cameras.Source, tuple[float, int]] = {
-    cameras.photographed: (0.42, Kind.GRAIN),
+    cameras.photographed: (0.52, Kind.GRAIN),
     cameras.compressed: (0.1, Kind.GRAIN),
     cameras.scanned: (0.07, Kind.GRAIN),
     _compressed_white: (0.02, Kind.GRAIN),
     _white: (0.18, Kind.WHITE),
     _counted_under_a_curve: (0.02, Kind.WHITE),
     _counted: (0.11, Kind.PHOTONS),
-    _clean: (0.08, _ANY),
+    _clean: (0.09, _ANY),
+    _granular: (0.04, _ANY),
+    _toned: (0.05, Kind.GRAIN),
 }
 
 
@@ -125,6 +178,7 @@ def _case(paths: Sequence[Path], number: int) -> Record:
     spoilt = source(random_patch(pictures, _SIDE + 8, grey, rng)[None], rng)
     top, left = (below(rng, 8) * below(rng, 2) for _ in range(2))
     truth, noisy, stored = (p[..., top : top + _SIDE, left : left + _SIDE] for p in spoilt[:3])
+    stored = _with_blank_area(stored, rng) if uniform(rng) < 0.1 else stored
     found, noise = describe(stored), measured_grain(noisy - truth, stored)
     levels = torch.tensor([noise.level, noise.level * noise.chroma, jpeg_step(spoilt.quality)])
     aims = (levels / found.scale.clamp_min(1e-3) + FAINTEST).log(), torch.tensor(noise.growth).log()

@@ -38,7 +38,11 @@ from invprob.training.simulations import Record, cached
 _STEPS = np.arange(smoothness.LEAST, smoothness.MOST + 1)
 _BETWEEN = 20
 _TASKS = ("deblur", "denoise", "deblur", "upscale", "deblur", "inpaint", "grain")
-_SOURCES = {cameras.photographed: 0.7, cameras.compressed: 0.15, cameras.scanned: 0.15}
+_SOURCES: dict[cameras.Source, float] = {
+    cameras.photographed: 0.7,
+    cameras.compressed: 0.15,
+    cameras.scanned: 0.15,
+}
 
 
 def _prior(task: str, rng: torch.Generator) -> str:

@@ -341,10 +341,11 @@ def test_fits_extensions_are_picked_and_kept(cli):
         ("--part SCI,2", {3}),
         ("--part 1", {1}),
     ):
-        assert "unchanged" in cli(f"deblur a.fits -o b.fits --overwrite {part} {BLUR}").err
+        assert "and not" in cli(f"deblur a.fits -o b.fits --overwrite {part} {BLUR}").err
         for index in (1, 2, 3):
             expected = restored(GREY // index) if index in changed else GREY // index
-            assert np.array_equal(fits.getdata("b.fits", index), expected)
+            expected = expected * np.nan if index == 2 and 1 in changed else expected
+            assert np.array_equal(fits.getdata("b.fits", index), expected, equal_nan=True)
     assert "2 (VAR,1)" in cli(f"deblur a.fits -o c.fits --part DQ {BLUR}", status=2).err
 
 

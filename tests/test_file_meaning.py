@@ -222,7 +222,7 @@ def test_fits(tmp_path, rng, factor, has_sip, data):
     table = fits.BinTableHDU(np.array([(1.5, "a")], [("FLUX", "f4"), ("NAME", "S3")]), name="CAT")
     units = [fits.PrimaryHDU()] * (not is_primary) + [
         image,
-        fits.ImageHDU(values, name="VAR"),
+        fits.ImageHDU(values, name="MODEL"),
         table,
     ]
     fits.HDUList(units).writeto(source := tmp_path / f"a{suffix}", overwrite=True, checksum=True)
@@ -235,7 +235,7 @@ def test_fits(tmp_path, rng, factor, has_sip, data):
         assert suffix == ".fits.fz" or new.verify_checksum() == 1
         assert_same_sky(WCS(old.header, naxis=2), WCS(new.header, naxis=2), factor)
         np.testing.assert_array_equal(new.data, old.data.repeat(factor, -1).repeat(factor, -2))
-        assert all(fits.HDUDiff(before[name], after[name]).identical for name in ("VAR", "CAT"))
+        assert all(fits.HDUDiff(before[name], after[name]).identical for name in ("MODEL", "CAT"))
 
 
 @pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")

@@ -25,6 +25,7 @@ from invprob.io.identify import identify
 from invprob.io.images import check_writable, read_pictures, write_pictures
 from invprob.io.kernels import check_kernel_name, write_kernel
 from invprob.io.picture import Picture
+from invprob.io.resampling import with_flux_kept
 from invprob.restoration.progress import share
 from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
 from invprob.support.errors import InputError, naming
@@ -193,7 +194,8 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
         with atomic_file(job.target, listing) as file, job.source.open("rb") as source:
             shutil.copyfileobj(source, file)
     else:
-        write_pictures(job.target, restored, peaks[0], listing)
+        written = list(map(with_flux_kept, restored)) if kind is formats.FITS else restored
+        write_pictures(job.target, written, peaks[0], listing)
     _mention_other_images(job, pictures, kind)
     if reference is not None:
         found |= facts.scores(pictures[0], restored[0], reference, peaks[0])
@@ -233,5 +235,5 @@ def _mention_other_images(job: Job, restored: list[Picture], kind: formats.Forma
     ]
     if others and kind.has_parts:
         names = listed([picture.name or picture.index for picture in restored])
-        advice = f"kept {listed(others)} unchanged; --part picks what to restore"
+        advice = f"not {listed(others)}; --part picks what to restore"
         click.echo(f"{job.target}: restored {names}, and {advice}", err=True)

@@ -1,15 +1,15 @@
-"""What the headers of AVIF and WebP say, and Pillow does not pass on in time or at all."""
+"""What AVIF and WebP hold, and Pillow does not pass on in time or at all."""
 
 import re
 import struct
 from dataclasses import replace
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from invprob.io import colour
 from invprob.io.checks import Wanted, unsupported
-from invprob.io.picture import Picture, from_samples, rescaled
+from invprob.io.picture import Array, Picture, from_samples, rescaled
 
 # In AV1's settings.
 _OVER_8_BITS, _TWELVE_BITS = 0x40, 0x20
@@ -57,3 +57,31 @@ def with_avif_depth(picture: Picture, content: bytes) -> Picture:
     white = 4095 if settings[1][0] & _TWELVE_BITS else 1023
     deeper = from_samples(rescaled(deep, white, np.uint16), "T" * len(picture.stack_shape))
     return replace(picture, data=deeper.data, axes=deeper.axes, alpha=deeper.alpha)
+
+
+def with_deep_samples(container: bytes, samples: Array) -> bytes:
+    """Pillow's AVIF of a blank picture, with these 16-bit `samples` in 12 bits in place of its own.
+
+    Pillow writes metadata but only 8 bits, and imagecodecs the reverse. Both use libavif, so their
+    boxes are alike, and the colour and the alpha are the first items of each.
+    """
+    import imagecodecs
+
+    is_colour = samples.ndim == 3 and samples.shape[2] > 2
+    options: Any = {"bitspersample": 12, "pixelformat": "yuv444" if is_colour else "yuv400"}
+    deep = bytes(
+        imagecodecs.avif_encode(np.rint(samples * (4095 / 65535)).astype(np.uint16), 95, **options)
+    )
+    result, ends = bytearray(container), (container.index(b"mdat"), deep.index(b"mdat"))
+    for box in (b"av1C.{4}", rb"pixi\0{4}(\x01.|\x03...)", b"(?<=colrnclx....)..."):
+        pattern = re.compile(box, re.DOTALL)
+        olds, news = pattern.finditer(container, 0, ends[0]), pattern.finditer(deep, 0, ends[1])
+        for old, new in zip(olds, news, strict=False):
+            result[old.start() : old.end()] = new[0]
+    # After 10 bytes, iloc has a count, and then 14 bytes for each item: the last 8 say where it is.
+    ours, theirs = container.index(b"iloc") + 10, deep.index(b"iloc") + 10
+    for item in range(int.from_bytes(deep[theirs : theirs + 2])):
+        start, length = struct.unpack_from(">II", deep, theirs + 8 + 14 * item)
+        struct.pack_into(">II", result, ours + 8 + 14 * item, len(result) + 8, length)
+        result += struct.pack(">I4s", length + 8, b"mdat") + deep[start : start + length]
+    return bytes(result)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from invprob.io.checks import check_memory, explaining
+from invprob.io.checks import explaining
 from invprob.io.formats import suffix_of
-from invprob.operators.field import KernelField
+from invprob.operators.field import MOST_VALUES, KernelField, check_field_size
 from invprob.operators.kernels import MAX_SIDE
 from invprob.support.errors import InputError, naming
 from invprob.support.files import atomic_file
@@ -34,7 +34,8 @@ def read_field(path: Path) -> KernelField | None:
     with naming(path), explaining("a field of kernels"):
         if suffix_of(path) == SUFFIX:
             kernels = _from_archive(path)
-        elif can_hold(path, _shape_of_array(path)):
+        elif can_hold(path, shape := _shape_of_array(path)):
+            check_field_size(shape)
             kernels = np.load(path, allow_pickle=False)
         else:
             return None
@@ -58,7 +59,8 @@ def _from_archive(path: Path) -> np.ndarray:
     with np.load(path, allow_pickle=False) as archive:
         if not {_MARK, "kernels"} <= set(archive.files):
             raise InputError(f"is not a field of kernels; {remedy}")
-        check_memory(sum(member.file_size for member in archive.zip.infolist()), "is compressed")
+        if sum(member.file_size for member in archive.zip.infolist()) > 8 * MOST_VALUES + 2**16:
+            raise InputError(f"is beyond the limit of {MOST_VALUES:,} values; use a coarser grid")
         if (version := archive[_MARK].tolist()) != _VERSION:
             raise InputError(f"is a field of format {version}, not {_VERSION}; upgrade invprob")
         return np.asarray(archive["kernels"])

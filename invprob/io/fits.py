@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -21,6 +22,10 @@ from invprob.io.picture import Array, Levels, Picture
 from invprob.support.errors import InputError
 
 _OF_STORED_VALUES = ("BSCALE", "BZERO", "BLANK", "ZBLANK", "CHECKSUM", "DATASUM")
+# The usual names of extensions with variances, deviations or weights.
+_ERRORS = re.compile(
+    r"(?i)(I?VAR(IANCE|_\w+)?|ERR(OR)?S?|UNCERT\w*|SIGMA|STAT|RMS|WHT|WEIGHTS?)(,|$)"
+)
 _INTEGERS: dict[int, Any] = {8: np.uint8, 16: np.int16, 32: np.int32, 64: np.int64}
 
 
@@ -85,6 +90,7 @@ def _picture(unit: Unit, wanted: Wanted, is_named_compressed: bool) -> Picture:
 def write(file: BinaryIO, parts: Sequence[Picture | Unit], path: Path) -> list[str]:
     suffix = path.suffix.lower()
     with _quietly():
+        parts, stale = _without_stale_errors(parts)
         parts, lost = wcs.regridded(parts)
         # Without a name and a time, the same picture gives the same bytes.
         packing = gzip.GzipFile("", "wb", 6, file, 0) if suffix == ".gz" else None
@@ -94,7 +100,34 @@ def write(file: BinaryIO, parts: Sequence[Picture | Unit], path: Path) -> list[s
                     stream.write(part.content)
                 else:
                     stream.write(_encoded(part, index == 0, len(parts) > 1, suffix == ".fz"))
-    return lost
+    return lost + stale
+
+
+def _without_stale_errors(
+    parts: Sequence[Picture | Unit],
+) -> tuple[list[Picture | Unit], list[str]]:
+    """An image of the input's noise does not describe a result, so its values become unknown."""
+    pictures, result, lost = [p for p in parts if isinstance(p, Picture)], list(parts), []
+    errors = [k for k, p in enumerate(parts) if isinstance(p, Unit) and _ERRORS.match(p.name)]
+    for picture in pictures if errors else ():
+        stored: Any = picture.parts[picture.index]
+        if np.array_equal(_picture(stored, Wanted(), False).data, picture.data, equal_nan=True):
+            continue
+        for index in errors:
+            unit: Any = parts[index]
+            versions = unit.header.get("EXTVER"), stored.header.get("EXTVER")
+            if unit.shape == stored.shape and (None in versions or len(set(versions)) == 1):
+                unknown = np.full(picture.data.shape, np.nan, np.float32)
+                names = {
+                    key: unit.header[key] for key in ("EXTNAME", "EXTVER") if key in unit.header
+                }
+                blank = fits.ImageHDU(unknown, fits.Header(names))
+                blank.header.add_history(
+                    "Blanked by invprob: it described the data before restoring."
+                )
+                result[index] = Unit(blank.header, encoded(blank, False))
+                lost.append(f"values of {unit.name} (they do not describe the result)")
+    return result, lost
 
 
 def _encoded(picture: Picture, is_first: bool, has_others: bool, is_compressed: bool) -> bytes:

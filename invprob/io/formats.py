@@ -107,7 +107,7 @@ AVIF = Format(
     "photos",
     (".avif",),
     (*_PHOTO_METADATA, Metadata.TIMING),
-    _EIGHT_BITS,
+    ("uint8", "uint16"),
     largest_side=16384,
 )
 HEIC = Format(

@@ -21,7 +21,7 @@ from invprob.io import avif_webp, colour, exif, formats, units
 from invprob.io.checks import Wanted, unsupported
 from invprob.io.formats import Metadata
 from invprob.io.identify import identify
-from invprob.io.picture import Array, Picture, from_samples
+from invprob.io.picture import Array, Picture, from_samples, rescaled
 from invprob.io.thumbnails import EXTENDED_XMP
 
 # `Image.open` would apply a limit on size that can be lifted only for the whole process.
@@ -149,6 +149,8 @@ def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
         options["dpi"] = dpi
     elif picture.spacing:
         lost.append("spacing")
+    if picture.data.dtype == np.uint16:
+        return lost + _write_deep_avif(file, picture, options | _OPTIONS[kind])
     frames = frames_of(picture)
     if kind is formats.GIF:
         originals, frames = frames, [_indexed(frame) for frame in frames]
@@ -156,6 +158,22 @@ def write(file: BinaryIO, parts: Sequence[Picture], path: Path) -> list[str]:
             lost.append("colours beyond 256" + " or soft alpha" * (picture.alpha is not None))
     save_frames(file, frames, picture, kind.name, options | _OPTIONS.get(kind, {}))
     return lost
+
+
+def _write_deep_avif(file: BinaryIO, picture: Picture, options: dict[str, Any]) -> list[str]:
+    alpha = None if picture.alpha is None else rescaled(picture.alpha, 65535, np.uint8)
+    shallow = replace(picture, data=rescaled(picture.data, 65535, np.uint8), alpha=alpha)
+    if len(frames := frames_of(shallow)) > 1:
+        save_frames(file, frames, picture, "AVIF", options)
+        return ["depth beyond 8 bits, in an animation"]
+    # libavif leaves out an alpha that is wholly opaque.
+    has_alpha = picture.alpha is not None and picture.alpha.min() < 65527
+    blank, container = Image.new("RGBA" if has_alpha else "RGB", frames[0].size), io.BytesIO()
+    subsampling = "4:4:4" if picture.colours == 3 else "4:0:0"
+    blank.save(container, "AVIF", **options | {"subsampling": subsampling, "speed": 10})
+    samples = picture.with_alpha() if has_alpha else picture.data
+    file.write(avif_webp.with_deep_samples(container.getvalue(), samples))
+    return []
 
 
 def frames_of(picture: Picture) -> list[Image.Image]:

@@ -1,10 +1,16 @@
 """Giving a picture new values, perhaps on a finer or coarser grid."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from invprob.io.picture import Array, Grid, Picture
+from invprob.io.picture import Array, Grid, Levels, Picture
+
+_FOR_EACH_PIXEL = re.compile(
+    r"(?i)(.*pix|adu|dn\b|counts?|ct\b|cps|e(lectrons?)?\b|ph(otons?)?\b|[mun]?jy|.*maggy|.*maggies|nmgy)"
+)
+_FOR_AN_AREA = re.compile(r"(?i)sr\b|beam|arc|deg")
 
 
 def opacity_of(picture: Picture) -> Array | None:
@@ -34,6 +40,15 @@ def resampled(picture: Picture, data: Array, grid: Grid, opacity: Array | None =
             values = opacity.reshape(*result.stack_shape, *result.sides).clip(0, 1) * picture.opaque
         alpha = (values if alpha.dtype.kind == "f" else np.rint(values)).astype(alpha.dtype)
     return replace(result, alpha=alpha, spacing=spacing)
+
+
+def with_flux_kept(picture: Picture) -> Picture:
+    """If a FITS header's unit is for each pixel, finer pixels share a coarse one's light."""
+    unit = "" if picture.header is None else str(picture.header.get("BUNIT", "")).strip()
+    if picture.grid == Grid() or not _FOR_EACH_PIXEL.match(unit) or _FOR_AN_AREA.search(unit):
+        return picture
+    area = np.float32(np.prod(picture.grid.factors))
+    return replace(picture, data=picture.data / area, levels=Levels(is_linear=True))
 
 
 def _interpolated(planes: Array, grid: Grid, sides: tuple[int, int]) -> Array:

@@ -1,6 +1,7 @@
 """Blur that varies across the frame: kernels on a grid, and the weights that mix them."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 from invprob.support.checks import as_real, sides
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array
+
+_MOST_KERNELS, MOST_VALUES = 4096, 2**26
 
 
 class KernelField:
@@ -39,6 +42,7 @@ class KernelField:
     """
 
     def __init__(self, kernels: Array) -> None:
+        check_field_size(getattr(kernels, "shape", ()))
         values = as_real(kernels, "the field's kernels")
         if values.ndim not in (4, 5) or not values.numel():
             raise InputError(
@@ -62,6 +66,14 @@ class KernelField:
     def __repr__(self) -> str:
         shape = self.kernels.shape
         return f"KernelField({sides(shape[:2])} kernels of {sides(shape[2:])})"
+
+
+def check_field_size(shape: Sequence[int]) -> None:
+    if math.prod(shape[:2]) * (len(shape) > 3) > _MOST_KERNELS or math.prod(shape) > MOST_VALUES:
+        raise InputError(
+            f"the field is {sides(shape)}, beyond the limits of {_MOST_KERNELS:,} kernels and "
+            f"{MOST_VALUES:,} values; use a coarser grid"
+        )
 
 
 def cell_centres(count: int) -> Tensor:

@@ -186,7 +186,7 @@ class Patchwise(LinearOperator):
         mean = kernels.abs().mean((0, 1)) if kernels.is_cpu else torch.ones(kernels.shape[2:])
         for axis, side in enumerate(mean.shape):
             profile = mean.movedim(axis, 0).reshape(side, -1).sum(1)
-            spread = torch.arange(side).cov(correction=0, aweights=profile).sqrt()
+            spread = torch.arange(side).to(profile).cov(correction=0, aweights=profile).sqrt()
             widths.append(round(_FADE * float(spread)))
         return widths
 

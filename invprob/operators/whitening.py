@@ -23,7 +23,7 @@ def whitener(kspace: Tensor, sampled: Tensor) -> Tensor | None:
     radius, order = radius.sort(descending=True)
     if (count := int(_RING * len(radius))) < _LEAST_SAMPLES * len(kspace):
         return None
-    rings = kspace[:, sampled][:, order[: 2 * count]].cpu().cdouble().split(count, 1)
+    rings = kspace[:, sampled][:, order[: 2 * count]].to("cpu", torch.complex128).split(count, 1)
     outer, inner = (ring @ ring.mH / count for ring in rings)
     far, near = (float(ring.pow(-3).mean()) for ring in radius[: 2 * count].split(count))
     signal = (inner - outer) * far / max(near - far, far / 2)
@@ -38,4 +38,4 @@ def whitener(kspace: Tensor, sampled: Tensor) -> Tensor | None:
 
 
 def mixed(matrix: Tensor, coils: Tensor) -> Tensor:
-    return torch.tensordot(matrix.to(coils), coils, 1)
+    return torch.einsum("ij,j...->i...", matrix.to(coils), coils)

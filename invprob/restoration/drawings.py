@@ -14,17 +14,21 @@ from invprob.sensor.jpeg import has_blocks
 _WINDOW, _FLAT = 7, 0.3
 # In a drawing, at least this share of the edges lie in such places. The rest may be dense text.
 _MOST = 2 / 3
+# In light print on black, less than this share of the lit pixels have no lit neighbour.
+_FEW_LONE = 0.01
 
 
 def are_drawings(y: Tensor) -> list[bool]:
-    """Flat black does not count, since faint photon counts have much of it. Nor does a JPEG."""
+    """A JPEG is none. Nor does flat black count where lone pixels lie on it, as photons do."""
     rows = y[..., :: max(1, y.shape[2] // 64), :]
     has_flat_parts = (rows.diff() == 0).all(1).float().mean((1, 2)) > _FLAT
     if min(y.shape[2:]) < 2 or not has_flat_parts.any():
         return [False] * len(y)
     is_flat, axes = _flatness(y), (1, 2, 3)
     is_lit = y.amax(1, keepdim=True) > y.amin(axes, keepdim=True)
-    is_drawn = _local_share(is_flat * is_lit) > _FLAT
+    is_lone = is_lit & (9 * avg_pool2d(is_lit.to(y.dtype), 3, 1, 1) < 1.5)
+    is_ground = is_lone.sum(axes, keepdim=True) < _FEW_LONE * is_lit.sum(axes, keepdim=True)
+    is_drawn = _local_share(is_flat * (is_lit | is_ground)) > _FLAT
     is_mostly_drawn = ((1 - is_flat) * is_drawn).sum(axes) > _MOST * (1 - is_flat).sum(axes)
     found = zip((has_flat_parts & is_mostly_drawn).tolist(), has_blocks(y), strict=True)
     return [is_drawing and not was_jpeg for is_drawing, was_jpeg in found]

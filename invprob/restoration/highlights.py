@@ -8,9 +8,10 @@ and Partially Saturated Images", 2014). What remains is the blur of a scene that
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from invprob.operators.base import LinearOperator
+from invprob.support.statistics import largest_near
 from invprob.support.tensors import Map
 
 # Richardson–Lucy's steps: under an exact kernel, under a doubtful one, and then below the trails.
@@ -18,6 +19,8 @@ _STEPS, _STEPS_IF_DOUBTFUL, _STEPS_UNDER_TRAILS = 60, 20, 10
 # A light is bright if, after so many steps, what it has above the second number leaves a trail of
 # the third. In simulations, dimmer ones did as well when their clipped pixels were just left out.
 _FIRST_STEPS, _BRIGHT, _PLAIN_TRAIL = 4, 1.5, 0.1
+# Or if so many pixels of its rim are so many times too steep.
+_SHORTEST_RIM, _TOO_STEEP = 16, 1.25
 # This share of white is added to the scene, so that noise in the dark does not rule the ratios.
 _PEDESTAL = 0.01
 # A pixel counts half where a trail's probable misfit is this share of the light under it.
@@ -34,6 +37,25 @@ def has_bright_lights(
     weights, misfit = known.all(1, keepdim=True).to(y), _misfit(y, clipped.any(1, keepdim=True))
     scene = _richardson_lucy(A, x0, weights, misfit, _FIRST_STEPS)
     return bool(A((scene - _BRIGHT).clamp_min(0)).max() > _PLAIN_TRAIL)
+
+
+def has_steep_rims(y: Tensor, clipped: Tensor, kernel: Tensor) -> bool:
+    """Whether clipped areas rise more steeply than a light at white could, under this blur.
+
+    That finds a broad light, such as a window, which a few steps of Richardson–Lucy do not.
+    """
+    count, near = y.new_zeros(()), largest_near(clipped.to(y.dtype), 2) > 0
+    for axis in (-2, -1):
+        is_rim = near.narrow(axis, 1, y.shape[axis] - 1)
+        count += (
+            is_rim & (y.diff(dim=axis).abs() > _TOO_STEEP * steepest_edge(kernel, axis))
+        ).sum()
+    return bool(count >= _SHORTEST_RIM * y.shape[1])
+
+
+def steepest_edge(kernel: Tensor, axis: int) -> float:
+    """The largest step along `axis` that a blur of values from 0 to 1 can have."""
+    return float(pad(kernel, (1, 1, 1, 1)).diff(dim=axis).abs().sum((-2, -1)).max()) / 2
 
 
 def without_excess(
@@ -64,6 +86,16 @@ def without_excess(
     remaining = (y - trails).clamp(_PEDESTAL, white)
     remaining = remaining.maximum(under).where(clipped, remaining)
     return under.lerp(remaining, weights) - _PEDESTAL, excess
+
+
+def without_outline(x: Tensor, y: Tensor, excess: Tensor, reach: int) -> Tensor:
+    """Right beside a light, x is no darker than y is anywhere near.
+
+    Clipping hides how bright the light is. Any shortfall is made up by a wider light, and that by
+    a dark line around it.
+    """
+    is_beside = largest_near((excess.amax(1, keepdim=True) > 0).to(x.dtype), 3) > 0
+    return x.maximum(-largest_near(-y, reach // 2)).where(is_beside, x)
 
 
 def _misfit(y: Tensor, clipped: Tensor) -> Map:

@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool2d, pad
+from torch.nn.functional import interpolate
 
+from invprob.restoration.highlights import steepest_edge
 from invprob.restoration.model import Degradation, Model, Observation, Restored
 from invprob.restoration.options import Options
 from invprob.restoration.pipeline import Task, run
@@ -19,7 +20,7 @@ from invprob.restoration.transforms import fill_gaps, sample_of
 from invprob.sensor.filling import fill_coarsely
 from invprob.sensor.model import Noise
 from invprob.support.batches import map_alike
-from invprob.support.statistics import quantiles
+from invprob.support.statistics import largest_near, quantiles
 
 # White is taken to be this many times the level that 95% of the values stay under. A range is
 # high if its brightest light is as many times whiter still.
@@ -87,7 +88,7 @@ def _split(item: Observation, white: float | None) -> tuple[Observation, Tensor 
         return replace(item, y=item.y.clamp_max(1)), (item.y - 1).clamp_min(0)
     # A blurred light has a faint rim, and a reduced one may have a negative one.
     rim = max(blur.reach // 4, 2) if blur.scale == 1 else 1
-    is_lit = _largest_near(item.y.abs().amax(1, keepdim=True), rim) > 1
+    is_lit = largest_near(item.y.abs().amax(1, keepdim=True), rim) > 1
     (scene,) = fill_gaps([item.leaving_out(is_lit)])
     return scene, item.y - scene.y
 
@@ -99,7 +100,7 @@ def _restored_lights(task: Task, lights: Tensor, item: Observation, blur: Degrad
         return lights
     x = top * _restored_layer(task, lights / top, known, blur, item.options)
     x *= interpolate(lights.amax(1, keepdim=True), x.shape[2:], mode="bilinear") > _LEAST_LIGHT
-    x *= x > _RINGING * _largest_near(x, math.ceil(blur.scale * blur.reach)).clamp_min(0)
+    x *= x > _RINGING * largest_near(x, math.ceil(blur.scale * blur.reach)).clamp_min(0)
     if known is not None:
         return lights.where(known, x)
     flux = lights.mean((2, 3), keepdim=True).clamp_min(0)
@@ -139,9 +140,8 @@ def _is_cut_out(alpha: Tensor, blur: Degradation) -> bool:
     """Whether its edges are steeper than the blur could leave them, and so were made after it."""
     if blur.scale != 1 or (kernel := blur.central_kernel) is None:
         return False
-    padded = pad(kernel, (1, 1, 1, 1))
     for axis in (-2, -1):
-        steepest = float(padded.diff(dim=axis).abs().sum((-2, -1)).max()) / 2
+        steepest = steepest_edge(kernel, axis)
         if alpha.shape[axis] > 1 and alpha.diff(dim=axis).abs().max() > (1 + steepest) / 2 + 1e-3:
             return True
     return False
@@ -154,8 +154,3 @@ def _restored_layer(
     noise = _LAYER_NOISE if blur.scale == 1 and blur.mixes_pixels else 0.0
     plain = Options(asked.prior, asked.fidelity, noise, None, None, asked.iterations, asked.tile)
     return 2 * run(task, [Observation(values / 2 + 0.25, known, Model(blur), plain)])[0].x - 0.5
-
-
-def _largest_near(values: Tensor, reach: int) -> Tensor:
-    side = 2 * reach + 1
-    return max_pool2d(max_pool2d(values, (side, 1), 1, (reach, 0)), (1, side), 1, (0, reach))

@@ -200,9 +200,10 @@ class Observation:
         known = None if self.known is None else self.known[(..., *window)]
         return replace(self, y=self.y[(..., *window)], known=known)
 
-    def channel(self, index: int) -> Self:
-        known = None if self.known is None else self.known.expand_as(self.y)[:, index, None]
-        return replace(self, y=self.y[:, index, None], known=known)
+    def channels(self, first: int, end: int) -> Self:
+        known = self.known
+        known = known if known is None or known.shape[1] == 1 else known[:, first:end]
+        return replace(self, y=self.y[:, first:end], known=known)
 
     def tile(self, window: Window) -> Self:
         part = self.within(window)

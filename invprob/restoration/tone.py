@@ -28,7 +28,7 @@ def costs_of_srgb(crops: Batch) -> list[float]:
     blur = crops[0].degradation
     if not blur.error and blur.taps.ndim == 2:
         # Under an exact kernel, green alone tells as much as all three channels.
-        crops = [crop.channel(crop.y.shape[1] // 2) for crop in crops]
+        crops = [crop.channels(green := crop.y.shape[1] // 2, green + 1) for crop in crops]
     problem, prior, crops = blur_problem(crops), TV(), measure_contrast(crops)
     A, y, grid = problem.A, problem.y, problem.y.shape[2:]
     settings = Settings.stacked([splitting.by_rule(crop, prior, "bp") for crop in crops])

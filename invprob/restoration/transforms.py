@@ -45,9 +45,22 @@ def as_grey(batch: Batch) -> Outcomes:
     are_equal = torch.stack([(t[:, 1:] == t[:, :1]).flatten(1).all(1) for t in tensors]).all(0)
 
     def grey(item: Observation) -> Transformed:
-        return then(item.channel(0), lambda x: x.repeat(1, channels, 1, 1))
+        return then(item.channels(0, 1), lambda x: x.repeat(1, channels, 1, 1))
 
     return where(are_equal.tolist(), grey, batch)
+
+
+def split_fourth_band(batch: Batch) -> Outcomes:
+    """RGB with a band such as infrared: the priors know much about colour, and nothing of that."""
+    blur = batch[0].degradation
+    kernel, is_unknown = blur.central_kernel, blur.is_estimated and blur.kernel is None
+    if batch[0].y.shape[1] != 4 or is_unknown or (kernel is not None and kernel.ndim > 2):
+        return batch
+
+    def joined(colour: Restored, band: Restored) -> Restored:
+        return colour._replace(x=torch.cat([colour.x, band.x], 1))
+
+    return [Transformed([item.channels(0, 3), item.channels(3, 4)], joined) for item in batch]
 
 
 def split_mosaics(batch: Batch) -> Outcomes:

@@ -26,6 +26,8 @@ _GRAIN_SHARE, _GRAIN_WIDTH = 0.5, 50.0
 # It is also at least this many times what the plainest share of the squares show, which are mostly
 # the darker ones. A square has at least this side.
 _ABOVE_PLAIN, _PLAIN_SHARE, _LEAST_SQUARE = 1.25, 0.25, 64
+# Gaps are scattered if this share of the pairs of neighbours has just one known pixel.
+_SCATTERED = 0.05
 
 
 class WienerSpectra(NamedTuple):
@@ -59,7 +61,16 @@ def after_blur(
         plain = _where_plain(linear, kernels)
     finest = flat_areas(y, discount_texture=False)
     columns = y.split(1), sensors, kernels.expand(len(y), -1, -1, -1), kernel_errors
-    return list(map(_fitted, periodograms(linear, kernels), plain, finest, shares, *columns))
+    spectra = list(periodograms(linear, kernels))
+    if known is not None:
+        # The errors of filling scattered gaps would rule a spectrum, so only known pixels are used.
+        borders = segments(known, side).diff().flatten(1).float().mean(1).tolist()
+        for index in (i for i, share in enumerate(borders) if share > _SCATTERED):
+            spectra[index] = None
+            (finest[index],) = flat_areas(
+                y[index, None], known[index, None], discount_texture=False
+            )
+    return list(map(_fitted, spectra, plain, finest, shares, *columns))
 
 
 def _fitted(

@@ -90,14 +90,17 @@ def _dim_rim(plane: NDArray[Any]) -> NDArray[np.bool_]:
     from scipy.ndimage import maximum_filter1d, median_filter
 
     rim = np.zeros(plane.shape, bool)
+    margins = (round(_WIDEST_RIM * side) for side in plane.shape)
+    darker_quarter = np.quantile(plane[tuple(slice(n, -n, n // 8 + 1) for n in margins)], 0.25)
     for turns in range(4):
         lines, marked = np.rot90(plane, turns), np.rot90(rim, turns)
         width = max(round(_WIDEST_RIM * lines.shape[1]), 4)
-        inner = lines[width:-width, width : width + 2] if len(lines) > 4 * width else lines[:, :2]
+        inner = lines[width:-width, width : 2 * width] if len(lines) > 4 * width else lines[:, :2]
         # The median of n values errs by 1.25σ/√n.
         noise = float(robust_sigma(np.diff(inner).ravel())) / 2**0.5
         least = _DEVIATIONS * 1.25 * noise / _LINES**0.5
-        dark = np.quantile(median_filter(inner[:, 0], _LINES), 0.1)
+        # A specimen may be bright all along one edge, and the sky is then elsewhere.
+        dark = min(np.quantile(median_filter(inner[:, 0], _LINES), 0.1), darker_quarter)
         is_dim = median_filter(lines[:, 0], _LINES) < dark - least
         if not least > 0 or is_dim.mean() < _SHORTEST_RIM:
             continue
@@ -109,7 +112,7 @@ def _dim_rim(plane: NDArray[Any]) -> NDArray[np.bool_]:
             rises[:, 2:-2],
             rises[:, 4:],
         )
-        is_edge = (rise > least) & (rise > 3 * np.maximum(before, after)) & is_dim[:, None]
+        is_edge = (rise > least + 3 * np.maximum(before, after).clip(0)) & is_dim[:, None]
         is_edge &= strip[:, :-2] < dark - least
         is_middle_dim = strip[:, 2:] - strip[:, 1:-1] > least / 2
         depth = (is_edge * (np.arange(1, width - 1) + is_middle_dim)).max(1)

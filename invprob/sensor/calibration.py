@@ -4,8 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from invprob.sensor.defects import mend_hot_pixels
 from invprob.sensor.model import Counts
 from invprob.sensor.survey import Survey
 from invprob.sensor.transfer import (
@@ -15,6 +17,7 @@ from invprob.sensor.transfer import (
     line_misfit,
     noise_line,
 )
+from invprob.support.statistics import robust_sigma
 
 # A gain is refuted if the noise that it predicts is wrong by this factor in variance more than the
 # measured gain's is.
@@ -29,7 +32,7 @@ def calibrate(
     background: float | None = None,
 ) -> Counts:
     """Whatever is None is measured by photon transfer: variance against mean."""
-    samples, cells, span, levels, squares = _sampled(survey)
+    samples, cells, span, levels, squares = _sampled(survey, psf)
     darkest = float(cells[0])
     if psf is not None:
         squares *= hidden_noise(samples[len(samples) // 2], psf)
@@ -60,15 +63,29 @@ def refutes_gain(survey: Survey, gain: float) -> bool:
     return given > free + math.log(_REFUTING_FACTOR)
 
 
-def _sampled(survey: Survey) -> tuple[list[Any], NDArray[Any], float, NDArray[Any], NDArray[Any]]:
+def _sampled(
+    survey: Survey, psf: NDArray[Any] | None = None
+) -> tuple[list[Any], NDArray[Any], float, NDArray[Any], NDArray[Any]]:
     """A few windows, the sorted means of the cells, the range, and `levels_and_squares`."""
     samples = [survey.read(window) for window in survey.samples()]
+    for sample in samples if psf is not None else ():
+        _leave_out_spikes(sample, torch.from_numpy(psf))
     cells = np.sort(survey.means[~np.isnan(survey.means)])
     top = max(float(np.nanmax(sample)) for sample in samples)
     # A flat picture has no range, and its gain must not be so high that rounding counts as light.
     span = max(top - float(cells[0]), 1e-3 * abs(top), 1e-30)
-    levels, squares = np.concatenate([levels_and_squares(sample) for sample in samples], 1)
+    levels, squares = np.concatenate([levels_and_squares(sample, psf) for sample in samples], 1)
     return samples, cells, span, levels, squares
+
+
+def _leave_out_spikes(sample: NDArray[Any], psf: torch.Tensor) -> None:
+    """Cosmic rays would pass for noise. One photon is taken to be as large as the sky's noise."""
+    steps = np.diff(sample).ravel()[::7]
+    if not len(steps := steps[~np.isnan(steps)]) or not (sigma := float(robust_sigma(steps))):
+        return
+    photons = torch.from_numpy((sample - np.nanmedian(sample.ravel()[::7])) / sigma)[None, None]
+    if (hot := mend_hot_pixels(photons, psf, torch.ones(1), is_photons=True)) is not None:
+        sample[hot[0, 0].numpy()] = np.nan
 
 
 def _haze(psf: NDArray[Any]) -> float:

@@ -63,8 +63,10 @@ def _low_variance(detail: Tensor, usable: Tensor, independent: float) -> Tensor:
         return detail.new_zeros(len(detail))
     side = min(math.ceil(math.sqrt(_SAMPLES_PER_BLOCK / density)), *detail.shape[2:])
     weights = usable.to(detail.dtype)
-    energy, count = (_box_sums(t, side, max(1, side // 2)) for t in (weights * detail**2, weights))
     # Clipped or painted areas have no noise, and say nothing about the rest.
+    is_blank = _box_sums(pad(squares := detail.square(), (1, 1, 1, 1), "replicate"), 3) == 0
+    parts = weights * squares, weights * ~is_blank
+    energy, count = (_box_sums(part, side, max(1, side // 2)) for part in parts)
     has_noise = energy > 1e-9 * energy.amax((1, 2, 3), keepdim=True)
     variances = (energy / count).where((count > density / 2 * side**2) & has_noise, math.nan)
     # Wilson and Hilferty's approximation of the χ² quantile.

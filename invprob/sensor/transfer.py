@@ -17,14 +17,31 @@ _MOST_PHOTONS = 1e7
 _LEAST_GROWTH = 0.1
 # Noise that is this many times stronger at middle frequencies than at the highest was smoothed.
 _SMOOTHED = 1.5
+# A point within this side is left out if its own detail may have so many times the usual variance.
+# That did best on simulated stars of widths from 2 to 3.5 pixels.
+_WIDEST_POINT, _MOST_LEAK = 9, 8
 
 
-def levels_and_squares(values: NDArray[Any]) -> NDArray[Any]:
+def levels_and_squares(values: NDArray[Any], psf: NDArray[Any] | None = None) -> NDArray[Any]:
     """(2, N): the light at each place, and the square of the finest detail, which is noise."""
     level, detail = _filtered(values, 1, is_detail=False), _filtered(values, 1)
     # Padding and empty darkness have no noise at all, and say nothing about it.
     is_noisy = np.abs(detail) > 1e-12 * np.abs(level)
+    if psf is not None and is_noisy.any():
+        # The median of a χ² with one degree of freedom is 0.455.
+        usual = np.median(detail[is_noisy] ** 2) / 0.455
+        is_noisy &= _detail_of_points(level, psf) < _MOST_LEAK * usual
     return np.stack([level[is_noisy], detail[is_noisy] ** 2])
+
+
+def _detail_of_points(level: NDArray[Any], psf: NDArray[Any]) -> NDArray[Any]:
+    """A bound on the square of the finest detail that narrow stars or beads have of their own."""
+    from scipy.ndimage import grey_dilation, white_tophat
+
+    wide = np.pad(psf, _ORDER[psf.ndim])
+    share = np.nanmax(np.abs(_filtered(wide, 1))) / np.nanmax(_filtered(wide, 1, is_detail=False))
+    heights = white_tophat(np.nan_to_num(level, nan=np.nanmedian(level)), _WIDEST_POINT)
+    return np.asarray((share * grey_dilation(heights, 3)) ** 2)
 
 
 def hidden_noise(values: NDArray[Any], psf: NDArray[Any]) -> float:
@@ -46,7 +63,7 @@ def hidden_noise(values: NDArray[Any], psf: NDArray[Any]) -> float:
 
 
 def _filtered(values: NDArray[Any], stride: int, is_detail: bool = True) -> NDArray[Any]:
-    """Differences of unit norm along each axis, or the matching mean; NaN near the rim."""
+    """Differences of unit norm along each axis, or the mean that sets their variance."""
     from scipy.ndimage import correlate1d
     from scipy.special import binom
 
@@ -54,7 +71,8 @@ def _filtered(values: NDArray[Any], stride: int, is_detail: bool = True) -> NDAr
         order = min(_ORDER[values.ndim], (side - 1) // 2 * 2)
         taps, weights = binom(order, np.arange(order + 1)), np.zeros(order * stride + 1)
         signed = taps * (-1) ** np.arange(order + 1) / np.linalg.norm(taps)
-        weights[::stride] = signed if is_detail else taps / taps.sum()
+        weights[::stride] = signed if is_detail else signed**2
+        # It is NaN near the rim.
         values = correlate1d(values, weights, axis, mode="constant", cval=np.nan)
     return values
 

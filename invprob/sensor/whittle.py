@@ -21,6 +21,8 @@ from invprob.support.windows import taper
 _Array: TypeAlias = NDArray[Any]
 
 LOWEST_FREQUENCY = 0.03
+# So many kernels of a field stand for all of it.
+_MOST_KERNELS = 128
 _MOST_FREQUENCIES = 5000
 _WIDEST_GRAIN = 40
 _LARGEST_ERROR = 0.2
@@ -86,6 +88,7 @@ def periodograms(pieces: Tensor, kernels: Tensor) -> list[Periodogram | None]:
     measured = (
         (spectra.mul_(counted).sum(1) / counted.sum(1) / window.square().sum()).cpu().double()
     )
+    kernels = kernels[:, :: kernels.shape[1] // _MOST_KERNELS + 1]
     # The window smears the kernel's zeros just as it smears the data's.
     kernel_lags, window_lags = (
         irfft2(power(rfft2(t, s=shape)).mean(-3), s=shape)

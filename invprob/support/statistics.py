@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 # The median of |e| for a unit Gaussian e.
 _MEDIAN_OF_GAUSSIAN = 0.6745
@@ -50,3 +50,9 @@ def block_means(planes: Tensor, side: int) -> Tensor:
         if rows.numel()
         else rows[..., :width]
     )
+
+
+def largest_near(planes: Tensor, reach: int) -> Tensor:
+    """Within the square that reaches so far from each pixel."""
+    side = 2 * reach + 1
+    return max_pool2d(max_pool2d(planes, (side, 1), 1, (reach, 0)), (1, side), 1, (0, reach))

@@ -59,7 +59,7 @@ def _series(paths: Sequence[Path]) -> dict[str, list[Path]]:
     for path in sorted(paths, key=lambda p: (_numbers(p), p.name)):
         runs = alike.setdefault(re.sub(_NUMBER, "#", path.stem), {})
         runs.setdefault(re.sub(r"\d+(?=\D*$)", "#", path.stem), []).append(path)
-    series = {}
+    series: dict[str, list[Path]] = {}
     for name, runs in alike.items():
         # In scan1_0 … scan2_0 …, the count begins again.
         firsts = {tuple(_numbers(path)[-1] for path in run[1:3]) for run in runs.values()}

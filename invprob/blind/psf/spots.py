@@ -78,10 +78,13 @@ def box_around(centre: Floats, radii: Floats, shape: tuple[int, ...]) -> tuple[s
     )
 
 
-def rim_level(box: Floats) -> float:
-    """The median around the four sides of the plane."""
+def without_sky(box: Floats) -> Floats:
+    """Less the plane that the medians of its four sides give, since a sky may slope."""
+    for axis in (-2, -1):
+        first, last = (np.median(box.take(end, axis)) for end in (0, -1))
+        box = box - np.linspace(first, last, box.shape[axis]).reshape(-1, *[1] * (-1 - axis))
     sides = (box[..., [0, -1], :], box[..., [0, -1]])
-    return float(np.median(np.concatenate([side.ravel() for side in sides])))
+    return np.asarray(box - np.median(np.concatenate([side.ravel() for side in sides])))
 
 
 def measure(values: Floats, centre: Floats, deviations: Floats) -> Spot | None:
@@ -95,7 +98,7 @@ def measure(values: Floats, centre: Floats, deviations: Floats) -> Spot | None:
         offsets = [np.arange(s.start, s.stop) - at for s, at in zip(box, centre, strict=True)]
         bells = [np.exp(-((o / d) ** 2) / 2) for o, d in zip(offsets, deviations, strict=True)]
         weight = reduce(np.multiply.outer, bells)
-        weighted = (values[box] - rim_level(values[box])) * weight
+        weighted = without_sky(values[box]) * weight
         if not (total := weighted.sum()) > 0:
             return None
         profiles = [weighted.sum(tuple(set(axes) - {axis})) / total for axis in axes]

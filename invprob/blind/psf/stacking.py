@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from invprob.blind.psf.spots import FWHM_PER_DEVIATION, Floats, Spot, box_around, rim_level
+from invprob.blind.psf.spots import FWHM_PER_DEVIATION, Floats, Spot, box_around, without_sky
 
 # No star is trusted beyond this share of its height, so that the brightest does not decide alone.
 _BEST_ACCURACY = 0.002
@@ -50,7 +50,7 @@ def cut_out(
             squares = sum(((place - at) / half) ** 2 for place, at, half in parts)
             stray += other.height * (1 + (2 ** (1 / _WINGS) - 1) * squares) ** -_WINGS
     variance = (noise**2 + (5 * stray) ** 2) / spot.height**2 + _BEST_ACCURACY**2
-    scaled = (values[box] - rim_level(values[box])) / spot.height
+    scaled = without_sky(values[box]) / spot.height
     spline = ndimage.spline_filter(scaled, mode="mirror")
     return Cutout(spot, origin, spline, ndimage.minimum_filter(known[box], 3) / variance)
 

@@ -1,5 +1,6 @@
 """Choosing among plain tags, ImageJ's convention and OME's, to hold a picture's spacing."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -35,6 +36,8 @@ def with_conventions(
             first = replace(first, data=first.data.astype(np.float32))
             lost.append("precision beyond float32 (ImageJ has none)")
         return [first], lost
+    if any(_as_page(a) == _as_page(b) for a, b in itertools.pairwise(pictures)):
+        pictures = list(map(_as_series, pictures))
     if all(map(_plain_tags_hold_spacing, pictures)):
         return pictures, []
     if len(pictures) > 1 or not imagej.can_hold(first):
@@ -45,6 +48,19 @@ def with_conventions(
     layout = replace(first.layout, resolution=resolution, resolution_unit=RESUNIT.NONE, levels=())
     settings = {Metadata.IMAGEJ: imagej.new_settings(first)}
     return [_under(replace(first, layout=layout), settings)], []
+
+
+def _as_page(picture: Picture) -> object:
+    """Plain pages that agree in this are read as one stack."""
+    profile = picture.metadata.get(Metadata.PROFILE)
+    return picture.sides, picture.colours, picture.data.dtype, picture.layout.resolution, profile
+
+
+def _as_series(picture: Picture) -> Picture:
+    """With a description of its shape, which tells it from its neighbours."""
+    layout = picture.layout
+    shaped = {"axes": ""} if layout.shaped is None else layout.shaped
+    return replace(picture, layout=replace(layout, shaped=shaped, pages=layout.pages[:1]))
 
 
 def _before_regrid(picture: Picture) -> dict[str, float]:

@@ -11,7 +11,12 @@ from invprob.blind import find_kernel
 from invprob.blind.search import LEAST_SIDE
 from invprob.blind.suitability import doubts_about
 from invprob.restoration import confidence, transforms
-from invprob.restoration.highlights import has_bright_lights, without_excess
+from invprob.restoration.highlights import (
+    has_bright_lights,
+    has_steep_rims,
+    without_excess,
+    without_outline,
+)
 from invprob.restoration.methods import splitting
 from invprob.restoration.model import Observation
 from invprob.restoration.pipeline import Task
@@ -85,6 +90,7 @@ def deblurring(search: Search, region: Region | None = None) -> Task:
     steps = [
         *finding_blur(search, region),
         each(_settle_special_cases),
+        transforms.split_fourth_band,
         transforms.unwrap,
         each(reduce),
         transforms.fill_gaps,
@@ -129,7 +135,9 @@ def _recognise_counts(batch: Batch) -> Batch:
     """The noise of the bright parts sets the strength: the dark ones would ask for next to none."""
     if batch[0].degradation.kernel_field:
         return batch
-    levels = dark_field_noise(stacked(batch)[0], [item.sensor for item in batch])
+    levels = dark_field_noise(
+        stacked(transforms.fill_gaps(batch))[0], [item.sensor for item in batch]
+    )
     return [
         item if level is None else item.with_sensor(noise=Noise(level)).with_model(is_counts=True)
         for item, level in zip(batch, levels, strict=True)
@@ -254,6 +262,8 @@ def photograph_problem(
     def finish(x: Tensor) -> Tensor:
         picture = problem.finish(x if excess is None else x + excess)
         picture = picture if sensor.ceiling is None else picture.clamp_max(sensor.ceiling)
+        if excess is not None and not blur.error:
+            picture = without_outline(picture, observed, problem.finish(excess), blur.reach)
         if not blur.error or min(picture.shape[2:]) < LEAST_SIDE:
             return picture
         data = observed if excess is None else sensor.light.to_stored(problem.y)
@@ -277,7 +287,7 @@ def _without_bright_lights(problem: Problem, tile: Observation) -> tuple[Problem
         highlights | tile.known,
     )
     data = problem.A, problem.y / white, problem.x0 / white, known, highlights
-    if not has_bright_lights(*data):
+    if not (has_steep_rims(data[1], highlights, tile.degradation.taps) or has_bright_lights(*data)):
         return problem, None
     y, excess = without_excess(*data, tile.degradation.error)
     covariance = problem.covariance.knowing(None if known.all() else known)

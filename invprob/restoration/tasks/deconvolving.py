@@ -116,10 +116,12 @@ def _without(item: Observation, unexplained: Tensor | None, what: str) -> Observ
 def _as_photons(instrument: Instrument, item: Observation) -> Transformed:
     """Those above the floor. The result gets its units and its sky back."""
     counts = calibrate(_survey(item), _sharpest_psf(item).numpy(), *vars(instrument).values())
-    sky = max(counts.floor - (instrument.background or 0.0), 0.0)
+    sky = counts.floor - (instrument.background or 0.0)
+    # A sky that was subtracted is zero, unless plainly too much was.
+    sky = sky if counts.floor < -counts.deviation(counts.floor) / 4 else max(sky, 0.0)
     item.y.sub_(counts.floor).mul_(counts.gain)
     part = item.with_sensor(noise=Noise(counts.deviation(counts.mean), counts=(counts,)))
-    return then(part, lambda x: x.div_(counts.gain).add_(sky).clamp_min_(0))
+    return then(part, lambda x: x.div_(counts.gain).add_(sky).clamp_min_(min(sky, 0.0)))
 
 
 def _survey(item: Observation) -> Survey:

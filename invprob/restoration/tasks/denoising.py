@@ -15,7 +15,8 @@ from invprob.restoration.methods import splitting
 from invprob.restoration.model import Observation
 from invprob.restoration.pipeline import Task
 from invprob.restoration.problem import Problem
-from invprob.restoration.steps import Batch, Outcome, each, stacked, then
+from invprob.restoration.steps import Batch, Outcome, each, stacked, then, with_values
+from invprob.sensor.banding import remove_banding
 from invprob.sensor.estimate import mend_photographs, sharp_noise
 from invprob.sensor.filling import smooth_gaps
 from invprob.sensor.model import Counts, Noise
@@ -40,6 +41,14 @@ def estimate_sharp_noise(batch: Batch) -> Batch:
         noise = Noise(0.0) if is_drawn else noise
         found.append(item.with_noise(noise if is_denoised else _as_white(noise)))
     return found
+
+
+def _without_banding(batch: Batch) -> Batch:
+    """Not where the caller calls the noise white, nor where known pixels are to be kept."""
+    if batch[0].options.noise is not None or batch[0].degradation.has_null_space:
+        return batch
+    remove_banding(y := stacked(batch)[0])
+    return with_values(batch, y)
 
 
 def _as_white(noise: Noise) -> Noise:
@@ -76,9 +85,11 @@ def _problem(tiles: Batch) -> Problem:
 
 DENOISING = Task(
     [
+        transforms.split_fourth_band,
         transforms.as_grey,
         transforms.split_mosaics,
         transforms.fill_gaps,
+        _without_banding,
         transforms.measure_contrast,
         estimate_sharp_noise,
         each(_stabilise),

@@ -24,7 +24,7 @@ from invprob.restoration.model import Degradation, Observation
 from invprob.restoration.noise import check_domain, estimate_noise, is_built_in
 from invprob.restoration.pipeline import Task
 from invprob.restoration.problem import Problem
-from invprob.restoration.steps import Batch, each, operator_of, stacked, starts_of
+from invprob.restoration.steps import Batch, Step, each, operator_of, stacked, starts_of
 from invprob.restoration.tiles import Tiling
 from invprob.sensor.filling import fill_coarsely, smooth_gaps
 from invprob.sensor.model import Noise
@@ -42,7 +42,7 @@ def through(A: LinearOperator, count: int) -> tuple[Task, list[Degradation]]:
     check_domain(A)
     example = A.example_batch()
     own = [A] if len(example) == 1 else [A.for_items(torch.tensor([i])) for i in range(count)]
-    steps = [transforms.as_grey] if example.shape[1] == 1 and len(A.in_shape) == 2 else []
+    steps: list[Step] = [transforms.as_grey] * (example.shape[1] == 1 and len(A.in_shape) == 2)
     steps += [_whiten_coils] * isinstance(A, MultiCoil)
     if is_built_in(A):
         task = Task(

@@ -73,6 +73,7 @@ def _tile_key(tile: Observation) -> Hashable:
 
 UPSCALING = Task(
     [
+        transforms.split_fourth_band,
         transforms.as_grey,
         transforms.split_mosaics,
         transforms.unwrap,
