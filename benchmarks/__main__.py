@@ -19,6 +19,7 @@ NAMES = (
     "operators",
     "bm3d_speed",
     "latent",
+    "unrolled",
     "large",
     "bm3d_quality",
     "restoration",

@@ -13,11 +13,13 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn.functional import cross_entropy, interpolate, smooth_l1_loss
 
+from invprob.operators.convolution import Blur
 from invprob.sensor.grain import FAINTEST, FORMAT, GrainNetwork, Kind, describe, measured_grain
 from invprob.sensor.light import SRGB
 from invprob.sensor.simulate import Detector, jpeg_step, luma_of, rounded, smoothed, through_jpeg
 from invprob.support.chance import below, log_uniform, uniform
 from invprob.training.denoiser import cameras
+from invprob.training.denoiser.blurs import random_kernel
 from invprob.training.denoiser.cameras import DegradedSample, through_a_lens
 from invprob.training.denoiser.pictures import load_pictures, random_patch
 from invprob.training.descent import arguments, descend, initialised
@@ -129,6 +131,13 @@ def _white(x: Tensor, rng: torch.Generator) -> DegradedSample:
     return DegradedSample(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
 
 
+def _blurred(x: Tensor, rng: torch.Generator) -> DegradedSample:
+    """Under a strong blur, a scene is as smooth as coarse grain, but the noise is still white."""
+    x = Blur(random_kernel(21, rng), x.shape[2:], "reflect")(x)
+    noisy = x + log_uniform(rng, 0.7, 12) / 255 * torch.randn(x.shape, generator=rng)
+    return DegradedSample(x, noisy, rounded(noisy) if below(rng, 2) else noisy)
+
+
 def _counted(x: Tensor, rng: torch.Generator) -> DegradedSample:
     x = _scene(x, rng).clamp_min(0) ** uniform(rng, 1, 2.5)
     peak, read_noise = log_uniform(rng, 5, 20_000), log_uniform(rng, 0.1, 4) * below(rng, 2)
@@ -158,6 +167,7 @@ _SOURCES: dict[cameras.Source, tuple[float, int]] = {
     cameras.scanned: (0.07, Kind.GRAIN),
     _compressed_white: (0.02, Kind.GRAIN),
     _white: (0.18, Kind.WHITE),
+    _blurred: (0.07, Kind.WHITE),
     _counted_under_a_curve: (0.02, Kind.WHITE),
     _counted: (0.11, Kind.PHOTONS),
     _clean: (0.09, _ANY),
@@ -174,7 +184,7 @@ def _pictures(paths: tuple[Path, ...]) -> list[Tensor]:
 def _case(paths: Sequence[Path], number: int) -> Record:
     pictures, rng = _pictures(tuple(paths)), torch.Generator().manual_seed(number)
     source = cameras.random_source({key: chance for key, (chance, _) in _SOURCES.items()}, rng)
-    grey = 0.75 if source is _counted else 0.4 if source in (_white, _clean) else 0.2
+    grey = 0.75 if source is _counted else 0.4 if source in (_white, _blurred, _clean) else 0.2
     spoilt = source(random_patch(pictures, _SIDE + 8, grey, rng)[None], rng)
     top, left = (below(rng, 8) * below(rng, 2) for _ in range(2))
     truth, noisy, stored = (p[..., top : top + _SIDE, left : left + _SIDE] for p in spoilt[:3])

@@ -36,7 +36,7 @@ CONTENTS = {
 # The reference shows these members of a class, and so makes them public.
 PUBLIC_MEMBERS = {
     "LinearOperator": (
-        "forward, adjoint, solve_gram, pinv, norm, singular_values, to_dense, iterative"
+        "forward, adjoint, H, solve_gram, pinv, norm, singular_values, to_dense, iterative"
     ),
     "Radon": "fbp",
     "KernelField": "centre",

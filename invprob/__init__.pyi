@@ -1,7 +1,7 @@
 from . import interop, theory
 from .advice import Advice, advise
 from .blind.psf.estimate import estimate_psf
-from .fidelity import BackProjection, Fidelity, LeastSquares
+from .fidelity import BackProjection, Fidelity, Huber, LeastSquares
 from .gan.checkpoints import load_generator
 from .gan.data import load_faces
 from .gan.networks import Generator
@@ -10,6 +10,7 @@ from .gan.training import train_gan
 from .io.images import read, write
 from .operators import kernels
 from .operators.adjoints import check_adjoint
+from .operators.algebra import Stack
 from .operators.base import LinearOperator
 from .operators.coils import MultiCoil
 from .operators.convolution import Blur, Downsample
@@ -19,10 +20,12 @@ from .operators.field import KernelField
 from .operators.matrices import CompressedSensing, Matrix
 from .operators.radon import Radon
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
+from .operators.warp import Warp
 from .poisson import Poisson
 from .priors.adapters import FixedNoise, PadToMultiple
 from .priors.bm3d import BM3D
 from .priors.learned import Learned
+from .priors.simple import Box, Wavelets
 from .priors.tikhonov import Tikhonov
 from .priors.tv import TV
 from .restoration.api import deblur, denoise, estimate_kernel, inpaint, restore, upscale
@@ -36,7 +39,7 @@ from .solvers.loop import Result
 from .solvers.proximal import fista, ista
 from .solvers.richardson_lucy import richardson_lucy
 from .support.errors import ConvergenceWarning, InputError
-from .support.metrics import psnr
+from .support.metrics import psnr, ssim
 from .support.schedules import geometric
 from .training.denoiser.api import train_denoiser
 
@@ -47,6 +50,7 @@ __all__ = [
     "Advice",
     "BackProjection",
     "Blur",
+    "Box",
     "CompressedSensing",
     "ConvergenceWarning",
     "Covariance",
@@ -54,6 +58,7 @@ __all__ = [
     "Fidelity",
     "FixedNoise",
     "Generator",
+    "Huber",
     "Identity",
     "Inpainting",
     "InputError",
@@ -70,8 +75,11 @@ __all__ = [
     "Recipe",
     "Restoration",
     "Result",
+    "Stack",
     "SubsampledFourier",
     "Tikhonov",
+    "Warp",
+    "Wavelets",
     "admm",
     "advise",
     "check_adjoint",
@@ -96,6 +104,7 @@ __all__ = [
     "recover_latent",
     "restore",
     "richardson_lucy",
+    "ssim",
     "theory",
     "train_denoiser",
     "train_gan",

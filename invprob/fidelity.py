@@ -1,6 +1,7 @@
-"""The two data terms. With r = Ax − y, each is ½ rᵀWr: W = Σ⁻¹ or W = (AAᵀ + εΣ)⁻¹."""
+"""The data terms. With r = Ax − y, the two main ones are ½ rᵀWr: W = Σ⁻¹ or W = (AAᵀ + εΣ)⁻¹."""
 
 import copy
+import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,18 +12,24 @@ from invprob.operators.base import LinearOperator, held_tensors, solver_for
 from invprob.operators.cg import WarmStart
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.gram import GramSolver
-from invprob.support.checks import check_batch, check_count, check_finite
+from invprob.operators.spectrum import largest_eigenvalue
+from invprob.support.checks import check_batch, check_count, check_finite, check_positive
 from invprob.support.errors import InputError
 from invprob.support.per_item import PerItem, combined, is_zero, match_batch, on_host, per_item
 from invprob.support.precision import without_autocast
-from invprob.support.schedules import Schedule, value_at
-from invprob.support.tensors import Map, Scalar, descend, dot, tracks_gradient, version
+from invprob.support.schedules import Schedule, as_schedule, value_at
+from invprob.support.tensors import Map, Scalar, descend, dot, tracks_gradient, version, white_probe
+
+# For a term that has only a value: the accuracy and the most steps of its prox, and a margin on its
+# measured curvature.
+_PROX_FOLDS, _MOST_PROX_STEPS, _MARGIN = 12, 500, 1.1
 
 
 class Fidelity:
     """The base of the data terms f(x), which measure how badly an image explains y.
 
-    Solvers ask a fidelity for its value, `grad`, `prox` and `lipschitz`.
+    Solvers ask a fidelity for its `grad`, `prox` and `lipschitz`. A subclass needs only its value,
+    `__call__`, from which those follow by autograd if it is convex and smooth.
 
     Args:
         A: The operator.
@@ -73,7 +80,10 @@ class Fidelity:
         Returns:
             ∇f(x), shaped as x is.
         """
-        raise NotImplementedError
+        keep_graph = tracks_gradient(x, self.y, *held_tensors(self.A), *vars(self).values())
+        with torch.inference_mode(False), torch.enable_grad():
+            at = x if keep_graph and x.requires_grad else x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self(at).sum(), at, create_graph=keep_graph)[0]
 
     def prox(self, x: Tensor, step: PerItem) -> Tensor:
         """Apply the proximal map, which moves x towards agreement with the data.
@@ -85,17 +95,41 @@ class Fidelity:
         Returns:
             The v that minimises ½‖v − x‖² + step·f(v).
         """
-        raise NotImplementedError
+        # Nesterov's method for a strongly convex cost gains a factor of e in √condition steps.
+        t = _positive_step(step, x)
+        condition = 1 + float(torch.as_tensor(t * self.lipschitz).detach().max())
+        v = ahead = x
+        for _ in range(min(math.ceil(_PROX_FOLDS * math.sqrt(condition)), _MOST_PROX_STEPS)):
+            previous, v = v, ahead - (ahead - x + t * self.grad(ahead)) / condition
+            ahead = v + (v - previous) * (1 - 2 / (math.sqrt(condition) + 1))
+        return v
 
     @property
     def lipschitz(self) -> Scalar:
         """The Lipschitz constant of `grad`; an upper bound on it unless the noise is white."""
-        raise NotImplementedError
+        if "curvature" not in self._measured:
+            # A robust term bends most where it fits the data, and others may elsewhere.
+            with torch.no_grad():
+                fitted = self.A.pinv(self.y, 1e-3 * self._norm**2)
+                self._measured["curvature"] = max(map(self._curvature_at, (fitted, fitted / 2)))
+        return float(self._measured["curvature"])
+
+    def _curvature_at(self, x: Tensor) -> float:
+        """The Hessian's largest eigenvalue, with its products from differences of the gradient."""
+        slope, size = self.grad(x), torch.finfo(x.dtype).eps ** 0.5 * (float(x.norm()) or 1.0)
+        return (
+            largest_eigenvalue(
+                lambda v: (self.grad(x + size * v) - slope) / size,
+                white_probe(x) + 1,
+                is_rough=True,
+            )
+            * _MARGIN
+        )
 
     def for_run(self) -> Self:
         """A copy for one solver run, which may keep what its next iteration can use."""
         run = copy.copy(self)
-        run._memory = _RunMemory(held_tensors(self.A))  # noqa: SLF001
+        run._memory = _RunMemory()  # noqa: SLF001
         return run
 
     def set_progress(self, progress: float) -> None:
@@ -133,15 +167,9 @@ class Fidelity:
     def _solver(self, eps: Scalar) -> GramSolver:
         return solver_for(self.A, per_item(eps, self.y, "eps"), self.y, self.covariance)
 
-    def _usable_memory(self, *inputs: object) -> "_RunMemory | None":
-        """What a run remembers has no graph, so it serves only while none is wanted."""
-        memory = self._memory
-        return None if not memory or tracks_gradient(*inputs, self.y, *memory.weights) else memory
-
     def _back_project(self, x: Tensor, eps: Scalar) -> Tensor:
         """A†ε(Ax − y)."""
-        memory = self._usable_memory(x, eps, self.covariance.diagonal())
-        if memory is None:
+        if (memory := self._memory) is None:
             residual = self._residual(x)
             return self._solver(eps).pinv(match_batch(residual, eps))
         self._check(x)
@@ -175,8 +203,7 @@ class LeastSquares(Fidelity):
 
     @without_autocast
     def grad(self, x: Tensor) -> Tensor:
-        memory = self._usable_memory(x)
-        if memory is None or not self.covariance.is_identity:
+        if (memory := self._memory) is None or not self.covariance.is_identity:
             return self.A.adjoint(self.covariance.solve(self._residual(x)))
         self._check(x)
         if memory.adjoint_of_y is None:
@@ -225,6 +252,7 @@ class BackProjection(Fidelity):
         gram_steps: int | None = None,
     ) -> None:
         super().__init__(A, y, covariance=covariance, gram_steps=gram_steps)
+        eps = as_schedule(eps)
         self._schedule = eps if callable(eps) else None
         self.eps = value_at(eps, 1.0, "eps")
         self.y = match_batch(self.y, per_item(self.eps, y, "eps"))
@@ -266,11 +294,48 @@ class BackProjection(Fidelity):
         return chosen
 
 
+class Huber(Fidelity):
+    """Huber's data term, which a few wild values cannot pull far.
+
+    With the residual r = Ax − y, it is least squares up to δ, and grows linearly beyond::
+
+        f(x) = Σᵢ ½|rᵢ|² if |rᵢ| ≤ δ, and otherwise δ·(|rᵢ| − δ/2)
+
+    Args:
+        A: The operator.
+        y: The observation, (B, C, `A.out_shape`).
+        delta: δ. About twice the deviation of the ordinary noise does well.
+
+    References:
+        Huber, "Robust Estimation of a Location Parameter", Annals of Mathematical Statistics 35,
+        1964.
+    """
+
+    def __init__(self, A: LinearOperator, y: Tensor, delta: float) -> None:
+        super().__init__(A, y)
+        self.delta = check_positive(delta, "delta")
+
+    def _pull(self, r: Tensor) -> Tensor:
+        return r * (self.delta / r.abs().clamp_min(self.delta))
+
+    @without_autocast
+    def __call__(self, x: Tensor) -> Tensor:
+        pull = self._pull(r := self._residual(x))
+        return dot(pull, r - pull / 2).flatten()
+
+    @without_autocast
+    def grad(self, x: Tensor) -> Tensor:
+        return self.A.adjoint(self._pull(self._residual(x)))
+
+    @property
+    def lipschitz(self) -> float:
+        return self._norm**2
+
+
 @dataclass
 class _RunMemory:
     """What one solver run keeps between iterations. `projection` belongs to `eps`."""
 
-    weights: list[Tensor]
     warm: WarmStart = field(default_factory=WarmStart)
     eps: Scalar | None = None
     projection: Map | None = None

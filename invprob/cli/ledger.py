@@ -92,7 +92,8 @@ def _settings() -> str:
         return _digest(Path(str(value))) if is_file else repr(value)
 
     # Defaults are left out, so that a later release's new flags change nothing.
-    context = click.get_current_context()
+    if (context := click.get_current_context(silent=True)) is None:
+        return ""
     given = {
         name: described(value)
         for name, value in context.params.items()

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from invprob.operators.cg import MAX_ITERATIONS
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.gram import GramSolver, Iterative, gram_map
-from invprob.operators.probing import input_like, is_callers, kind_of, output_like
+from invprob.operators.probing import input_like, is_callers, kind_of, mixes_channels, output_like
 from invprob.operators.spectrum import SingularBasis, largest_eigenvalue
 from invprob.support.checks import check_batch, check_count, check_positive
 from invprob.support.errors import InputError
@@ -24,19 +25,24 @@ from invprob.support.tensors import Map, Scalar, tracks_gradient
 class LinearOperator(nn.Module):
     """A linear map A from images (B, C, `in_shape`) to observations (B, C, `out_shape`).
 
-    `A(x)` applies it, and `A @ B` is the operator that applies B and then A. A subclass needs only
-    `forward`: the adjoint then comes from autograd, and systems in AAᵀ are solved by conjugate
-    gradients. Override `adjoint`, `solve_gram` or `pinv` where you know a closed form.
+    `A(x)` applies it. `A @ B`, which applies B first, `A + B`, `A - B`, `2 * A` and the adjoint
+    `A.H` are operators again. A subclass needs only `forward`: the adjoint then comes from
+    autograd, and systems in AAᵀ are solved by conjugate gradients.
+    Override `adjoint`, `solve_gram` or `pinv` where you know a closed form.
 
     Args:
         in_shape: The sides of one channel of x, such as (H, W). It is kept as an attribute.
         out_shape: The sides of one channel of y. It is kept as an attribute.
+        in_channels: The channels of x, if `forward` mixes them, as a colour mosaic does.
     """
 
     _takes_complex = True
 
-    def __init__(self, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
+    def __init__(
+        self, in_shape: Sequence[int], out_shape: Sequence[int], in_channels: int | None = None
+    ) -> None:
         super().__init__()
+        self._in_channels = None if in_channels is None else check_count(in_channels, "in_channels")
         self.in_shape = tuple(check_count(side, "each side of in_shape") for side in in_shape)
         self.out_shape = tuple(check_count(side, "each side of out_shape") for side in out_shape)
 
@@ -164,7 +170,9 @@ class LinearOperator(nn.Module):
         like = next(dense, torch.empty(0, dtype=torch.float32))
         example = torch.empty(1, 1, 0, dtype=like.dtype.to_real(), device=like.device)
         if is_callers(self, "forward"):
-            return output_like(self.forward, self.in_shape, example)
+            return output_like(
+                self.forward, self.in_shape, example.expand(1, self._in_channels or 1, 0)
+            )
         return example
 
     def example_input(self, y: Tensor) -> Tensor:
@@ -174,7 +182,17 @@ class LinearOperator(nn.Module):
         known, kind = vars(self).setdefault("_inputs", {}), (y.shape[1], y.dtype)
         if kind not in known:
             # Noted first, since the caller's adjoint may call the one above, which comes back here.
-            known[kind] = kind_of(input_like(self.forward, self.in_shape, y), y)
+            known[kind] = kind_of(input_like(self.forward, self.in_shape, y, self._in_channels), y)
+            if (
+                not self._in_channels
+                and not is_callers(self, "adjoint")
+                and mixes_channels(self.forward, self.in_shape, y, known[kind])
+            ):
+                del known[kind]
+                raise InputError(
+                    f"{type(self).__name__} mixes channels, so y does not tell how many x has; "
+                    "pass in_channels to LinearOperator.__init__"
+                )
             if is_callers(self, "adjoint"):
                 with torch.no_grad():
                     x = self.adjoint(y.new_zeros(1, y.shape[1], *self.out_shape))
@@ -200,10 +218,45 @@ class LinearOperator(nn.Module):
         """
         return AlwaysIterative(self, tol, max_iterations)
 
+    def transfer(self, like: Tensor) -> Tensor | None:
+        """The half spectrum, for tensors `like` this, if A is a real circular convolution."""
+        return None
+
+    @property
+    def H(self) -> "LinearOperator":
+        """The adjoint, as an operator."""
+        from invprob.operators.algebra import Adjoint
+
+        return Adjoint([self])
+
     def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
-        if not isinstance(inner, LinearOperator):
-            return NotImplemented
-        return _Composition(self, inner)
+        from invprob.operators.algebra import Product
+
+        return Product([self, inner]) if isinstance(inner, LinearOperator) else NotImplemented
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        from invprob.operators.algebra import Sum
+
+        return Sum([self, other]) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __mul__(self, factor: Scalar) -> "LinearOperator":
+        from invprob.operators.algebra import Multiple
+
+        is_tensor = isinstance(factor, Tensor) and not factor.ndim and not factor.is_complex()
+        if not (is_tensor or (isinstance(factor, Real) and math.isfinite(factor))):
+            raise InputError("an operator's factor must be one real number; compose with A @ B")
+        return Multiple(self, factor if is_tensor else float(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> "LinearOperator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1.0
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other
 
     def extra_repr(self) -> str:
         return f"{self.in_shape} -> {self.out_shape}"
@@ -259,37 +312,6 @@ def single_channel_example(A: LinearOperator) -> Tensor:
             "for one channel"
         )
     return like
-
-
-class _Composition(LinearOperator):
-    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
-        if outer.in_shape != inner.out_shape:
-            raise InputError(
-                f"cannot compose: the right operator gives {inner.out_shape}, "
-                f"and the left one takes {outer.in_shape}"
-            )
-        super().__init__(inner.in_shape, outer.out_shape)
-        self.outer, self.inner = outer, inner
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.outer(self.inner(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.adjoint(y))
-
-    def example_batch(self) -> Tensor:
-        outer, inner = self.outer.example_batch(), self.inner.example_batch()
-        # A user's operator may accept float32 alone, while the built-in ones accept both.
-        narrower = min(outer, inner, key=lambda like: like.real.element_size())
-        is_complex, real = outer.is_complex() or inner.is_complex(), narrower.dtype.to_real()
-        shape = torch.broadcast_shapes(outer.shape, inner.shape)
-        return narrower.new_empty(shape, dtype=real.to_complex() if is_complex else real)
-
-    def example_input(self, y: Tensor) -> Tensor:
-        return self.inner.example_input(self.outer.example_input(y))
-
-    def for_items(self, items: Tensor) -> LinearOperator:
-        return self.outer.for_items(items) @ self.inner.for_items(items)
 
 
 class AlwaysIterative(LinearOperator):

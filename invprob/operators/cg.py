@@ -97,7 +97,7 @@ def conjugate_gradients(
         start = None if guess is None else Iterate(guess / scale, rhs - matrix(guess / scale))
         found = iterate(matrix, rhs, max_iterations, limit, preconditioner, start)
         if not has_data(rhs):
-            return found.x
+            return found.x * scale
         x, error = found.x, _relative_residual(found, rhs)
         if maybe_singular and (error > limit).any():
             in_range = iterate(matrix, matrix(rhs), max_iterations, limit / 8).x
@@ -144,10 +144,19 @@ def _relative_residual(found: Iterate, b: Tensor) -> Tensor:
 class _ImplicitCorrection(torch.autograd.Function):
     """M⁻¹(b − Mx) at a solution x: its value is zero, and its derivative is that of M⁻¹b."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, solve: Map) -> Tensor:
-        ctx.solve = solve
+    def forward(residual: Tensor, solve: Map) -> Tensor:
         return torch.zeros_like(residual)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.solve = inputs[1]
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Any:
+        return ctx.solve(tangent)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

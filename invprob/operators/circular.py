@@ -109,6 +109,9 @@ class Circular(LinearOperator):
         product = spectrum * transfer
         return self._fine.synthesise(product.reshape(*product.shape[:2], *self.in_shape[:-1], -1))
 
+    def transfer(self, like: Tensor) -> Tensor | None:
+        return self._transfer.like(like) if self.scale == 1 and not like.is_complex() else None
+
     def measure(self, x: Tensor) -> Tensor:
         """The spectrum of Ax."""
         if self.scale > 1:

@@ -94,7 +94,6 @@ class Completing(Iterative):
         if self.noise.known is not None:
             holes = _Holes(fourier, self.eigenvalues, self._missing(y))
 
-        @torch.no_grad()
         def apply(x: Tensor) -> Tensor:
             predicted = self.circular.measure(x)
             if warm.completed is None:
@@ -106,9 +105,9 @@ class Completing(Iterative):
                 borders.complete(residual, inverse)
             if holes is not None:
                 for _ in range(steps or _HOLE_STEPS):
-                    holes.step(residual, inverse)
-            torch.sub(predicted, residual, out=warm.completed)
-            return corner(self.circular.spread(residual.mul_(inverse)), x.shape[2:])
+                    residual = holes.step(residual, inverse)
+            warm.completed = predicted - residual
+            return corner(self.circular.spread(_writable(residual).mul_(inverse)), x.shape[2:])
 
         return apply
 
@@ -130,19 +129,27 @@ class _Holes:
         self._weights = fourier.energy_weights(1 / eigenvalues).to(missing.dtype.to_complex())
         self._last: list[tuple[Tensor, Tensor]] = []
 
-    def step(self, residual: Tensor, inverse: Tensor) -> None:
-        """Move the half spectrum `residual`, in place."""
+    def step(self, residual: Tensor, inverse: Tensor) -> Tensor:
+        """The next half spectrum. Without a graph, it takes the place of `residual`."""
         slope = self._fourier.synthesise(inverse * residual).mul_(self._missing)
         direction = self._fourier.analyse(self._precondition(slope).mul_(self._missing))
         for earlier, measure in self._last:
-            direction.addcmul_(earlier, _per_plane(measure, direction), value=-1)
+            direction = _writable(direction).addcmul_(
+                earlier, _per_plane(measure, direction), value=-1
+            )
         # ⟨measure, r⟩ is the multiple of `direction` that r holds, in the metric of G⁻¹.
         measure = self._weights * direction
         tiny = torch.finfo(residual.dtype).tiny ** 0.5
-        measure *= 1 / (_per_plane(measure, direction) + tiny)
+        measure = _writable(measure).mul_(1 / (_per_plane(measure, direction) + tiny))
         for way, amount in (*self._last, (direction, measure)):
-            residual.addcmul_(way, _per_plane(amount, residual), value=-1)
+            residual = _writable(residual).addcmul_(way, _per_plane(amount, residual), value=-1)
         self._last = [(direction, measure)]
+        return residual
+
+
+def _writable(values: Tensor) -> Tensor:
+    """Autograd may need the old values."""
+    return values.clone() if values.requires_grad else values
 
 
 def _per_plane(a: Tensor, b: Tensor) -> Tensor:

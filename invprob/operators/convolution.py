@@ -15,8 +15,15 @@ from invprob.operators.gram import GramSolver
 from invprob.operators.padded import Padded
 from invprob.operators.patchwise import Patchwise
 from invprob.operators.separable import Separable, split_kernel
-from invprob.operators.stored import StoredOperator
-from invprob.support.checks import as_real, check_choice, check_count, sides, signal_shape
+from invprob.operators.stored import StoredOperator, learned_or
+from invprob.support.checks import (
+    as_real,
+    check_choice,
+    check_count,
+    check_counts,
+    sides,
+    signal_shape,
+)
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array, Map, Scalar
 
@@ -97,8 +104,7 @@ class Downsample(StoredOperator):
         self.offset = check_count(offset, "offset", least=0)
         self._shape = signal_shape(shape)
         weights = as_kernel(kernel, len(self._places) + len(self._shape))
-        is_learned = isinstance(kernel, Tensor) and kernel.requires_grad
-        super().__init__("kernel", kernel if isinstance(kernel, Tensor) and is_learned else weights)
+        super().__init__("kernel", learned_or(kernel, weights))
 
     def _as_batch(self, kernel: Tensor) -> Tensor:
         return kernel.reshape((1, 1, *kernel.shape)[-len(self._places) - len(self._shape) - 2 :])
@@ -175,10 +181,7 @@ class Downsample(StoredOperator):
 
     def _check_batch(self, batch: Tensor, name: str, shape: tuple[int, ...]) -> None:
         super()._check_batch(batch, name, shape)
-        kernels = self._as_batch(self.kernel).shape[:2]
-        for count, found, what in zip(kernels, batch.shape, ("items", "channels"), strict=False):
-            if count != found and 1 not in (count, found):
-                raise InputError(f"there are kernels for {count} {what}, and {name} has {found}")
+        check_counts(self._as_batch(self.kernel), "kernels", batch, name)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, kernel={tuple(self.kernel.shape)}, {self.boundary}"

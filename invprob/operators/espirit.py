@@ -52,7 +52,8 @@ def coil_maps(kspace: Array) -> Tensor:
         raise InputError(f"kspace is {sides(data.shape)}; give one slice, as (coils, H, W)")
     if len(data) > data.shape[2]:
         raise InputError(
-            f"kspace is {sides(data.shape)}, which would be {len(data)} coils; put the coils first"
+            f"kspace is {sides(data.shape)}, which would be {len(data)} coils; "
+            "put the coils first, as (coils, H, W)"
         )
     if (matrix := whitener(data, (data != 0).any(0))) is not None:
         maps = mixed(matrix.inverse(), _maps(mixed(matrix, data)))

@@ -10,7 +10,7 @@ from invprob.operators.cg import MAX_ITERATIONS, WarmStart, conjugate_gradients
 from invprob.operators.covariance import Covariance
 from invprob.operators.transforms import Transform
 from invprob.support.per_item import is_zero
-from invprob.support.tensors import Map, Scalar, dot
+from invprob.support.tensors import Map, Scalar, dot, has_data
 
 
 class Operator(Protocol):
@@ -30,6 +30,10 @@ class GramSolver:
     def pinv(self, y: Tensor) -> Tensor:
         """A†ε y = Aᵀ(AAᵀ + εΣ)⁻¹y."""
         return self.A.adjoint(self.solve(y))
+
+    def advance(self, r: Tensor, warm: WarmStart, steps: int | None) -> Tensor:
+        """`solve`, as one of a solver run's series of solves."""
+        return self.solve(r)
 
     def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
         """x ↦ A†ε(Ax − y), for the iterations of one solver run.
@@ -107,18 +111,55 @@ class Iterative(GramSolver):
         # Already zero elsewhere; this keeps the gradient's own solve to the known samples too.
         return self.noise.keep_known(solution)
 
+    def advance(self, r: Tensor, warm: WarmStart, steps: int | None) -> Tensor:
+        """Autograd follows a fixed number of steps, and takes a full solve for the exact one."""
+        if (count := steps or self.steps) is not None:
+            return warm.refine(self.gram, self.noise.keep_known(r), count, self.preconditioner)
+        warm.solution = (solution := self.solve(r, warm.solution)).detach()
+        return solution
+
     def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
-        count = steps or self.steps
+        return lambda x: self.A.adjoint(self.advance(self.A.forward(x) - y, warm, steps))
 
-        @torch.no_grad()
-        def apply(x: Tensor) -> Tensor:
-            r = self.noise.keep_known(self.A.forward(x) - y)
-            if count is not None:
-                return self.A.adjoint(warm.refine(self.gram, r, count, self.preconditioner))
-            warm.solution = self.solve(r, warm.solution)
-            return self.A.adjoint(warm.solution)
 
-        return apply
+@dataclass
+class Normal(GramSolver):
+    """Through the solver of the normal equations, since A†ε = (AᵀA + εI)⁻¹Aᵀ. Σ must be I."""
+
+    normal: GramSolver
+    eps: Scalar
+
+    def pinv(self, y: Tensor) -> Tensor:
+        return self.normal.solve(self.A.adjoint(y))
+
+    def solve(self, r: Tensor) -> Tensor:
+        """(r − AA†ε r) / ε, by Woodbury's identity; and A(AᵀA)⁺A†r where ε is 0."""
+        x = self.pinv(r)
+        eps = torch.as_tensor(self.eps, dtype=r.real.dtype, device=r.device)
+        loaded = (r - self.A.forward(x)) / eps.where(eps > 0, 1)
+        if not _may_be_zero(self.eps):
+            return loaded
+        return loaded.where(eps > 0, self.A.forward(self.normal.solve(x)))
+
+    def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
+        return lambda x: self.normal.advance(self.A.adjoint(self.A.forward(x) - y), warm, steps)
+
+
+@dataclass
+class Rescaled(GramSolver):
+    """For A = `factor`·B, through the `inner` solver of B at ε / factor²."""
+
+    inner: GramSolver
+    factor: Scalar
+
+    def solve(self, r: Tensor) -> Tensor:
+        return self.inner.solve(r) / self.factor**2
+
+    def pinv(self, y: Tensor) -> Tensor:
+        return self.inner.pinv(y) / self.factor
+
+    def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
+        return self.inner.back_projection(y / self.factor, warm, steps)
 
 
 @dataclass
@@ -136,9 +177,12 @@ class Richardson(Iterative):
         def best_length(slope: Tensor, u: Tensor, projected: Tensor) -> Tensor:
             # Noise where A is blind asks for longer steps, which would overshoot all the rest.
             curvature = dot(projected, projected) + eps * dot(u, noise.times(u))
-            return (slope / curvature).nan_to_num(0, 0, 0).clamp(0, 1)
+            return (
+                (slope / curvature.clamp_min(torch.finfo(slope.dtype).tiny))
+                .nan_to_num(0, 0, 0)
+                .clamp(0, 1)
+            )
 
-        @torch.no_grad()
         def apply(x: Tensor) -> Tensor:
             u, projected = warm.solution, warm.projected
             if u is None or projected is None:
@@ -167,5 +211,5 @@ def gram_map(A: Operator, eps: Scalar, noise: Covariance) -> Map:
 
 def _may_be_zero(eps: Scalar) -> bool:
     if isinstance(eps, Tensor):
-        return not eps.is_cpu or bool((eps == 0).any())
+        return not eps.is_cpu or not has_data(eps) or bool((eps == 0).any())
     return is_zero(eps)

@@ -72,6 +72,9 @@ class StoredOperator(LinearOperator, HoldsFloat64):
     def apply_normal(self, x: Tensor) -> Tensor:
         return self.implementation().apply_normal(x)
 
+    def transfer(self, like: Tensor) -> Tensor | None:
+        return self.implementation().transfer(like)
+
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
         return self.implementation().gram_solver(eps, like, noise)
 
@@ -94,6 +97,11 @@ class StoredOperator(LinearOperator, HoldsFloat64):
     def singular_basis(self) -> SingularBasis:
         single_channel_example(self)
         return self.implementation().singular_basis()
+
+
+def learned_or(given: object, checked: Tensor) -> Tensor:
+    """A tensor that requires a gradient is kept as it is, so that it can be learned."""
+    return given if isinstance(given, Tensor) and given.requires_grad else checked
 
 
 def _in_full_precision(tensor: Tensor) -> Tensor:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from invprob.priors.base import Prior, checked
+from invprob.priors.sums import Addable
 from invprob.support.checks import check_count, check_positive
 from invprob.support.constants import Constant
 from invprob.support.per_item import PerItem
@@ -18,7 +19,7 @@ OPPONENT = Constant(
 )
 
 
-class FixedNoise(nn.Module):
+class FixedNoise(Addable):
     """Make a prior(z, sigma) of a denoising network that was trained at one noise level.
 
     Stronger noise is scaled down to that level, about the image's mean. For weaker noise the
@@ -50,7 +51,7 @@ class FixedNoise(nn.Module):
         return z + ratio.clamp_max(1).square() * scale * correction
 
 
-class PadToMultiple(nn.Module):
+class PadToMultiple(Addable):
     """Let a prior that needs sides of a given multiple take images of any size.
 
     The image is extended by mirroring, and the prior's result is cropped.

@@ -9,6 +9,7 @@ from invprob.operators.base import LinearOperator
 from invprob.operators.cg import conjugate_gradients
 from invprob.operators.transforms import Fourier
 from invprob.priors.base import with_levels
+from invprob.priors.sums import Addable
 from invprob.support.checks import as_plane, check_choice, check_signals
 from invprob.support.constants import HoldsFloat64
 from invprob.support.errors import InputError
@@ -17,7 +18,7 @@ from invprob.support.precision import without_autocast
 from invprob.support.tensors import Array, dot
 
 
-class Tikhonov(HoldsFloat64):
+class Tikhonov(Addable, HoldsFloat64):
     """A quadratic prior, which makes the restored image a linear function of the data.
 
     `prior(z, sigma)` returns the u that minimises ½‖u − z‖² + σ²·s(u), for::

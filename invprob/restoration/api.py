@@ -341,6 +341,8 @@ def restore(
     prior: str | Prior = "tv",
     fidelity: str = "bp",
     beta: PerItem | None = None,
+    *,
+    nonnegative: bool | None = None,
     **options: Unpack[Keywords],
 ) -> Restoration:
     """Recover x from the tensor y = Ax + e for any operator, by the cost of `deblur`.
@@ -357,6 +359,8 @@ def restore(
             estimated.
         fidelity, beta: As for `deblur`.
         prior: Any of those that `deblur` takes.
+        nonnegative: Whether x is held at or above zero. By default only a CT scan's is, unless its
+            data show both signs.
         strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
 
     Returns:
@@ -374,9 +378,12 @@ def restore(
         raise InputError(f"A must be a LinearOperator, not {type(A).__name__}")
     check_batch(y, "y", A.out_shape, complex_ok=True)
     check_finite(y, "y")
+    if nonnegative and y.is_complex():
+        raise InputError("nonnegative is for real images, and y is complex")
     peak = options.get("peak") or 1.0
     given = Input(y.detach() / peak, None, y.new_zeros(()), peak, y, None, y)
     fixed = {"prior": prior, "fidelity": fidelity, "noise": noise, "beta": beta}
+    fixed["nonnegative"] = nonnegative
     with checking_adjoints(A), torch.no_grad():
         task, operators = through(A, len(y))
         largest = 1.0 if is_built_in(A) or noise is None else max(1.0, float(given.y.abs().max()))

@@ -61,4 +61,7 @@ def check_domain(A: LinearOperator) -> None:
 
 def is_built_in(A: LinearOperator) -> bool:
     """Whether it is one of the operators whose y is a picture, in which the noise can be seen."""
-    return isinstance(A, Downsample | Inpainting) and len(A.in_shape) == 2
+    is_plain_mask = (
+        isinstance(A, Inpainting) and A.mask.shape == A.in_shape and not (A.mask % 1).any()
+    )
+    return (is_plain_mask or isinstance(A, Downsample)) and len(A.in_shape) == 2

@@ -19,7 +19,7 @@ from invprob.support.errors import InputError
 from invprob.support.per_item import PerItem, non_negative
 
 _MOST_ITERATIONS = 100_000
-_NAMED = {"fidelity", "iterations", "tile", "light", "strength", "device"}
+_NAMED = {"fidelity", "iterations", "tile", "light", "strength", "device", "nonnegative"}
 PRIORS: dict[str, Callable[[], Prior]] = {
     # A few warm-started steps in each iteration are enough.
     "tv": lambda: TV(steps=7),
@@ -59,6 +59,7 @@ class Options:
     tile: int | None = None
     light: str | float = "stored"
     strength: float = 1.0
+    nonnegative: bool | None = None
     checks_kernel: bool = False
     device: torch.device | None = None
     counter: Counter = field(default_factory=Counter)

@@ -1,5 +1,6 @@
 """Telling from the data whether a blur mixed light or stored values."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -16,6 +17,16 @@ from invprob.sensor.light import SRGB
 from invprob.sensor.model import noise_spectra
 
 
+def are_srgb(crops: Batch, most_cost: float) -> list[bool]:
+    """Under an exact kernel, green alone clears most pictures, at a third of the work."""
+    first, found = crops[0], [True] * len(crops)
+    if first.y.shape[1] == 3 and not first.degradation.error and first.degradation.taps.ndim == 2:
+        found = [cost <= most_cost for cost in costs_of_srgb([c.channels(1, 2) for c in crops])]
+    suspects = list(itertools.compress(crops, found))
+    costs = iter(costs_of_srgb(suspects) if suspects else ())
+    return [is_suspect and next(costs) <= most_cost for is_suspect in found]
+
+
 def costs_of_srgb(crops: Batch) -> list[float]:
     """Below 1 for each crop that is better explained by a blur of light than of stored values.
 
@@ -25,10 +36,6 @@ def costs_of_srgb(crops: Batch) -> list[float]:
     """
     if crops[0].y.shape[1] not in (1, 3):
         return [math.inf] * len(crops)
-    blur = crops[0].degradation
-    if not blur.error and blur.taps.ndim == 2:
-        # Under an exact kernel, green alone tells as much as all three channels.
-        crops = [crop.channels(green := crop.y.shape[1] // 2, green + 1) for crop in crops]
     problem, prior, crops = blur_problem(crops), TV(), measure_contrast(crops)
     A, y, grid = problem.A, problem.y, problem.y.shape[2:]
     settings = Settings.stacked([splitting.by_rule(crop, prior, "bp") for crop in crops])

@@ -78,13 +78,14 @@ def relaxed_admm(
     iterations: int,
     step: Schedule,
     callback: Callback | None = None,
+    nonnegative: bool = False,
 ) -> Tensor:
     """`admm` for a convex prior and a few iterations in which step·β falls.
 
     It is over-relaxed (Eckstein and Bertsekas, 1992), and the part of z that the prior removed,
     which is step·β times a subgradient, shrinks as step·β does.
     """
-    run = Run(fidelity, prior, beta, x0, iterations, differentiable=False)
+    run = Run(fidelity, prior, beta, x0, iterations, False, nonnegative)
 
     def iterates() -> Iterator[Tensor]:
         t = run.step_size(step, 0)

@@ -11,7 +11,7 @@ from invprob.operators.base import LinearOperator
 from invprob.priors.base import Prior
 from invprob.solvers.loop import Callback, Result, Run
 from invprob.support.per_item import PerItem, non_negative
-from invprob.support.schedules import Schedule, value_at
+from invprob.support.schedules import Schedule, as_schedule, value_at
 from invprob.support.tensors import Scalar
 
 # The authors' values for deblurring, on 0–255: δ = 5 and ε = 0.005σ².
@@ -64,7 +64,7 @@ def idbp(
         Transactions on Image Processing 28, 2019.
     """
     level = non_negative(noise, "noise")
-    levels = level + _DELTA if sigma is None else sigma
+    levels = level + _DELTA if sigma is None else as_schedule(sigma)
     fidelity = BackProjection(A, y, _EPS_PER_VARIANCE * level**2 if eps is None else eps)
 
     def beta(progress: float) -> Scalar:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior, for_run
@@ -14,7 +14,7 @@ from invprob.support.checks import check_count, check_finite, check_positive, ch
 from invprob.support.errors import ConvergenceWarning, InputError
 from invprob.support.memory import recycle_large_blocks
 from invprob.support.per_item import PerItem, match_batch, per_item
-from invprob.support.schedules import Schedule, value_at
+from invprob.support.schedules import InTurn, Schedule, as_schedule, value_at
 from invprob.support.tensors import Scalar, has_data, norms, tracks_gradient
 from invprob.support.threads import fork_safe
 
@@ -59,14 +59,15 @@ class Run:
         differentiable: bool | None,
         nonnegative: bool | None = None,
     ) -> None:
-        if not callable(prior) or isinstance(prior, type):
+        priors = list(prior) if isinstance(prior, list | tuple | nn.ModuleList) else [prior]
+        if not priors or not all(callable(each) and not isinstance(each, type) for each in priors):
             raise InputError(f"prior must be callable as prior(z, sigma), like TV(), not {prior!r}")
         self.iterations = check_count(iterations, "iterations")
         recycle_large_blocks()
         self._is_ours = isinstance(fidelity, Fidelity)
         self.fidelity = fidelity.for_run() if self._is_ours else fidelity
-        self._prior, self._schedule = for_run(prior), beta
-        self._beta = value_at(beta, 0.0, "beta")
+        self._priors, self._schedule = InTurn(list(map(for_run, priors))), as_schedule(beta)
+        self._beta = value_at(self._schedule, 0.0, "beta")
         self._advance(0)
         if nonnegative is None:
             nonnegative = getattr(fidelity, "needs_nonnegative", False)
@@ -92,7 +93,7 @@ class Run:
         if given is None:
             curvature = getattr(self.fidelity, "curvature", None)
             given = 1 / (curvature(at) if curvature else self.fidelity.lipschitz)
-        return per_item(value_at(given, self._progress(k), "step"), self.x0, "step")
+        return per_item(value_at(as_schedule(given), self._progress(k), "step"), self.x0, "step")
 
     def variance(self, step: Scalar) -> Scalar:
         """step·β, shaped to broadcast."""
@@ -145,6 +146,7 @@ class Run:
         return k / (self.iterations - 1) if self.iterations > 1 else 1.0
 
     def _advance(self, k: int) -> None:
+        self._prior = self._priors(self._progress(k))
         if callable(self._schedule):
             self._beta = value_at(self._schedule, self._progress(k), "beta")
         if self._is_ours:

@@ -36,9 +36,10 @@ def ista(
 
     Args:
         fidelity: The data term f.
-        prior: A denoiser prior(z, sigma), which stands for s.
+        prior: A denoiser prior(z, sigma), which stands for s; or a list of one for each iteration.
         beta: The prior's weight β: a number, one for each batch item, or a schedule such as
-            `geometric`. Several values for one observation are solved as a batch.
+            `geometric`. Several values for one observation are solved as a batch. A list of
+            tensors, or a `ParameterList`, is a schedule with one for each iteration.
         x0: The start. The default is Aᵀy.
         iterations: The most that are run.
         tol: Stop once every batch item changes by less than this share of its norm.
@@ -47,8 +48,8 @@ def ista(
             `Poisson` follows from the curvature at x.
         differentiable: Whether to keep a graph for autograd. By default one is kept only if x0, y,
             β or ε requires a gradient, so pass True to train a prior's or an operator's weights.
-        nonnegative: Whether to clip each denoised image at zero, which for `TV` imposes x ≥ 0
-            exactly. It is the default under `Poisson`.
+        nonnegative: Whether to clip each denoised image at zero, which for `TV` comes very
+            near to adding a `Box`. It is the default under `Poisson`.
 
     Returns:
         A `Result`, whose `x` is the last iterate.

@@ -42,6 +42,13 @@ def check_signals(tensor: Tensor, name: str, *, complex_ok: bool = False) -> Non
     check_batch(tensor, name, tensor.shape[2:] if has_space else None, complex_ok=complex_ok)
 
 
+def check_counts(own: Tensor, what: str, batch: Tensor, name: str) -> None:
+    """Require that an operator's `own` tensor (B, C, …) suits the batch's items and channels."""
+    for count, found, axis in zip(own.shape, batch.shape, ("items", "channels"), strict=False):
+        if count != found and 1 not in (count, found):
+            raise InputError(f"there are {what} for {count} {axis}, and {name} has {found}")
+
+
 def check_count(value: Any, name: str, least: int = 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import torch
+from torch import nn
 
 from invprob.support.errors import InputError
 from invprob.support.per_item import PerItem, is_zero, non_negative
@@ -14,6 +17,22 @@ Schedule: TypeAlias = Callable[[float], PerItem]
 
 def value_at(parameter: PerItem | Schedule, progress: float, name: str) -> Scalar:
     return non_negative(parameter(progress) if callable(parameter) else parameter, name)
+
+
+def as_schedule(parameter: Any) -> Any:
+    """A list of tensors has one for each iteration. Anything else is left as it is."""
+    is_list = isinstance(parameter, list | tuple | nn.ParameterList) and len(parameter) > 0
+    return InTurn(parameter) if is_list and all(map(torch.is_tensor, parameter)) else parameter
+
+
+@dataclass(frozen=True)
+class InTurn:
+    """Each of the `values` for an equal share of the run."""
+
+    values: Any
+
+    def __call__(self, progress: float) -> Any:
+        return self.values[min(int(progress * len(self.values)), len(self.values) - 1)]
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.func import debug_unwrap
 
 
 class _PillowImage(Protocol):
@@ -19,7 +20,13 @@ Map: TypeAlias = Callable[[Tensor], Tensor]
 
 
 def has_data(tensor: Tensor) -> bool:
-    """False for the meta and fake tensors of tracing, whose values cannot be read."""
+    """False while it is compiled, traced or under `vmap`, when its values cannot be read."""
+    if torch.compiler.is_compiling():
+        return False
+    while (inner := debug_unwrap(tensor, recurse=False)) is not tensor:
+        if inner.ndim > tensor.ndim:
+            return False
+        tensor = inner
     return tensor.untyped_storage().device.type != "meta"
 
 

@@ -80,7 +80,8 @@ def box_around(centre: Floats, radii: Floats, shape: tuple[int, ...]) -> tuple[s
 
 def without_sky(box: Floats) -> Floats:
     """Less the plane that the medians of its four sides give, since a sky may slope."""
-    for axis in (-2, -1):
+    # In a stack, the sides differ by the haze of other beads instead.
+    for axis in (-2, -1) * (box.ndim == 2):
         first, last = (np.median(box.take(end, axis)) for end in (0, -1))
         box = box - np.linspace(first, last, box.shape[axis]).reshape(-1, *[1] * (-1 - axis))
     sides = (box[..., [0, -1], :], box[..., [0, -1]])

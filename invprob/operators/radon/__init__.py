@@ -16,7 +16,7 @@ from invprob.operators.covariance import Covariance
 from invprob.operators.gram import GramSolver, Iterative, gram_map
 from invprob.operators.radon import filters, projection
 from invprob.operators.radon.geometry import Geometry
-from invprob.operators.stored import StoredOperator
+from invprob.operators.stored import StoredOperator, learned_or
 from invprob.operators.transforms import Fourier, fast_length
 from invprob.support.checks import (
     as_real,
@@ -90,8 +90,7 @@ class Radon(StoredOperator):
         if degrees.ndim != 1 or not len(degrees):
             found = f"of shape {tuple(degrees.shape)}" if degrees.ndim else "one number"
             raise InputError(f"angles must list each view's angle in degrees, not be {found}")
-        is_learned = isinstance(angles, Tensor) and angles.requires_grad
-        super().__init__("angles", angles if is_learned else degrees)  # type: ignore[arg-type]
+        super().__init__("angles", learned_or(angles, degrees))
 
     def _implement(self, definition: Tensor) -> LinearOperator:
         check_finite(definition, "angles")

@@ -4,12 +4,13 @@ import itertools
 from types import ModuleType
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from invprob.priors.adapters import OPPONENT, mirror_to
 from invprob.priors.base import Prior, checked, is_real_picture, kernel_serves, on_planes
 from invprob.priors.bm3d import gpu, reference
 from invprob.priors.bm3d.stages import BLOCK, LARGEST_DISTANCE, PROFILES, Stage
+from invprob.priors.sums import Addable
 from invprob.support.checks import check_choice, check_count
 from invprob.support.per_item import PerItem
 from invprob.support.precision import without_autocast
@@ -19,7 +20,7 @@ from invprob.support.threads import fork_safe
 _LEAST_SIGMA, _LARGEST_SIGMA = 1e-7, 1e4
 
 
-class BM3D(nn.Module):
+class BM3D(Addable):
     """Block matching and 3-D filtering (BM3D): a denoiser that keeps repeated texture.
 
     `prior(z, sigma)` removes Gaussian noise of deviation σ from images (B, C, H, W) of any range.

@@ -6,19 +6,20 @@ import os
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from invprob.priors.base import Prior, checked, is_real_picture, on_planes
 from invprob.priors.learned.ensemble import turned
 from invprob.priors.learned.files import load_networks, packaged_weights
 from invprob.priors.learned.network import Network, Use
 from invprob.priors.learned.tiles import Grain, in_tiles
+from invprob.priors.sums import Addable
 from invprob.support.memory import recycle_large_blocks
 from invprob.support.per_item import PerItem
 from invprob.support.threads import fork_safe
 
 
-class Learned(nn.Module):
+class Learned(Addable):
     """A small U-Net as a prior: `prior(z, sigma)` estimates x from z = x + σe, for Gaussian e.
 
     z is (B, C, H, W), of any size and range, and σ is a number or one for each item, from 0 to

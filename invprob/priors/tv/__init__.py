@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from invprob.priors.base import Prior, kernel_serves, with_levels
+from invprob.priors.sums import Addable
 from invprob.priors.tv import gpu, tensor
 from invprob.priors.tv.bregman import split_bregman
 from invprob.support.checks import check_choice, check_count, check_positive, check_signals
@@ -24,7 +25,7 @@ _MAX_STEPS = 5000
 _CHECK_EVERY = 50
 
 
-class TV(nn.Module):
+class TV(Addable):
     """Total variation (TV): a prior that favours flat areas between sharp edges.
 
     `prior(z, sigma)` returns the u that minimises ½‖u − z‖² + σ²·s(u), where s sums the length of

@@ -99,7 +99,7 @@ def with_pilot(item: Observation, pilot: Pilot) -> Observation:
     head = settings.head ** (min(share, 1) ** 2)
     settings = replace(settings, iterations=count, ramp=ramp, head=head)
     return replace(item, settings=settings, start=pilot.x).with_model(
-        is_nonnegative=pilot.is_nonnegative
+        is_nonnegative=pilot.is_nonnegative if options.nonnegative is None else options.nonnegative
     )
 
 

@@ -188,7 +188,7 @@ def solve(
         step = (lambda _: settings.step) if is_bp else lambda p: 1 / settings.eps_at(p)
         given = term, prior, beta, x0, count
         if is_convex:
-            return relaxed_admm(*given, step, callback)
+            return relaxed_admm(*given, step, callback, positive)
         # Momentum carries a denoiser's artefacts forward, and costs more than it gains. BP's
         # Lipschitz constant is at most 1, so ‖A‖ need not be computed.
         if is_bp:

@@ -36,7 +36,7 @@ from invprob.restoration.steps import (
 )
 from invprob.restoration.tasks.convolution import blur_problem, convolution_key, kernels_of
 from invprob.restoration.tiles import fast_side
-from invprob.restoration.tone import costs_of_srgb
+from invprob.restoration.tone import are_srgb
 from invprob.sensor.blurred import after_blur
 from invprob.sensor.borders import inside_bars
 from invprob.sensor.defects import clipped
@@ -217,9 +217,9 @@ def _estimate_noise_and_light(batch: Batch) -> Batch:
     if asked not in LEANINGS or batch[0].model.is_counts:
         return batch
     crops = _busiest_crops(batch, _TONE_CROP)
-    costs = map_alike(costs_of_srgb, crops, lambda crop: (crop.key, convolution_key(crop)))
-    batch = list(batch)
-    chosen = [i for i, cost in enumerate(costs) if cost <= LEANINGS[asked]]
+    test = partial(are_srgb, most_cost=LEANINGS[asked])
+    found = map_alike(test, crops, lambda crop: (crop.key, convolution_key(crop)))
+    batch, chosen = list(batch), [index for index, is_srgb in enumerate(found) if is_srgb]
     if chosen := [index for index in chosen if batch[index].model.is_noisier_than(0.0)]:
         again = estimate_noise([batch[index].with_sensor(light=SRGB) for index in chosen])
         for index, item in zip(chosen, again, strict=True):
@@ -287,7 +287,11 @@ def _without_bright_lights(problem: Problem, tile: Observation) -> tuple[Problem
         highlights | tile.known,
     )
     data = problem.A, problem.y / white, problem.x0 / white, known, highlights
-    if not (has_steep_rims(data[1], highlights, tile.degradation.taps) or has_bright_lights(*data)):
+    # Under a doubtful kernel, a steep rim may only show that the kernel is too wide.
+    is_steep = not tile.degradation.error and has_steep_rims(
+        data[1], highlights, tile.degradation.taps
+    )
+    if not (is_steep or has_bright_lights(*data)):
         return problem, None
     y, excess = without_excess(*data, tile.degradation.error)
     covariance = problem.covariance.knowing(None if known.all() else known)

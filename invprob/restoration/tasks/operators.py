@@ -91,17 +91,19 @@ def _estimate_noise(batch: Batch) -> Batch:
 
 def _built_in_problem(batch: Batch) -> Problem:
     A, model = operator_of(batch), batch[0].model
-    problem = Problem(A, stacked(batch)[0], starts_of(batch))
+    nonnegative = bool(batch[0].options.nonnegative)
+    problem = Problem(A, stacked(batch)[0], starts_of(batch), nonnegative=nonnegative)
     if model.is_noisier_than(0.0) or not model.degradation.has_null_space:
         return problem
     eps = 1e-3 * A.norm() ** 2 if isinstance(A, Downsample) else 0.0
-    return replace(problem, finish=partial(problem.projected, eps=eps))
+    exact = partial(problem.projected, eps=eps)
+    return replace(problem, finish=lambda x: exact(x).clamp_min(0) if nonnegative else exact(x))
 
 
 def rough_solution(A: LinearOperator, y: Tensor, gain: float) -> Tensor:
     """A†y, with the operator's response to a constant in place of its null space."""
     if isinstance(A, Inpainting) and not y.is_complex():
-        known = A.mask.to(y.device) > 0
+        known = A.mask.detach().to(y.device) > 0
         return smooth_gaps(fill_coarsely(y, known), known)
     ones = y.new_ones(1, y.shape[1], *A.in_shape)
     response, axes = A(ones), tuple(range(2, y.ndim))
