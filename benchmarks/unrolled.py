@@ -94,7 +94,7 @@ def _learning() -> Iterator[Sequence[object]]:
         observed, scores = noisy(A(test), sigma), []
         for eps in (None, loading):
             priors, gains = copy.deepcopy(first), nn.Parameter(torch.zeros(_ITERATIONS))
-            groups = [{"params": priors.parameters()}, {"params": [gains]}]
+            groups: Any = [{"params": priors.parameters()}, {"params": [gains]}]
             optimiser, began, steps = torch.optim.Adam(groups), time.process_time(), 0
             while (left := 1 - (time.process_time() - began) / _SECONDS) > 0:
                 for group, rate in zip(optimiser.param_groups, (4e-3, 2e-2), strict=True):

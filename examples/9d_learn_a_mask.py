@@ -29,8 +29,8 @@ def mask_of(scores):
 
 def recovered(x, mask):
     A = ip.SubsampledFourier(mask, shape=(SIDE, SIDE))
-    fidelity = ip.BackProjection(A, A(x), eps=1.0)
-    return ip.fista(fidelity, ip.Wavelets(2), 1e-3, iterations=5, differentiable=True).x
+    fidelity = ip.BackProjection(A, A(x) + 0.02 * torch.randn_like(x), eps=0.1)
+    return ip.ista(fidelity, ip.Wavelets(2), 1e-3, 0 * x, 5, step=1.0, differentiable=True).x
 
 
 training, test = squares(data.astronaut()[..., 1]), squares(data.camera())
@@ -39,7 +39,7 @@ masks = {"random": mask_of(scores)}
 optimiser = torch.optim.Adam([scores], 0.05)
 for _ in range(80):
     x = training[torch.randperm(len(training))[:4]]
-    soft = (COLUMNS * scores.softmax(0)).tanh().sqrt()
+    soft = (COLUMNS * scores.softmax(0)).sqrt()
     optimiser.zero_grad()
     (recovered(x, soft) - x).abs().square().mean().backward()
     optimiser.step()

@@ -31,7 +31,7 @@ class _Expression(LinearOperator):
         self.parts: Any = nn.ModuleList(parts)
 
     def _of(self, parts: list[LinearOperator]) -> LinearOperator:
-        return type(self)(parts)  # type: ignore[call-arg, arg-type]
+        return type(self)(parts)  # type: ignore[call-arg]
 
     def for_items(self, items: Tensor) -> LinearOperator:
         return self._of([part.for_items(items) for part in self.parts])
@@ -42,7 +42,7 @@ class _Expression(LinearOperator):
 
     def _example(self, channels: Fraction | int) -> Tensor:
         """With the parts' least batch. A user's may accept float32 alone, and ours accept both."""
-        examples = [part.example_batch() for part in self.parts]
+        examples: list[Tensor] = [part.example_batch() for part in self.parts]
         narrowest = min(examples, key=lambda like: like.real.element_size())
         dtype = narrowest.dtype.to_real()
         dtype = dtype.to_complex() if any(each.is_complex() for each in examples) else dtype
@@ -50,7 +50,7 @@ class _Expression(LinearOperator):
 
     def _least_channels(self) -> int:
         """The fewest that all the parts take."""
-        return max(part.example_input(part.example_batch()).shape[1] for part in self.parts)
+        return int(max(part.example_input(part.example_batch()).shape[1] for part in self.parts))
 
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
         variances = noise.eigenvalues(like, self.out_shape) if noise.known is None else None

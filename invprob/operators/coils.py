@@ -64,12 +64,10 @@ class MultiCoil(StoredOperator):
     _takes_complex = True
 
     def __init__(self, maps: Array, mask: Array, shape: Sequence[int] | None = None) -> None:
-        is_batch = shape is not None and np.ndim(maps) == len(shape) + 2
-        coils = (
-            torch.stack([as_coils(own, "maps") for own in maps])
-            if is_batch
-            else as_coils(maps, "maps")
-        )  # type: ignore[union-attr]
+        given: Any = maps
+        is_batch = shape is not None and np.ndim(given) == len(shape) + 2
+        coils = torch.stack([as_coils(own, "maps") for own in (given if is_batch else [given])])
+        coils = coils if is_batch else coils[0]
         self._shape = tuple(coils.shape[1 + is_batch :])
         if self._shape != tuple(shape or self._shape):
             raise InputError(f"the maps are {sides(coils.shape)}, which is not of the given shape")

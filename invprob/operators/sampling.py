@@ -29,7 +29,7 @@ def as_mask(mask: Array, shape: Sequence[int] | None = None) -> Tensor:
     pairs = zip(values.shape[::-1], wanted[::-1], strict=False)
     if values.ndim > len(wanted) or any(side and n not in (1, side) for n, side in pairs):
         raise InputError(
-            f"the mask is {sides(values.shape)}, and must broadcast to B×C×{sides(wanted[2:])}"
+            f"the mask is {sides(values.shape)}, and must broadcast to B×C×{sides(shape or ())}"
         )
     if isinstance(mask, Tensor) and mask.requires_grad:
         return mask

@@ -23,6 +23,10 @@ class Planes(NamedTuple):
     alpha: NDArray[Any] | None = None
     facts: Sequence[Any] = ()
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
 
 def is_pillow(image: object) -> bool:
     pillow = sys.modules.get("PIL.Image")
