@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -129,7 +129,7 @@ class Fidelity:
     def for_run(self) -> Self:
         """A copy for one solver run, which may keep what its next iteration can use."""
         run = copy.copy(self)
-        run._memory = _RunMemory()  # noqa: SLF001
+        run._memory = _RunMemory(WarmStart())  # noqa: SLF001
         return run
 
     def set_progress(self, progress: float) -> None:
@@ -257,7 +257,7 @@ class BackProjection(Fidelity):
         self.eps = value_at(eps, 1.0, "eps")
         self.y = match_batch(self.y, per_item(self.eps, y, "eps"))
         if isinstance(self.eps, Tensor):
-            host, self.eps = on_host(self.eps), self.eps.to(y.device, y.dtype.to_real())
+            host, self.eps = on_host(self.eps), self.eps.to(y.device, y.real.dtype)
             if host is not None and not y.is_cpu:
                 vars(self.eps)["host_values"] = host
 
@@ -336,7 +336,7 @@ class Huber(Fidelity):
 class _RunMemory:
     """What one solver run keeps between iterations. `projection` belongs to `eps`."""
 
-    warm: WarmStart = field(default_factory=WarmStart)
+    warm: WarmStart
     eps: Scalar | None = None
     projection: Map | None = None
     adjoint_of_y: Tensor | None = None

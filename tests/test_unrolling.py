@@ -133,3 +133,18 @@ def test_restore_keeps_to_light_if_asked(A):
     free, held = (ip.restore(y, A, noise=0.03, nonnegative=flag).x for flag in (False, True))
     assert free.min() < 0 <= held.min()
     assert (held - x).norm() < (free - x).norm()
+
+
+def test_an_unrolled_network_compiles_as_one_graph():
+    A, loadings = (
+        ip.Downsample(KERNEL, SHAPE, 2, "reflect"),
+        torch.tensor([0.05, 0.1]).requires_grad_(),
+    )
+
+    def solve(y):
+        fidelity = ip.BackProjection(A, y, list(loadings), gram_steps=2)
+        return ip.fista(fidelity, lambda z, sigma: z.tanh(), 1e-3, iterations=2).x
+
+    results = solve(A(X)), torch.compile(solve, fullgraph=True, backend="aot_eager")(A(X))
+    close(*results)
+    close(*(torch.autograd.grad(x.sum(), loadings)[0] for x in results))

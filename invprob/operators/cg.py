@@ -87,7 +87,7 @@ def conjugate_gradients(
     cannot. With `maybe_singular`, a b outside the range of M gets M⁺b. Gradients, also for
     tensors that `matrix` uses, come from a second solve, so no step is kept in memory.
     """
-    limit = TOLERANCE[b.dtype.to_real()] if tol is None else tol
+    limit = TOLERANCE[b.real.dtype] if tol is None else tol
 
     def solve(rhs: Tensor, guess: Tensor | None = None) -> Tensor:
         # Squares of very large or small values would leave the range of float32.
@@ -163,23 +163,24 @@ class _ImplicitCorrection(torch.autograd.Function):
         return ctx.solve(gradient), None
 
 
+@dataclass
 class WarmStart:
     """What one solver run remembers of its last Gram solve, as the start of the next."""
 
-    def __init__(self) -> None:
-        self.solution: Tensor | None = None
-        # For a solver that completes y instead: the spectrum of its last completion.
-        self.completed: Tensor | None = None
-        # For a solver that keeps Aᵀ of its solution.
-        self.projected: Tensor | None = None
-        self._product: tuple[Map, Tensor] | None = None
+    solution: Tensor | None = None
+    # For a solver that completes y instead: the spectrum of its last completion.
+    completed: Tensor | None = None
+    # For a solver that keeps Aᵀ of its solution.
+    projected: Tensor | None = None
+    _product: tuple[Map, Tensor] | None = None
 
     def refine(self, matrix: Map, b: Tensor, steps: int, preconditioner: Map | None) -> Tensor:
         """Take a fixed number of steps. The error left is worked off by the later calls."""
         start = None
         if self.solution is not None and self._product is not None:
             before, product = self._product
-            product = product if before is matrix else matrix(self.solution)
+            if torch.compiler.is_compiling() or before is not matrix:
+                product = matrix(self.solution)
             # The best multiple of the old solution is never worse than a cold start.
             weight = _ratio(dot(self.solution, b), dot(self.solution, product))
             start = Iterate(weight * self.solution, torch.addcmul(b, weight, product, value=-1))

@@ -160,7 +160,8 @@ class Circular(LinearOperator):
 
     def _completable(self, eps: Scalar, noise: Covariance) -> Tensor | None:
         """Each item's ε, if G⁻¹ fits float32 and is known without asking a GPU."""
-        host = on_host(eps)
+        # The borders' factors have no gradient, so a learned kernel must do without them.
+        host = None if self._kernel.requires_grad else on_host(eps)
         if len(self._dims) != 2 or host is None or not noise.is_uniform or not self._kernel.is_cpu:
             return None
         each = torch.as_tensor(host, dtype=torch.float64, device="cpu").view(-1, 1, 1, 1)

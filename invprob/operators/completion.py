@@ -20,7 +20,7 @@ from invprob.operators.gram import Iterative
 from invprob.operators.toeplitz import ToeplitzInverse
 from invprob.operators.transforms import Fourier, corner
 from invprob.support.constants import Constant
-from invprob.support.tensors import Map, row_dots
+from invprob.support.tensors import Map, complex_dtype, row_dots
 
 _HOLE_STEPS = 2
 # The steps on the holes include the borders, which then need an exact solve only at these calls.
@@ -89,7 +89,7 @@ class Completing(Iterative):
 
     def back_projection(self, y: Tensor, warm: WarmStart, steps: int | None) -> Map:
         fourier, borders = self.circular.coarse, self.borders()
-        inverse = self.eigenvalues.reciprocal().to(y.dtype.to_complex())
+        inverse = self.eigenvalues.reciprocal().to(complex_dtype(y))
         holes, calls = None, itertools.count()
         if self.noise.known is not None:
             holes = _Holes(fourier, self.eigenvalues, self._missing(y))
@@ -126,7 +126,7 @@ class _Holes:
     def __init__(self, fourier: Fourier, eigenvalues: Tensor, missing: Tensor) -> None:
         self._fourier, self._missing = fourier, missing
         self._precondition = fourier.filter(eigenvalues)
-        self._weights = fourier.energy_weights(1 / eigenvalues).to(missing.dtype.to_complex())
+        self._weights = fourier.energy_weights(1 / eigenvalues).to(complex_dtype(missing))
         self._last: list[tuple[Tensor, Tensor]] = []
 
     def step(self, residual: Tensor, inverse: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from invprob.operators.transforms import IDENTITY, mirrored
 from invprob.support.checks import as_plane, as_real, check_counts, sides, signal_shape
 from invprob.support.constants import Constant
 from invprob.support.errors import InputError
-from invprob.support.tensors import Array, Scalar
+from invprob.support.tensors import Array, Scalar, complex_dtype
 
 
 def as_mask(mask: Array, shape: Sequence[int] | None = None) -> Tensor:
@@ -134,7 +134,7 @@ class Identity(Inpainting):
         super().__init__(torch.ones(signal_shape(shape)), shape)
 
     def transfer(self, like: Tensor) -> Tensor | None:
-        return None if like.is_complex() else like.new_ones(1, dtype=like.dtype.to_complex())
+        return None if like.is_complex() else like.new_ones(1, dtype=complex_dtype(like))
 
 
 class _WeightedSpectrum(_Selection):
@@ -232,7 +232,7 @@ class SubsampledFourier(_Masking):
 
     def example_batch(self) -> Tensor:
         like = super().example_batch()
-        return like if self._is_packed else like.to(like.dtype.to_complex())
+        return like if self._is_packed else like.to(complex_dtype(like))
 
     def from_spectrum(self, spectrum: Tensor, *, keep_phase: bool = False) -> Tensor:
         """Turn a measured spectrum (k-space) into this operator's y.

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import irfftn, rfftn
 from torch.nn.functional import pad
 
-from invprob.support.tensors import Map
+from invprob.support.tensors import Map, complex_dtype
 
 
 class Transform:
@@ -44,7 +44,7 @@ class Fourier(Transform):
 
     def filter(self, gain: Tensor) -> Map:
         # A product of two complex tensors is vectorised; one with a real tensor is not.
-        whole = super().filter(gain.to(gain.dtype.to_complex()))
+        whole = super().filter(gain.to(complex_dtype(gain)))
         return lambda x: corner(whole(x), x.shape[-len(self._grid) :])
 
 

@@ -88,7 +88,7 @@ def _fitted(
         return Noise(finest), None
     radii, fit = profile_radii().numpy(), fit_white(data)
     coloured = fit_coloured(data, fit)
-    if sensor.was_jpeg or fit.misfit - coloured.misfit > _LEAST_EVIDENCE:
+    if is_coloured := sensor.was_jpeg or fit.misfit - coloured.misfit > _LEAST_EVIDENCE:
         fit, camera = coloured, coloured.white + coloured.grain(radii)
     else:
         # Under a slight blur the fit may take texture for noise, which flat areas rule out.
@@ -102,9 +102,11 @@ def _fitted(
     wrong = kernel_error**2 * energy * fit.image(radii.clip(1 / max(kernel.shape[-2:])))
     coarse = (_GRAIN_SHARE * sensor.grain) ** 2 * np.exp(-_GRAIN_WIDTH * radii**2)
     if sensor.grain and where_plain is not None:
-        quiet = fit_coloured(where_plain, fit_white(where_plain))
+        quiet = fit_coloured(where_plain, white := fit_white(where_plain))
         in_plain_areas = (quiet.white + quiet.grain(radii)).clip(max=sensor.grain**2)
-        coarse = np.maximum(coarse, _ABOVE_PLAIN**2 * in_plain_areas)
+        # A blurred scene can pass for coarse grain, but its plain areas then show white noise.
+        is_coloured |= white.misfit - quiet.misfit > _LEAST_EVIDENCE
+        coarse = is_coloured * np.maximum(coarse, _ABOVE_PLAIN**2 * in_plain_areas)
     total = np.maximum(np.maximum(camera, coarse), max(least, sensor.rounding**2)) + wrong
     noise, scene = np.interp(data.radius, radii, total), fit.image(data.radius)
     signal = data.transfer * scene

@@ -31,7 +31,7 @@ def check_batch(
     if tensor.ndim != 4 if shape is None else tensor.shape[2:] != shape:
         wanted = ", ".join(map(str, shape or "HW"))
         raise InputError(f"{name} has shape {tuple(tensor.shape)}; expected (B, C, {wanted})")
-    dtype = tensor.dtype.to_real() if complex_ok else tensor.dtype
+    dtype = tensor.real.dtype if complex_ok else tensor.dtype
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"{name} has dtype {tensor.dtype}; convert it to float32 or float64")
 

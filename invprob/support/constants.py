@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from invprob.support.tensors import Map, has_data
+from invprob.support.tensors import Map, complex_dtype, has_data
 
 # torch never hands pinned memory back to the system.
 _MOST_PINNED_BYTES = 2**25
@@ -19,11 +19,13 @@ class Constant:
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def like(self, other: Tensor) -> Tensor:
-        key = (other.device, other.dtype.to_real())
+        key = (other.device, other.real.dtype)
         if key not in self._copies:
             dtype = self.value.dtype
             if dtype.is_complex or dtype.is_floating_point:
-                dtype = key[1].to_complex() if dtype.is_complex else key[1]
+                dtype = complex_dtype(other) if dtype.is_complex else key[1]
+            if torch.compiler.is_compiling():
+                return self.value.to(other.device, dtype)
             # A tensor made in inference mode could never take part in autograd later.
             with torch.inference_mode(False), torch.enable_grad():
                 copy = _upload(self.value.to(dtype, copy=self.value.is_inference()), other)

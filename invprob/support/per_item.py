@@ -24,7 +24,7 @@ def non_negative(value: PerItem, name: str) -> Scalar:
         if not 0 <= float(value) < math.inf:
             raise InputError(f"{name} must be finite and not negative, not {value}")
         return float(value)
-    if isinstance(value, Tensor) and "host_values" in vars(value):
+    if isinstance(value, Tensor) and hasattr(value, "host_values"):
         return value.reshape(-1)
     values = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, np.float64))
     if values.ndim and values.numel() != len(values):
@@ -45,7 +45,7 @@ def per_item(value: PerItem, like: Tensor, name: str) -> Scalar:
     host = on_host(value if isinstance(value, Tensor) else checked)
     if checked.is_cpu and not like.is_cpu and isinstance(host, Tensor):
         checked = _remembered(tuple(checked.tolist())).like(like)
-    shaped = checked.to(like.device, like.dtype.to_real()).reshape(-1, *[1] * (like.ndim - 1))
+    shaped = checked.to(like.device, like.real.dtype).reshape(-1, *[1] * (like.ndim - 1))
     if isinstance(host, Tensor):
         vars(shaped)["host_values"] = host
     return shaped
@@ -59,7 +59,7 @@ def on_host(value: Scalar) -> Scalar | None:
     if not isinstance(value, Tensor):
         return value
     is_readable = value.is_cpu and has_data(value) and not value.requires_grad
-    found: Tensor | None = vars(value).get("host_values", value.flatten() if is_readable else None)
+    found: Tensor | None = getattr(value, "host_values", value.flatten() if is_readable else None)
     return found
 
 

@@ -38,7 +38,12 @@ def tracks_gradient(*values: object) -> bool:
 
 def version(tensor: Tensor) -> int:
     """How often it has been changed in place. torch does not count under inference mode."""
-    return 0 if tensor.is_inference() else tensor._version  # noqa: SLF001
+    return 0 if torch.compiler.is_compiling() or tensor.is_inference() else tensor._version  # noqa: SLF001
+
+
+def complex_dtype(like: Tensor) -> torch.dtype:
+    """At this tensor's precision. The compiler cannot trace `dtype.to_complex`."""
+    return torch.promote_types(like.dtype, torch.complex64)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -44,7 +44,9 @@ def fork_safe(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with torch_threads(1) if is_forked() else nullcontext():
+        with (
+            torch_threads(1) if not torch.compiler.is_compiling() and is_forked() else nullcontext()
+        ):
             return function(*args, **kwargs)
 
     return run
