@@ -182,8 +182,10 @@ class Circular(LinearOperator):
     def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map:
         """About (AAᵀ + εΣ)⁻¹, also for an operator that differs from this one at the borders."""
         loading = eps * noise.typical(like, self.out_shape)
-        loading = loading + _PRECONDITIONER_FLOOR * self._largest**2
-        return self.coarse.filter((self.gram_spectrum.like(like) + loading).detach().reciprocal())
+        gram = self.gram_spectrum.like(like)
+        # A fixed number of steps depends on it, so it must lead back to a learned kernel or ε.
+        largest = gram.amax() if gram.requires_grad else self._largest**2
+        return self.coarse.filter((gram + (loading + _PRECONDITIONER_FLOOR * largest)).reciprocal())
 
     def example_batch(self) -> Tensor:
         return self._kernel.detach().new_empty(*self._kernel.shape[:2], 0)

@@ -18,7 +18,7 @@ from invprob.operators.circular import Circular
 from invprob.operators.covariance import Covariance
 from invprob.operators.field import cell_centres, mixing_weights
 from invprob.operators.gaps import around_gaps
-from invprob.operators.gram import GramSolver, Richardson, gram_map
+from invprob.operators.gram import GramSolver, Iterative, Richardson, gram_map
 from invprob.operators.transforms import corner, fast_length
 from invprob.support.constants import Constant
 from invprob.support.tensors import Map, Scalar
@@ -148,7 +148,9 @@ class Patchwise(LinearOperator):
 
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
         preconditioner = self.preconditioner(eps, like, noise)
-        return Richardson(self, gram_map(self, eps, noise), eps, noise, preconditioner, steps=2)
+        given = self, gram_map(self, eps, noise), eps, noise, preconditioner
+        # The preconditioner does not lead back to learned kernels, so those get full solves.
+        return Iterative(*given) if self._kernels.requires_grad else Richardson(*given, steps=2)
 
     def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map:
         """About (AAᵀ + εΣ)⁻¹: each windowed patch is divided by its own spectrum."""
@@ -160,7 +162,7 @@ class Patchwise(LinearOperator):
                 loading = loading.expand(*like.shape[:2], *loading.shape[2:]).flatten(0, 1)
             spectrum = patches.spectrum(like, noise.spectrum is None)
             spectrum = spectrum + loading.maximum(_LEAST_LOADING * gain)
-            filters.append(circular.coarse.filter(spectrum.detach().reciprocal()))
+            filters.append(circular.coarse.filter(spectrum.reciprocal()))
 
         def by_local_spectra(r: Tensor) -> Tensor:
             planes = r.flatten(0, 1)
@@ -171,7 +173,7 @@ class Patchwise(LinearOperator):
             return torch.unflatten(z, 0, r.shape[:2])
 
         # Below twice the inverse of the largest eigenvalue, steps of full length converge.
-        constant = (2 / (gain + eps * noise.typical(like, ()))).detach()
+        constant = 2 / (gain + eps * noise.typical(like, ()))
         return around_gaps(by_local_spectra, constant, self._fade_widths, like, noise.known)
 
     @cached_property

@@ -26,23 +26,31 @@ _CORRELATIONS, _TOLERANCE = (-0.5, 0.0), 0.3
 def remove_banding(y: Tensor) -> None:
     """From pictures (B, C, H, W), in place."""
     for lines in (y, y.mT) if min(y.shape[2:]) >= _LEAST_SIDE else ():
-        stride = -(-lines.shape[3] // _MOST_SAMPLES)
-        steps = lines[..., ::stride].diff(dim=2)
-        parts = steps[..., : steps.shape[3] // _PARTS * _PARTS].unflatten(3, (_PARTS, -1))
-        medians = quantiles(parts, [0.5])[..., 0]
-        common = quantiles(medians, [0.5])[..., 0]
-        error = robust_sigma(medians.diff().flatten(2)) ** 2 / (2 * _PARTS)
-        size = robust_sigma(common)
-        common = common.where(common.abs() < 4 * size[..., None], 0)
-        variance = size**2 - error
-        pixel = robust_sigma((steps[:, :, ::8] - common[:, :, ::8, None]).flatten(2)) ** 2
-        is_banded = (variance > _CLEAR * error) & (variance < _STRONGEST * pixel)
-        for lag, expected in enumerate(_CORRELATIONS, 1):
-            found = (common[..., lag:] * common[..., :-lag]).sum(2) / common.square().sum(2)
-            is_banded &= (found - expected).abs() < _TOLERANCE
+        # A band of a large picture tells whether the rest is worth reading.
+        band = lines[:, :, max(lines.shape[2] - _MOST_SAMPLES, 0) // 2 :][:, :, :_MOST_SAMPLES]
+        is_banded, *found = _examined(band)
         if is_banded.any():
-            offsets = _offsets(common, 2 * error / variance + _SLOW).where(is_banded[..., None], 0)
-            lines.sub_(offsets[..., None])
+            steps, ratio = found if band.shape == lines.shape else _examined(lines)[1:]
+            lines.sub_(_offsets(steps, ratio).where(is_banded[..., None], 0)[..., None])
+
+
+def _examined(lines: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each plane: whether it is banded, its common steps, and the Wiener filter's ratio."""
+    stride = -(-lines.shape[3] // _MOST_SAMPLES)
+    steps = lines[..., ::stride].diff(dim=2)
+    parts = steps[..., : steps.shape[3] // _PARTS * _PARTS].unflatten(3, (_PARTS, -1))
+    medians = quantiles(parts, [0.5])[..., 0]
+    common = quantiles(medians, [0.5])[..., 0]
+    error = robust_sigma(medians.diff().flatten(2)) ** 2 / (2 * _PARTS)
+    size = robust_sigma(common)
+    common = common.where(common.abs() < 4 * size[..., None], 0)
+    variance = size**2 - error
+    pixel = robust_sigma((steps[:, :, ::8] - common[:, :, ::8, None]).flatten(2)) ** 2
+    is_banded = (variance > _CLEAR * error) & (variance < _STRONGEST * pixel)
+    for lag, expected in enumerate(_CORRELATIONS, 1):
+        found = (common[..., lag:] * common[..., :-lag]).sum(2) / common.square().sum(2)
+        is_banded &= (found - expected).abs() < _TOLERANCE
+    return is_banded, common, 2 * error / variance.clamp_min(1e-20) + _SLOW
 
 
 def _offsets(steps: Tensor, ratio: Tensor) -> Tensor:
