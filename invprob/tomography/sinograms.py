@@ -101,8 +101,12 @@ def _stray_hits(sinogram: Values) -> Values:
     across, along = wide[view + 2, cell + 4 + 2 * steps], wide[view + 2 + steps, cell + 4]
     depth = np.minimum(beside[view, cell], along[1:3].min(0)) - sinogram[view, cell]
     roughness = np.minimum(*(abs(n[0] - n[1]) + abs(n[3] - n[2]) for n in (across, along)))
+    # A crack's dip is in the next views too, a few cells away.
+    dips = np.pad(beside - sinogram, ((1, 1), (3, 3)))
+    moved = np.max([dips[view + k, cell + j] for k in (0, 2) for j in range(7)], 0)
+    is_alone = dips[view + 1, cell + 3] > 2 * moved
     # No object passes more than air does.
-    hits[view, cell] = (depth > least + 2 * roughness) | (
+    hits[view, cell] = (is_alone & (depth > least + 2 * roughness)) | (
         sinogram[view, cell] < np.quantile(coarse, 0.01) - 4 * least
     )
     return hits
