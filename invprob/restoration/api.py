@@ -349,7 +349,8 @@ def restore(
 
     x may be a signal, an image or a volume, real or complex, in any units. A first, short run finds
     the noise and the image's scale, and the settings follow from those. With the default prior, A
-    and its adjoint are called at most 700 times in all. A result that has diverged is an error.
+    and its adjoint are called at most 700 times in all, unless a CT scan lacks a wedge of angles.
+    A result that has diverged is an error.
 
     Args:
         y: The measurements, a batch of the shape that A gives.
