@@ -155,7 +155,7 @@ def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device
                 raise InputError(f"has rows 0 to {count - 1}, and --rows names none of them")
             _check_memory(choices.size, views, columns, device)
             found = survey(scan, choices, device)
-            slab = _slab(len(wanted), found.side**2 + views * columns, device)
+            slab = _slab(len(wanted), _bytes_for_a_slice(found.side, views, columns), device)
         shape = (len(wanted),) * (len(wanted) > 1) + (found.side,) * 2
         shared: list[Any] = [None, None, slab]
         with _together():
@@ -183,8 +183,12 @@ def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device
     return files | found.facts | method | {"notes": [*found.notes, *resumed]}
 
 
+def _bytes_for_a_slice(side: int, views: int, columns: int) -> int:
+    return 4 * _COPIES * (side**2 + views * columns)
+
+
 def _check_memory(size: int | None, views: int, columns: int, device: torch.device) -> None:
-    needed = 4 * _COPIES * ((size or columns) ** 2 + views * columns)
+    needed = _bytes_for_a_slice(size or columns, views, columns)
     if needed > (free := available_bytes(device)):
         raise InputError(
             f"a slice of {size or columns:,} pixels a side from {views:,} views needs "
@@ -192,9 +196,9 @@ def _check_memory(size: int | None, views: int, columns: int, device: torch.devi
         )
 
 
-def _slab(rows: int, values: int, device: torch.device) -> int:
+def _slab(rows: int, bytes_each: int, device: torch.device) -> int:
     """As many slices as the CPU kernels take at once, if they fit and each rank gets some."""
-    fit = available_bytes(device) // (4 * _COPIES * values * world_size())
+    fit = available_bytes(device) // (bytes_each * world_size())
     return max(1, min(LANES, math.ceil(rows / world_size()), fit))
 
 

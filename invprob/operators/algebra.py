@@ -16,7 +16,7 @@ from invprob.operators.base import LinearOperator, solver_for
 from invprob.operators.covariance import WHITE, Covariance
 from invprob.operators.gram import Diagonalised, GramSolver, Iterative, Normal, Rescaled
 from invprob.operators.spectrum import loaded_inverse
-from invprob.operators.transforms import Fourier
+from invprob.operators.transforms import Fourier, power
 from invprob.support.errors import InputError
 from invprob.support.tensors import Scalar
 
@@ -56,7 +56,7 @@ class _Expression(LinearOperator):
         variances = noise.eigenvalues(like, self.out_shape) if noise.known is None else None
         if variances is not None and (transfer := self.transfer(like)) is not None:
             fourier = Fourier(self.out_shape)
-            inverse = _inverse((transfer * transfer.conj()).real, eps * variances)
+            inverse = _inverse(power(transfer), eps * variances)
             return Diagonalised(self, fourier, inverse, fourier, transfer)
         inputs = self.example_input(like).shape[1] * math.prod(self.in_shape)
         if noise.is_identity and inputs < like[0].numel():
@@ -278,7 +278,7 @@ class Stack(_Expression):
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
         if not noise.is_identity or (found := self._transfers(like)) is None:
             return super().gram_solver(eps, like, noise)
-        squares = _total([(transfer * transfer.conj()).real for transfer in found])
+        squares = _total(list(map(power, found)))
         return Normal(
             self,
             Diagonalised(self.H, Fourier(self.in_shape), _inverse(squares, self._for_x(eps))),

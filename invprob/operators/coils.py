@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from invprob.operators.base import LinearOperator
 from invprob.operators.sampling import as_mask
-from invprob.operators.stored import StoredOperator, learned_or
+from invprob.operators.stored import StoredOperator, as_batch, learned_or
 from invprob.operators.whitening import mixed, whitener
 from invprob.support.accelerated import is_plain
 from invprob.support.arrays import plain_array
@@ -84,7 +84,7 @@ class MultiCoil(StoredOperator):
         return _Sense(self._as_batch(torch.view_as_complex(definition.contiguous())), self._mask)
 
     def _as_batch(self, values: Tensor) -> Tensor:
-        return values.reshape((1,) * (2 + len(self._shape) - values.ndim) + values.shape)
+        return as_batch(values, len(self._shape))
 
     def for_items(self, items: Tensor) -> LinearOperator:
         maps, mask = map(

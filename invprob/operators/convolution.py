@@ -15,7 +15,7 @@ from invprob.operators.gram import GramSolver
 from invprob.operators.padded import Padded
 from invprob.operators.patchwise import Patchwise
 from invprob.operators.separable import Separable, split_kernel
-from invprob.operators.stored import StoredOperator, learned_or
+from invprob.operators.stored import StoredOperator, as_batch, learned_or
 from invprob.support.checks import (
     as_real,
     check_choice,
@@ -107,7 +107,7 @@ class Downsample(StoredOperator):
         super().__init__("kernel", learned_or(kernel, weights))
 
     def _as_batch(self, kernel: Tensor) -> Tensor:
-        return kernel.reshape((1, 1, *kernel.shape)[-len(self._places) - len(self._shape) - 2 :])
+        return as_batch(kernel, len(self._places) + len(self._shape))
 
     def _axes(self, kernel: Tensor) -> list[Axis]:
         taps = kernel.shape[-len(self._shape) :]

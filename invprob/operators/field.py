@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from invprob.operators.stored import learned_or
 from invprob.support.checks import as_real, sides
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array
@@ -53,8 +54,7 @@ class KernelField:
             raise InputError(
                 f"the field's kernel {tuple(empty[0].tolist())} is all zeros; give it some weight"
             )
-        is_learned = isinstance(kernels, Tensor) and kernels.requires_grad
-        self.kernels: Tensor = kernels if isinstance(kernels, Tensor) and is_learned else values
+        self.kernels = learned_or(kernels, values)
         # Where the rows and the columns of kernels lie, as shares of the frame's sides.
         self.places = tuple(cell_centres(count) for count in values.shape[:2])
 

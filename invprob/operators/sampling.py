@@ -11,7 +11,7 @@ from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import Diagonalised, GramSolver
 from invprob.operators.spectrum import SingularBasis, loaded_inverse
-from invprob.operators.stored import StoredOperator
+from invprob.operators.stored import StoredOperator, as_batch
 from invprob.operators.transforms import IDENTITY, mirrored
 from invprob.support.checks import as_plane, as_real, check_counts, sides, signal_shape
 from invprob.support.constants import Constant
@@ -48,13 +48,13 @@ class _Masking(StoredOperator):
     mask: Tensor
     _takes_complex = True
 
-    def __init__(self, mask: Array, shape: Sequence[int] | None) -> None:
+    def __init__(self, mask: Array, shape: Sequence[int] | None = None) -> None:
         values = as_mask(mask, None if shape is None else signal_shape(shape))
         self._shape = tuple(shape or values.shape[-2:])
         super().__init__("mask", values)
 
     def _as_batch(self, mask: Tensor) -> Tensor:
-        return mask.reshape((1,) * (2 + len(self._shape) - mask.ndim) + mask.shape)
+        return as_batch(mask, len(self._shape))
 
     def example_batch(self) -> Tensor:
         return self.mask.detach().new_empty(*self._as_batch(self.mask).shape[:2], 0)
@@ -115,9 +115,6 @@ class Inpainting(_Masking):
         shape: The (N,), (H, W) or (D, H, W) of x. With it, the mask may be anything that broadcasts
             to (B, C, `shape`).
     """
-
-    def __init__(self, mask: Array, shape: Sequence[int] | None = None) -> None:
-        super().__init__(mask, shape)
 
     def _implement(self, definition: Tensor) -> LinearOperator:
         return _Selection(self._shape, self._shape, definition)

@@ -99,6 +99,11 @@ class StoredOperator(LinearOperator, HoldsFloat64):
         return self.implementation().singular_basis()
 
 
+def as_batch(values: Tensor, axes: int) -> Tensor:
+    """(B, C, …) with so many `axes` after those two. What `values` lacks in front has length 1."""
+    return values.reshape((1, 1, *[1] * axes, *values.shape)[-axes - 2 :])
+
+
 def learned_or(given: object, checked: Tensor) -> Tensor:
     """A tensor that requires a gradient is kept as it is, so that it can be learned."""
     return given if isinstance(given, Tensor) and given.requires_grad else checked

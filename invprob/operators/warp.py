@@ -76,17 +76,14 @@ class _Interpolation(LinearOperator):
                 -t * t * u / 2,
             )
             pixels = ((below.long() + step).clamp(0, side - 1) for step in range(-1, 3))
-            axes.append(list(zip(map(Constant, pixels), map(Constant, weights), strict=True)))
-        self._taps = list(itertools.product(*axes))
+            axes.append(list(zip(pixels, weights, strict=True)))
+        self._taps = [
+            (Constant(shape[1] * row + column), Constant(down * across))
+            for (row, down), (column, across) in itertools.product(*axes)
+        ]
 
     def _neighbours(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return [
-            (
-                self.in_shape[1] * row.like(like) + column.like(like),
-                down.like(like) * across.like(like),
-            )
-            for (row, down), (column, across) in self._taps
-        ]
+        return [(at.like(like), weight.like(like)) for at, weight in self._taps]
 
     def forward(self, x: Tensor) -> Tensor:
         terms = (x.flatten(2).take_along_dim(at, 2) * weight for at, weight in self._neighbours(x))

@@ -32,10 +32,8 @@ def map_batches(
 ) -> Iterator[_Result]:
     """The results of `work` on each batch, in the order of the items, as soon as they are known."""
     waiting: dict[int, _Result] = {}
-    results, following = (
-        in_parallel(lambda batch: work([items[i] for i in batch]), batches, workers),
-        0,
-    )
+    results = in_parallel(lambda batch: work([items[i] for i in batch]), batches, workers)
+    following = 0
     for batch, found in zip(batches, results, strict=True):
         waiting.update(zip(batch, found, strict=True))
         while following in waiting:

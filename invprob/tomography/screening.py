@@ -55,7 +55,8 @@ def screened(scan: Scan, rows: slice, takes_log: bool | None) -> Screened:
     if is_light:
         columns, levels = _lit_columns(lit), _levels(light)
         views = views[(levels > UNLIT * np.quantile(levels, 0.75)) | (takes_log is False)]
-        level = _open_beam(light[..., columns]) if flats is None else float(_levels(lit)[0])
+        # With no flat field, the level beside the object stands in for one.
+        level = max(_end_levels(light[..., columns])) if flats is None else float(_levels(lit)[0])
     if is_light and flats is None:
         notes.append(
             f"it was taken to hold intensities, with an open beam of {level:.4g}; pass --flats for "
@@ -65,8 +66,9 @@ def screened(scan: Scan, rows: slice, takes_log: bool | None) -> Screened:
         notes.append(f"these views are blank or had no beam, and were left out: {listed(lost)}")
     if (width := columns.stop - columns.start) < recorded.shape[2]:
         notes.append(f"the beam reaches only the {width} columns from {columns.start}")
-    stacks = (s and s.columns(columns) for s in (scan.projections.frames(views), flats, darks))
-    scan = replace(scan, **dict(zip(("projections", "flats", "darks"), stacks, strict=True)))  # type: ignore[arg-type]
+    flats, darks = (stack and stack.columns(columns) for stack in (flats, darks))
+    projections = scan.projections.frames(views).columns(columns)
+    scan = replace(scan, projections=projections, flats=flats, darks=darks)
     beam = Beam(level, takes_log is not False)
     if flats is not None and beam.takes_log:
         beam = _matched_to_air(beam, line_integrals(scan, rows, beam), notes)
@@ -90,7 +92,8 @@ def _true_darks(
     kept = np.flatnonzero(levels <= levels.min() + UNLIT * abs(bright - levels.min()))
     dark = typical(frames[:, kept])
     # Noise takes a view only a little below a true dark field, beside what the beam adds.
-    if -np.quantile(recorded - dark, 0.1) > np.quantile(recorded - dark, 0.95) / 2:
+    low, high = np.quantile(recorded - dark, [0.1, 0.95])
+    if -low > high / 2:
         notes.append("its dark fields are brighter than its views, and were left out; pass --darks")
         return None, 0.0
     return darks.frames(kept), dark
@@ -102,9 +105,8 @@ def _lit_columns(lit: Values) -> slice:
     return slice(int(found[0]), int(found[-1]) + 1) if len(found) > 1 else slice(0, len(profile))
 
 
-def _open_beam(light: Values) -> float:
-    """With no flat field, the level beside the object stands in for one."""
-    return max(float(np.median(end)) for end in ends(light))
+def _end_levels(sinograms: Values) -> list[float]:
+    return [float(np.median(end)) for end in ends(sinograms)]
 
 
 def _is_light(recorded: Values, lit: Values) -> bool:
@@ -115,8 +117,7 @@ def _is_light(recorded: Values, lit: Values) -> bool:
     inner = recorded[..., _lit_columns(lit)]
     if inner.shape != recorded.shape and _air(-inner) is None:
         inner = recorded
-    levels = [float(np.median(end)) for end in ends(inner)]
-    return bool(np.quantile(inner, 0.01) >= 0 and sum(levels) > 2 * inner.mean())
+    return bool(np.quantile(inner, 0.01) >= 0 and sum(_end_levels(inner)) > 2 * inner.mean())
 
 
 def _air(sinograms: Values) -> float | None:
@@ -136,8 +137,7 @@ def _matched_to_air(beam: Beam, sinograms: Values, notes: list[str]) -> Beam:
     """Air passes all of the beam, whatever the exposure of the flat fields was."""
     air = _air(sinograms[np.ptp(sinograms, (1, 2)) > 0])
     # An object can only take light away, so ends brighter than the flats are air in any case.
-    brightest = min(float(np.median(end)) for end in ends(sinograms))
-    air = min(brightest, 0) if air is None else air
+    air = min(*_end_levels(sinograms), 0) if air is None else air
     if abs(air) < _LEAST_AIR:
         return beam
     notes.append(f"its flat fields were multiplied by {math.exp(-air):.3g}, to match the air")
