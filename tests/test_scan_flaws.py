@@ -273,3 +273,11 @@ def test_sizes_past_a_limit_are_refused(cli):
     assert "limited to" in cli("reconstruct huge.h5 -o a.tif", status=2).err
     Path("angles.txt").write_text("1\n" * 300_000)
     assert "limit" in cli("reconstruct huge.h5 -o a.tif --angles angles.txt", status=2).err
+
+
+def test_one_line_of_flats_is_taken_from_beside_other_views(cli):
+    scan = counted()
+    line = {name: frames[:, 0] for name, frames in scan.items()} | {"theta": ANGLES}
+    clean, _ = from_arrays(cli, line)
+    np.savez("other.npz", data=line["data"], flats=line.pop("flats").mean(0))
+    assert error(from_arrays(cli, line, "--flats other.npz")[0], clean) < 0.05

@@ -197,7 +197,7 @@ def _field(
             _, main, parts = _contents(path, files, None, kind)
             if kind not in parts and _kinds(main, parts) is not None:
                 raise InputError(f"its image_key marks no {kind}")
-            stack = parts.get(kind, main) if _kinds(main, parts) is not None else main
+            stack = parts.get(kind, main)
     if stack is None:
         return None
     frame = projections.shape[1:]
