@@ -11,6 +11,7 @@ NAMES = (
     "real",
     "field",
     "captured",
+    "collapses",
     "camera",
     "photons",
     "scans",
@@ -25,6 +26,7 @@ NAMES = (
     "restoration",
     "automatic",
     "launches",
+    "gpu",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -73,9 +73,18 @@ def _rows(triton: bool) -> Iterator[tuple[object, ...]]:
         )
         whole = call if fixed else partial(call, iterations=32)
         yield name, *cells(totals(count(whole, triton, False))), *cells((more - fewer) / 2)
-    shaken = OnDevice(shaken_picture(_SIDE))
-    found = count(lambda: ip.estimate_kernel(shaken), triton, False)
-    yield "estimate_kernel, grey", *cells(totals(found)), "", "", ""
+    shaken = shaken_picture(_SIDE)
+    is_known = torch.rand(_SIDE, _SIDE, generator=torch.Generator().manual_seed(0)) > 0.05
+    others: dict[str, Callable[[Tensor], object]] = {
+        "denoise": ip.denoise,
+        "upscale": partial(ip.upscale, scale=2),
+        "inpaint": partial(ip.inpaint, mask=is_known),
+        "estimate_kernel": ip.estimate_kernel,
+        "deblur with no kernel": ip.deblur,
+    }
+    for name, other in others.items():
+        found = count(partial(other, OnDevice(shaken)), triton)
+        yield f"{name}, grey", *cells(totals(found)), "", "", ""
 
 
 def shaken_picture(side: int) -> Tensor:

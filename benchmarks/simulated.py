@@ -103,7 +103,13 @@ def _run(counts: Counts, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         inner, options = tree_map_only(Tensor, lambda tensor: tensor.to("meta"), (inner, options))
     if target == DEVICE:
         options["device"] = "meta" if is_hollow else "cpu"
-    result = op(*inner, **options)
+    if torch.are_deterministic_algorithms_enabled() and _is_refused(op, name):
+        raise RuntimeError(f"{op} does not have a deterministic implementation")
+    if name == "convolution" and inner[0].dtype == torch.float16:
+        # A GPU adds up in float32 too, and most CPUs are very slow at half precision.
+        result = op(*tree_map_only(Tensor, Tensor.float, inner), **options).half()
+    else:
+        result = op(*inner, **options)
     if name == "_conj":  # A GPU makes this view real before it uses it.
         result = result.resolve_conj()
     if name == "_conj" or not (op.is_view or name in _FREE or torch.Tag.inplace_view in op.tags):
@@ -111,10 +117,16 @@ def _run(counts: Counts, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     if torch.Tag.inplace_view in op.tags:
         args[0].data = OnDevice(result)
     if name.endswith("_"):
-        return args[0]
+        return None if result is None else args[0]
     if "out" in kwargs:
         return kwargs["out"]
     return tree_map_only(Tensor, OnDevice, result) if stays else result
+
+
+def _is_refused(op: Any, name: str) -> bool:
+    """What CUDA refuses in deterministic mode, of the operations that need no gradient."""
+    has_indices = name in ("median", "nanmedian") and op._overloadname != "default"  # noqa: SLF001
+    return has_indices or name in ("histc", "kthvalue", "put_")
 
 
 class _Counting(TorchDispatchMode):
@@ -151,6 +163,7 @@ def simulated_gpu(triton: bool = False) -> Iterator[Counts]:
     with ExitStack() as stack:
         if triton:
             stack.enter_context(_counted_kernels(counting))
+        stack.enter_context(patch("torch.optim.adam._device_dtype_check_for_fused"))
         stack.enter_context(counting)
         stack.enter_context(_WithoutDriver())
         yield counting.counts

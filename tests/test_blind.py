@@ -11,12 +11,9 @@ from skimage import data
 
 import invprob as ip
 from benchmarks.captured import captures, score
-from invprob.blind import KernelEstimate, find_kernel
-from invprob.blind.fitting import fit
-from invprob.blind.paths import fitted_paths
-from invprob.blind.regions import informative_regions
-from invprob.blind.search import cepstra_of
-from invprob.blind.views import Photograph
+from invprob.blind import KernelEstimate, cartoon, find_kernel, shapes
+from invprob.blind.paths import cepstra_of, fitted_path
+from invprob.blind.photograph import Photograph
 
 CAMERA = data.camera()[40:296, 130:386] / 300
 
@@ -96,7 +93,7 @@ def test_a_path_is_fitted_to_texture_with_no_edges():
     texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(0.5, 0.3, (260, 260)), 0.6)
     kernel = hook(15)
     y = batch(shot(texture, kernel))
-    path = fitted_paths(cepstra_of(Photograph(y, torch.ones(y.shape[2:], dtype=torch.bool))))[0]
+    path = fitted_path(cepstra_of(Photograph(y)))
     turns = (KernelEstimate(k, "blurred", "", 0) for k in (path, path.flip(0, 1)))
     assert max(likeness(found, kernel) for found in turns) > 0.9
 
@@ -127,7 +124,7 @@ def test_unknown_pixels_have_no_say_and_the_size_is_a_bound():
     masked = find_kernel(y.where(known, 1.0), known, size=12)
     assert likeness(masked, kernel) > 0.9
     assert max(masked.kernel.shape) <= 11
-    assert torch.equal(find_kernel(y.where(known, torch.nan), size=12).kernel, masked.kernel)
+    assert torch.equal(find_kernel(y.where(known, torch.nan), known, 12).kernel, masked.kernel)
 
 
 def before_background(kernel):
@@ -145,9 +142,8 @@ def before_background(kernel):
         (lambda: np.zeros((1, 1)), "unclear"),
         (lambda: np.ones((64, 64, 3)), "unclear"),
         (lambda: shot(np.full((64, 64), 0.5)), "unclear"),
-        (lambda: np.full((64, 64), np.nan), "unclear"),
     ],
-    ids=["sharp", "soft background", "one pixel", "white", "noise", "NaN"],
+    ids=["sharp", "soft background", "one pixel", "white", "noise"],
 )
 def test_what_one_kernel_cannot_mend_is_left_alone(picture, verdict):
     found = find_kernel(batch(picture()))
@@ -169,31 +165,71 @@ def test_force_overrules_the_verdict():
 
 
 def test_bad_input_is_named():
-    y = batch(CAMERA)
-    with pytest.raises(ip.InputError, match="one picture at a time"):
-        find_kernel(y.expand(2, -1, -1, -1))
-    with pytest.raises(ip.InputError, match=r"known .* shape \(256, 256\)"):
-        find_kernel(y, torch.ones(3, 3, dtype=torch.bool))
+    with pytest.raises(ip.InputError, match="all NaN"):
+        ip.estimate_kernel(np.full((64, 64), np.nan))
+    with pytest.raises(ip.InputError, match=r"mask is 3×3 and the image 256×256"):
+        ip.deblur(CAMERA, mask=np.eye(3, dtype=bool))
     with pytest.raises(ip.InputError, match="size"):
-        find_kernel(y, size=0)
+        ip.estimate_kernel(CAMERA, size=0)
 
 
-@pytest.mark.parametrize("length", [5, 25], ids=["by matrix", "by Fourier transform"])
-def test_the_fit_recovers_a_kernel_from_known_edges(length):
+@pytest.mark.parametrize("length", [5, 25])
+def test_the_fit_recovers_a_kernel_from_known_edges(length, monkeypatch):
+    for penalty in ("_RIDGE", "_SPARSITY"):
+        monkeypatch.setattr(cartoon, penalty, 0)
     kernel = hook(length)
     start = np.full(kernel.shape, 1 / kernel.size)
     power = abs(np.fft.fft2(np.random.default_rng(0).standard_normal((256, 256)))) ** 2
     lacking = np.fft.fft2(kernel - start, power.shape)
     descent = np.roll(np.fft.ifft2(power * lacking).real, -(len(kernel) // 2), (0, 1))
     planes = (torch.from_numpy(p).float() for p in (start, np.fft.ifft2(power).real, descent))
-    assert fit(*planes, ridge=0, sparsity=0).numpy() == pytest.approx(kernel, abs=1e-3)
+    assert cartoon.fit(*planes).numpy() == pytest.approx(kernel, abs=1e-3)
 
 
 def test_corners_tell_more_than_stronger_stripes():
-    layers = torch.ones(1, 4, 400, 900)
-    layers[0, 0] = torch.arange(900) // 20 % 2
-    layers[0, 0, 200:, 600:] = torch.from_numpy(CAMERA[:200, :150] / 4).repeat(1, 2)
-    assert informative_regions(layers, 150, 1)[:, 0].quantile(0.9) < 0.25
+    y = (0.9 * (torch.arange(900) // 20 % 2)).repeat(1, 1, 400, 1)
+    y[..., 200:, 600:] = torch.from_numpy(CAMERA[:200, :150] / 4).repeat(1, 2)
+    assert Photograph(y).patches(1, 150, 1)[:, 0].quantile(0.9) < 0.25
+
+
+def test_squares_are_spread_out_and_say_where_they_are():
+    rows, columns = np.indices((300, 400))
+    y = batch(rows / 600 + columns / 4000 + np.random.default_rng(0).normal(0.2, 0.02, rows.shape))
+    squares, places = Photograph(y).squares(2, 40, 6)
+    down, across = (250 * places + torch.tensor([150, 200])).T
+    assert squares[:, 0].mean((1, 2)).numpy() == pytest.approx(
+        down / 600 + across / 4000 + 0.2, abs=0.005
+    )
+    assert torch.pdist(250 * places).min() > 80
+
+
+def test_a_batch_of_kernels_is_boxed_about_each_ones_own_middle():
+    kernels = torch.zeros(2, 9, 11)
+    kernels[0, 1, :5], kernels[1, 6:, 9] = 0.2, 1 / 3
+    across, down = shapes.boxed(kernels, 3).numpy()
+    assert across[3] == pytest.approx([0, 0.2, 0.2, 0.2, 0.2, 0.2, 0])
+    assert down[:, 3] == pytest.approx([0, 0, 1 / 3, 1 / 3, 1 / 3, 0, 0])
+
+
+def test_the_evidence_prefers_the_kernel_to_a_wider_one_a_part_and_its_turn():
+    kernel = hook(15)
+    part = kernel * (np.arange(len(kernel)) > len(kernel) // 2 - 2)[:, None]
+    rivals = kernel, ndimage.gaussian_filter(kernel, 1.5), part, kernel[::-1, ::-1]
+    rivals = [torch.from_numpy(k / k.sum()).float() for k in rivals]
+    patches = Photograph(batch(shot(CAMERA, kernel))).patches(1, 200, 2)
+    right, *wrong = cartoon.evidence(patches, False, rivals)
+    assert right > max(0, *wrong)
+
+
+def test_a_sharp_caption_does_not_hide_the_shake_and_stays_legible():
+    kernel, layer = hook(13), Image.new("L", (256, 256))
+    ImageDraw.Draw(layer).text((90, 200), "17 May 2009 08:41", 255, ImageFont.load_default(15))
+    y = shot(CAMERA, kernel)[..., 0]
+    letters = np.array(layer)[: len(y), : len(y)] / 255
+    y += letters * (1 - y)
+    result = ip.deblur(y)
+    assert likeness(KernelEstimate(result.kernel, "blurred", "", 0), kernel) > 0.9
+    assert np.corrcoef(*(a[200:220, 90:220].ravel() for a in (y, result.x)))[0, 1] > 0.87
 
 
 @pytest.mark.parametrize("reduction", [1, 2**0.5, 2])
@@ -201,8 +237,7 @@ def test_a_large_pictures_regions_are_at_the_scale_that_was_asked_for(reduction)
     waves = (1 + torch.cos(2 * torch.pi * torch.arange(3001) / 40)) / 4
     y = torch.zeros(1, 1, 2901, 3001)
     y[..., -700:, -700:] = waves[:700] + waves[:700, None]
-    photo = Photograph(y, torch.ones(y.shape[2:], dtype=torch.bool))
-    pixels = photo.view(reduction, 200, 1, False).pixels[0, 0].numpy()
+    pixels = Photograph(y).patches(reduction, 200, 1)[0, 0].numpy()
     assert pixels.shape == (200, 200)
     for line in (pixels.mean(0), pixels.mean(1)):
         spectrum = np.abs(np.fft.rfft((line - line.mean()) * np.hanning(200), 40_000))

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import skimage.data
@@ -6,37 +8,25 @@ import torch
 import invprob as ip
 from benchmarks.alignment import local_psnr
 from benchmarks.turning import Shake
-from invprob.blind import find_kernel, shapes
-from invprob.blind.field import likelihood
-from invprob.blind.field.likelihood import Likelihood
-from invprob.blind.field.pieces import Grey, cut_pieces
-from invprob.blind.field.poses import Projection
-from invprob.blind.field.search import search_field, survey
-from invprob.blind.field.strokes import straight_path
-from invprob.blind.views import Photograph
+from invprob.blind import camera, find_kernel, likelihood, shapes
+from invprob.blind.field import Survey, Varying
+from invprob.blind.likelihood import Likelihood
+from invprob.blind.photograph import Photograph
 from invprob.sensor.simulate import Camera
 from tests.support import close, degraded, randn, tensor
 
 
-def photograph_of(pixels):
-    return Photograph(tensor(pixels), torch.ones(pixels.shape, dtype=torch.bool))
-
-
-def test_a_projection_keeps_the_mass_and_the_mean_and_has_its_adjoint():
+def test_a_drawn_trail_keeps_its_mass_and_its_mean():
     points, weights = 3 * randn(4, 30, 2, dtype=torch.float32), randn(30, dtype=torch.float32).abs()
-    projection = Projection(points)
-    kernels = projection.kernels(weights)
-    offsets = torch.arange(kernels.shape[3]) - projection.radii[1]
-    close(kernels.sum((1, 2, 3)), weights.sum().expand(4), 1e-5)
-    close(kernels.sum((1, 2)) @ offsets.float(), points[..., 1] @ weights, 1e-4)
-    other = randn(*kernels.shape, dtype=torch.float32)
-    close(projection.adjoint(other) @ weights, (other * kernels).sum(), 1e-4)
+    kernels = shapes.drawn(points, 15, weights)
+    close(kernels.sum((1, 2)), weights.sum().expand(4), 1e-5)
+    close(kernels.sum(1) @ torch.arange(-15.0, 16), points[..., 1] @ weights, 1e-4)
 
 
 def test_a_straight_path_is_found_from_its_stripes():
     blurred = degraded(skimage.data.grass()[:256, :256], ip.kernels.motion(13, 30), 1)
-    pieces = cut_pieces(Grey(photograph_of(blurred), False), 1, 81, 1.25)
-    trail = straight_path(Likelihood(pieces), 64).trails(torch.zeros(1, 2))[0]
+    _, straight = camera._starts(Photograph(tensor(blurred)), False, shapes.point())
+    trail = straight.trails(torch.zeros(1, 2))[0]
     stroke = (trail[-1] - trail[0]) * (trail[-1, 1] - trail[0, 1]).sign()
     assert stroke.tolist() == pytest.approx([-6.5, 11.3], abs=1.5)
 
@@ -45,8 +35,9 @@ def test_parts_that_no_path_explains_get_their_own_blur_or_none():
     sharp = skimage.data.gravel()[:200, :500]
     true = [ip.kernels.motion(11).float(), torch.ones(1, 1), ip.kernels.motion(13, 70).float()]
     parts = [np.array_split(degraded(sharp, k, 1), 3, 1)[i] for i, k in enumerate(true)]
-    photo = photograph_of(np.hstack(parts))
-    field = search_field(photo, true[0], survey(photo, true[0])).field
+    photo = Photograph(tensor(np.hstack(parts)))
+    single = SimpleNamespace(rivals=true[:1], is_linear=False)
+    field = Varying(photo, single, Survey(photo, true[0])).field
     row = field.kernels[len(field.kernels) // 2].float()
     for found, kernel in zip(row[[0, len(row) // 2, -1]], true, strict=True):
         assert shapes.similarity(found, kernel) > 0.75
@@ -83,15 +74,15 @@ def test_one_kernel_is_kept_where_it_explains_the_picture():
 
 def test_the_likelihoods_slopes_are_those_of_its_cost(monkeypatch):
     blurred = degraded(skimage.data.gravel()[:96, :96], ip.kernels.motion(7, 30), 1)
-    model = Likelihood(cut_pieces(Grey(photograph_of(blurred), False), 1, 49, 1))
-    trails = 2 * randn(len(model.power), 5, 2, dtype=torch.float32)
+    model = Likelihood(Photograph(tensor(blurred)).squares(1, 49, 4)[0][:, :1], 1)
+    trails = 2 * randn(4, 5, 2, dtype=torch.float32)
     spectra = model.fitted_spectra(trails)
     spectra = likelihood.Spectra(
         spectra.scene + 0.3, spectra.noise - 0.4, torch.tensor([0, 1, 2.5, 0.5])
     )
 
     def by_differences(moved, step):
-        ahead, behind = (model.cost(*moved(sign * step)) for sign in (1, -1))
+        ahead, behind = (float(model.cost(*moved(sign * step))) for sign in (1, -1))
         return pytest.approx(len(trails) * (ahead - behind) / (2 * step), rel=0.05)
 
     # A shift changes only the phase, so sparsity alone has a slope along it.

@@ -53,11 +53,12 @@ def test_a_cache_that_cannot_be_written_is_done_without(cache):
 
 
 WITHOUT_COMPILER = """
-import sys, skimage.data, scipy.ndimage, torch, invprob as ip
+import sys, torch, invprob as ip
 z = torch.load(sys.argv[1])
 torch.save([prior(z, 0.1) for prior in (ip.TV(), ip.BM3D(), ip.Learned())], sys.argv[1])
 try:
-    ip.estimate_kernel(scipy.ndimage.uniform_filter(skimage.data.camera()[:256, :256], (1, 9)))
+    from invprob.support import jit
+    jit.kernel()(lambda: 0)()
 except ip.InputError as error:
     print(error)
 """

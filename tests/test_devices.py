@@ -200,6 +200,8 @@ def second_of_two_ranks(monkeypatch):
     for name, value in {"RANK": 1, "LOCAL_RANK": 1, "WORLD_SIZE": 2}.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.setattr(torch.cuda, "device", as_current)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_90"])
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
     monkeypatch.setattr(devices.dist, "is_nccl_available", lambda: True)
     monkeypatch.setattr(devices.dist, "init_process_group", lambda name, **_: events.append(name))
     monkeypatch.setattr(devices.dist, "destroy_process_group", lambda: None)

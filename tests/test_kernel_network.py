@@ -7,11 +7,10 @@ from scipy import ndimage
 
 import invprob as ip
 from invprob.blind import shapes
-from invprob.blind.network import FORMAT, KernelNetwork, _Spectrum, trained_network
-from invprob.blind.steps import Job, improved
-from invprob.blind.views import Photograph
+from invprob.blind.network import FILE, FORMAT, KernelNetwork, improved
+from invprob.blind.photograph import Photograph
 from invprob.support.regression import fitted
-from invprob.support.weights import read_tensors
+from invprob.support.weights import packaged_network, read_tensors
 from invprob.training.descent import initialised
 from invprob.training.kernels import attempts
 from invprob.training.kernels.__main__ import train
@@ -19,7 +18,7 @@ from invprob.training.kernels.cases import case
 from invprob.training.kernels.losses import cosines
 from invprob.training.simulations import cached
 from invprob.training.verdict import cases
-from tests.support import degraded, randn, tensor
+from tests.support import degraded, tensor
 from tests.test_blind import hook
 
 
@@ -33,15 +32,11 @@ def pictures(tmp_path):
 def test_a_step_improves_a_wrong_kernel_and_judges_it_wrong():
     true = torch.from_numpy(hook(13)).float()
     y = tensor(degraded(skimage.data.camera()[40:296, 130:386], true, 1))
-    patches = Photograph(y, torch.ones(256, 256, dtype=torch.bool)).patches(1, 4)
+    patches = Photograph(y).patches(1, 128, 4).expand(2, -1, -1, -1, -1)
     blob = ip.kernels.gaussian(2).float()
-    right, from_blob = improved([Job(patches, [kernel], 1) for kernel in (true, blob)])
-    assert right.distance < from_blob.distance - 1
-    assert shapes.similarity(from_blob.kernel, true) > shapes.similarity(blob, true) + 0.1
-
-
-def test_the_spectrum_has_the_gradient_of_finite_differences():
-    assert torch.autograd.gradcheck(_Spectrum.apply, (randn(4, 5).requires_grad_(), (6, 8)))
+    (_, of_true), (from_blob, of_blob) = improved(patches, [true, blob], 1)
+    assert of_true[0] < of_blob[0] - 1
+    assert shapes.similarity(from_blob, true) > shapes.similarity(blob, true) + 0.1
 
 
 def test_the_loss_forgives_a_shift_and_nothing_else():
@@ -58,13 +53,15 @@ def test_training_writes_weights_that_the_search_can_load(pictures, tmp_path, mo
     network, out = initialised(KernelNetwork, FORMAT), tmp_path / "kernels.safetensors"
     before = network.head.weight.detach().clone()
     train(network, cached(case, pictures, tmp_path / "cases", 4), 2, out, bf16=False)
-    weights, packaged = read_tensors(out, FORMAT)[0], trained_network().state_dict()
+    weights = read_tensors(out, FORMAT)[0]
+    packaged = packaged_network(KernelNetwork, FILE, FORMAT).state_dict()
     assert {n: w.shape for n, w in weights.items()} == {n: w.shape for n, w in packaged.items()}
     assert 0 < (network.head.weight - before).norm() < 0.1 * before.norm()
 
 
-def test_the_verdicts_cases_have_the_features_of_the_packaged_fit(pictures):
-    record = cases.searched(list(pictures.iterdir()), 1)
-    names = {*record["of kernel"], *record["of field"], *record["sharpness"], "chance of sharp"}
-    assert names >= set(fitted("blind/regressions.json", "field's lead").names)
+def test_the_verdicts_cases_have_the_features_of_the_packaged_fit(pictures, monkeypatch):
+    monkeypatch.setattr(cases, "_BLURS", {"turn": 1.0})
+    record = cases.case(list(pictures.iterdir()), 1)
+    names = {*record["at sight"], *record["of kernel"], *record["of field"]}
+    assert names == set(fitted("blind/regressions.json", "field's lead").names)
     assert np.isfinite([record["kernel"], record["field"]]).all()

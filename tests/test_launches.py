@@ -1,7 +1,6 @@
 """What is asked of a GPU, counted on a simulated one."""
 
 import json
-import traceback
 from functools import cache, partial
 
 import pytest
@@ -10,10 +9,11 @@ import torch
 import invprob as ip
 from benchmarks import launches
 from benchmarks.simulated import DEVICE, OnDevice, simulated_gpu
-from invprob.blind.alternation import refine
-from invprob.blind.estimate import find_kernel
-from invprob.blind.network import KernelNetwork
 from invprob.experiments import parity
+from invprob.gan.trainer import GanTrainer
+from invprob.priors.learned import for_restoration
+from invprob.priors.learned.network import Use
+from invprob.support import devices
 from tests.support import close, randn
 
 calls = cache(partial(launches.iterative_calls, 40))
@@ -73,16 +73,87 @@ def test_no_iteration_waits_for_the_device(name, options):
     assert not waits
 
 
-def test_a_kernel_is_refined_without_waiting_for_the_device():
-    y, waiting = launches.shaken_picture(64), set()
+def test_a_kernel_is_found_on_the_device_with_one_wait_for_each_scale():
+    y = launches.shaken_picture(128)
     with simulated_gpu() as counts:
-        counts.wait = lambda: waiting.update(f.f_code for f, _ in traceback.walk_stack(None))
         kernel = ip.estimate_kernel(OnDevice(y))
     close(kernel.cpu(), ip.estimate_kernel(y), 1e-3)
     assert kernel.numel() > 1
-    # Pieces of the picture are fetched for each scale, and the iterations run on the host.
-    assert find_kernel.__wrapped__.__code__ in waiting
-    assert not {refine.__code__, KernelNetwork.forward.__code__} & waiting
+    assert counts.launches["convolution"] > 100
+    # Up to three levels are searched, and the cells are one more batch.
+    assert sum(n for line, n in counts.waits.items() if "blind.network" in line) <= 4
+
+
+@pytest.mark.parametrize(("name", "most"), [("denoise", 11), ("upscale", 8), ("inpaint", 10)])
+def test_a_second_call_uploads_no_weights_and_agrees_in_half_precision(name, most):
+    check = next(check for check in parity.checks(48) if check.name == name)
+    torch.use_deterministic_algorithms(True)
+    try:
+        counts = launches.count(lambda: check.call(OnDevice(check.data.clone())), False)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert counts.waits.total() <= most
+    with simulated_gpu():
+        found = check.call(OnDevice(check.data.clone())).cpu()
+    assert (found - check.call(check.data)).std() < 0.1 / 255
+
+
+@pytest.mark.parametrize("peak", [1e-6, 1e7])
+def test_half_precision_holds_any_range(peak):
+    z = peak * randn(1, 3, 32, 32).float().cumsum(3)
+    call = lambda z: for_restoration(ip.Learned(), z, Use.STEP)(z, peak)  # noqa: E731
+    with simulated_gpu():
+        found = call(OnDevice(z)).cpu()
+    assert (found - call(z)).abs().max() < 0.02 * peak
+
+
+def test_a_changed_weight_is_uploaded_again():
+    prior, z = ip.Learned(), randn(1, 1, 16, 16).float()
+    with simulated_gpu():
+        prior(OnDevice(z), 0.5)
+        for weight in prior.parameters():
+            weight.mul_(0)
+        close(prior(OnDevice(z), 0.5).cpu(), z)
+
+
+def test_a_prior_that_returns_nan_on_the_device_is_still_reported():
+    with simulated_gpu(), pytest.raises(ip.InputError, match="diverged"):
+        ip.denoise(OnDevice(randn(1, 1, 16, 16)), 0.1, lambda z, _: z * torch.nan)
+
+
+def test_a_step_of_the_gan_does_not_wait_and_is_the_cpus():
+    pixels = (40 * randn(12, 3, 64, 64) + 128).clamp(0, 255).byte()
+    recipe = ip.Recipe(batch_size=4, width=8, discriminator_width=8, precision="fp32")
+    here = GanTrainer(recipe, pixels, torch.device("cpu"))
+    with simulated_gpu() as counts:
+        there = GanTrainer(recipe, pixels, DEVICE)
+        close(there.advance().cpu(), here.advance(), 1e-3)
+        counts.waits.clear()
+        there.advance()
+    assert not counts.waits
+
+
+@pytest.mark.parametrize(
+    ("capability", "has_mps", "expected"),
+    [
+        ((8, 6), False, "cuda"),
+        ((12, 0), False, "cuda"),
+        ((6, 1), False, "cpu"),
+        ((7, 0), True, "mps"),
+    ],
+)
+def test_auto_picks_a_card_only_if_torch_has_code_for_it(
+    capability, has_mps, expected, monkeypatch
+):
+    answers = {"is_available": True, "device_count": 1, "get_device_capability": capability}
+    answers |= {"get_arch_list": ["sm_75", "sm_80", "compute_90"], "get_device_name": "an old card"}
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: has_mps)
+    assert devices.choose_device().type == expected
+    if expected != "cuda":
+        with pytest.raises(ip.InputError, match="no code for an old card"):
+            devices.choose_device("cuda")
 
 
 def test_values_for_each_item_are_copied_once():

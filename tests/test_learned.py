@@ -100,12 +100,12 @@ def test_grey_stored_as_rgb_is_treated_as_grey(prior):
 def test_tiles_leave_no_seam(prior, monkeypatch):
     z = noisy(tensor(photo(175, colour=True))[..., :150, :], 25)
     whole = prior(z, 0.1)
-    monkeypatch.setattr(tiles, "_TILE", 128)
+    monkeypatch.setattr(tiles, "_CPU_TILE", 128)
     assert 0 < (prior(z, 0.1) - whole).abs().max() < 1 / 255
 
 
 def test_threads_change_nothing(prior, monkeypatch):
-    monkeypatch.setattr(tiles, "_TILE", 96)
+    monkeypatch.setattr(tiles, "_CPU_TILE", 96)
     z = noisy(tensor(photo(120)), 25)
     with torch_threads(1):
         alone = prior(z, 0.1)
@@ -148,7 +148,7 @@ def test_a_stored_file_with_two_networks_uses_each_for_its_job():
         ip.Learned(STORED / "two.safetensors"),
     )
     close(prior(z, 0.1) - z, torch.from_numpy(np.load(STORED / "denoised.npy")) - z, 1e-4)
-    step = for_restoration(prior, z.device, Use.STEP)(z, 0.1)
+    step = for_restoration(prior, z, Use.STEP)(z, 0.1)
     close(step - z, torch.from_numpy(np.load(STORED / "stepped.npy")) - z, 1e-4)
 
 
@@ -163,7 +163,7 @@ def test_a_stored_file_with_a_copy_for_cameras_uses_it():
     z, stored = torch.from_numpy(np.load(STORED / "noisy.npy")), STORED.with_name("denoiser-v2")
     prior, grain = ip.Learned(stored / "denoiser.safetensors"), Noise(1.0, chroma=2, jpeg_step=0.5)
     found = for_restoration(
-        prior, z.device, Use.DENOISING, grain=lambda tile, _: noise_maps([grain], tile)
+        prior, z, Use.DENOISING, grain=lambda tile, _: noise_maps([grain], tile)
     )(z, 0.1)
     close(found - z, torch.from_numpy(np.load(stored / "without-grain.npy")) - z, 1e-4)
 
@@ -199,7 +199,7 @@ def test_small_calls_stand_in_for_the_packaged_weights_alone():
     z = torch.from_numpy(np.load(STORED / "noisy.npy"))
 
     def two_calls(prior, small_calls):
-        call = for_restoration(prior, z.device, Use.STEP, small_calls=small_calls)
+        call = for_restoration(prior, z, Use.STEP, small_calls=small_calls)
         return call(z, 0.1), call(z, 0.1)
 
     packaged, own = ip.Learned(), ip.Learned(STORED / "two.safetensors")

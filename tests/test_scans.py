@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from skimage.data import shepp_logan_phantom
+from skimage.data import camera, shepp_logan_phantom
 from skimage.transform import radon, resize
-from torch.nn.functional import avg_pool1d, avg_pool3d, conv2d
+from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d, conv2d
 
 import invprob as ip
 from benchmarks.simulated_scans import Own
@@ -221,3 +221,24 @@ def test_a_limited_angle_is_solved_to_the_end():
     A = ip.Radon((49, 49), np.arange(0, 120, 2))
     result = ip.restore(y := A(x) + 0.01 * randn(1, 1, *A.out_shape, dtype=x.dtype), A)
     assert psnr(result.x, x) > psnr(ip.restore(y, A, iterations=3 * result.iterations).x, x) - 0.5
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        ip.Radon((64, 64), range(0, 180, 4)),
+        ip.CompressedSensing((64, 64), 0.5),
+        ip.Blur(ip.kernels.gaussian(1.0), (64, 64), "reflect"),
+    ],
+    ids=["CT", "random projections", "a blur"],
+)
+def test_wild_values_are_left_out_of_their_own_item_alone(A):
+    x = avg_pool2d(torch.from_numpy(camera())[None, None] / 255, 8)
+    clean = A(x)
+    tame = clean + 0.03 * clean.std() * randn(*clean.shape).float()
+    wild = tame.clone()
+    wild.view(-1)[::97] += 3 * clean.std()
+    both, alone = ip.restore(torch.cat([wild, tame]), A).x, ip.restore(tame, A)
+    assert not alone.notes
+    assert (both[1:] - alone.x).abs().max() < 1e-3
+    assert ip.psnr(both[:1], x) > ip.psnr(alone.x, x) - 2

@@ -293,3 +293,47 @@ def test_a_study_does_not_take_its_figures_for_images(cli, folder):
         assert "left out" not in cli(f"run s.toml -o {folder}").err
     assert {row["image"] for row in results(folder)} == {"a", "b"}
     assert [path.name for path in without_runs([Path("photos")])] == ["a.png", "b.png"]
+
+
+def test_a_study_takes_the_automatic_solvers_and_more_metrics(cli):
+    Path("mine.py").write_text("def worst(x, truth):\n    return (x - truth).abs().max()\n")
+    Path("s.toml").write_text(
+        'images = "photos/a.png"\nmetrics = ["ssim", "mine:worst"]\n'
+        '[[problem]]\ntype = "deblur"\nkernel = "k.npy"\n'
+        '[[method]]\nprior = "learned"\nsolver = "idbp"\niterations = 3\n'
+        '[[method]]\nprior = "tv"\nsolver = "restore"\nfidelity = "bp"\n'
+    )
+    assert "mine:worst" in cli("run s.toml -o out").out
+    x, A = tensor(photo(24)), ip.Blur(ip.kernels.uniform(3), (24, 24))
+    expected = ip.idbp(A, A(x), ip.Learned(), x0=A(x), iterations=3).x, ip.restore(A(x), A).x
+    for row, found in zip(results(), expected, strict=True):
+        scores = ip.psnr(found, x), ip.ssim(found, x), (found - x).abs().max()
+        stored = [float(row[name]) for name in ("psnr", "ssim", "mine:worst")]
+        assert stored == pytest.approx([float(score) for score in scores], rel=1e-3)
+
+
+def test_a_study_of_scans(cli):
+    Path("scanner.py").write_text(
+        "import invprob as ip, torch\n"
+        "def coils(shape):\n"
+        "    maps = torch.tensor([0.6, 0.8j]).view(2, 1, 1).expand(2, *shape)\n"
+        "    return ip.MultiCoil(maps, torch.ones(shape, dtype=torch.bool))\n"
+    )
+    Path("s.toml").write_text(
+        'images = "photos/b.png"\nclip = false\n'
+        '[[problem]]\nname = "ct"\ntype = "custom"\noperator = "invprob:Radon"\n'
+        'options = {angles = [0, 30, 60, 90, 120, 150]}\nbaselines = ["fbp"]\n'
+        '[[problem]]\nname = "mri"\ntype = "custom"\noperator = "scanner:coils"\nnoise = 0.01\n'
+        'baselines = ["pinv"]\n'
+        '[[method]]\nprior = "tv"\nproblems = "mri"\nbeta = 1e-5\n'
+        'iterations = 5\nfidelity = "ls"\n'
+    )
+    cli("run s.toml -o out")
+    fbp, pinv, tv = (float(row["psnr"]) for row in results())
+    x, A = tensor(photo(30)), ip.Radon((30, 30), range(0, 180, 30))
+    assert fbp == pytest.approx(float(ip.psnr(A.fbp(A(x)), x, clip=False)), abs=1e-3)
+    # These coils keep lengths, and a magnitude shows only the real part of the noise.
+    eps = 0.01 * (255 * 0.01) ** 2
+    error = (float((eps * x).square().mean()) + 0.01**2) / (1 + eps) ** 2
+    assert pinv == pytest.approx(-10 * np.log10(error), abs=0.3)
+    assert tv > 39

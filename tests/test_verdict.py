@@ -46,7 +46,7 @@ def test_a_simulated_shake_is_best_explained_by_its_own_kernel(scene, tmp_path):
     case = simulate([tmp_path / "sharp.png"], 200, scene, "shake", 15, rng, is_clean=True)
     truth, y = (each[0, 0].numpy() for each in (case.truth, case.y))
     # The truth is clipped, so it cannot explain the trails of lights.
-    is_plain = ndimage.maximum_filter(truth, 21) < 0.99 if scene != "text" else np.s_[:]
+    is_plain = ndimage.maximum_filter(truth, 21) < 0.99 if scene in ("day", "night") else np.s_[:]
     # The blur may mix anything from stored values to light.
     right, mirrored = (
         min(

@@ -6,22 +6,27 @@ second, small network makes the next kernel from them. The two are trained throu
 squares, as in Schuler, Hirsch, Harmeling and Schölkopf, "Learning to Deblur" (2016).
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.fft import fftfreq, irfft2, rfft2
+from torch.fft import irfft2, rfft2
 from torch.nn.functional import interpolate, normalize, pixel_shuffle, softplus
 
-from invprob.blind.canvas import transfer
-from invprob.blind.patches import Patches, compressed, laplacian
+from invprob.blind import shapes
+from invprob.blind.patches import RADIUS, Patches, compressed, lag_lengths, laplacian, transfer
 from invprob.operators.transforms import power
+from invprob.support.constants import Constant
+from invprob.support.threads import in_chunks
 from invprob.support.weights import packaged_network
 
 FORMAT, FILE = "invprob-kernel-network", "kernels.safetensors"
 _WIDTHS, _KERNEL_WIDTH = (32, 48, 64), 32
 # Each gives one least-squares proposal, as a share of the edges' mean power.
 _RIDGES = (0.03, 0.6)
+# Weights under this share of the typical one are the network's floor, and not part of the kernel.
+_FLOOR = 0.04
 
 
 class Step(NamedTuple):
@@ -29,7 +34,7 @@ class Step(NamedTuple):
 
     `judgement` (B, 3) has the logarithms of two distances from the true kernel, 1.01 − cosine: that
     of the kernel which was given, and that of no blur. Then come the log-odds that light was
-    blurred, and not stored values, which only training uses.
+    blurred, and not stored values.
     """
 
     kernels: Tensor
@@ -119,42 +124,21 @@ def _pooled(summary: Tensor, count: int) -> Tensor:
     return (places[:, :-1].relu() * places[:, -1:].softmax(2)).sum(2)
 
 
-class _Spectrum(torch.autograd.Function):
-    """`rfft2` on a larger grid of even width. torch's own gradient takes a complex transform."""
-
-    @staticmethod
-    def forward(context: Any, image: Tensor, grid: tuple[int, int]) -> Tensor:
-        context.grid, context.size = grid, image.shape[-2:]
-        spectrum: Tensor = rfft2(image, grid)
-        return spectrum
-
-    @staticmethod
-    def backward(context: Any, slope: Tensor) -> tuple[Tensor, None]:
-        shares = slope.real.new_full(slope.shape[-1:], 0.5)
-        shares[0] = shares[-1] = 1
-        image = irfft2(slope * shares, context.grid, norm="forward")
-        return image[..., : context.size[0], : context.size[1]], None
-
-
 def _least_squares(
     patches: Patches, blur: Tensor, edges: Tensor, trust: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Changes to the kernel (B, 4, h, w), for each light and ridge; and the misfit in each."""
     (height, width), grid = patches.size, patches.grid
     weight = trust[:, :, None] * patches.weight[:, None]
-    spectra = _Spectrum.apply(edges * patches.contrast, grid)
+    spectra = rfft2(edges * patches.contrast, grid)
     predicted = irfft2(spectra * blur[:, None], grid)[..., :height, :width]
     residual = (patches.slopes - predicted) / patches.contrast * weight
-    descent = (spectra.conj() * _Spectrum.apply(residual * (weight / patches.contrast), grid)).sum(
-        2
-    )
-    curvature = _Spectrum.apply(edges * weight, grid)
+    descent = (spectra.conj() * rfft2(residual * (weight / patches.contrast), grid)).sum(2)
+    curvature = rfft2(edges * weight, grid)
     curvature = (curvature * curvature.conj()).sum(2)
-    descent, curvature = (
-        patches.near_origin(irfft2(patches.summed(a), grid)) for a in (descent, curvature)
-    )
+    descent, curvature = map(patches.correlation, map(patches.summed, (descent, curvature)))
     scale = curvature[..., :1, :1].mean(1, keepdim=True) + 1e-3
-    lags = _distances(patches.lags)
+    lags = lag_lengths((patches.lags, patches.lags), blur.device)
     window = (-(lags / (0.75 * patches.radius)).square() / 2).exp()
     curvature = rfft2(curvature * window / scale).real.clamp_min(0)
     descent = rfft2(descent * (lags <= 1.5 * patches.radius) / scale)
@@ -165,10 +149,10 @@ def _least_squares(
 
 def _by_cepstrum(patches: Patches, kernels: Tensor) -> tuple[Tensor, Tensor]:
     """Gauss–Newton's change (B, 2, h, w) towards the cepstrum in each light, and the match."""
-    square, lags = (patches.lags, patches.lags), _distances(patches.lags)
+    square = patches.lags, patches.lags
+    lags, curvature = lag_lengths(square, kernels.device), laplacian(square, kernels.device)
     blur, lifter = transfer(kernels, square)[:, None], lags.square() / (lags.square() + 9)
-    floor = 0.0004 + 0.002 * laplacian(square)
-    band = 1 / (1 + (laplacian(square) / 2.5) ** 3)
+    floor, band = 0.0004 + 0.002 * curvature, 1 / (1 + (curvature / 2.5) ** 3)
     own = irfft2((power(blur) + floor).log() * band) * lifter
     seen = irfft2(rfft2(patches.cepstrum) * band) * lifter
     change = irfft2(blur * rfft2(seen - own).real / 2)
@@ -182,11 +166,20 @@ def _centred(periodic: Tensor) -> Tensor:
     return periodic.roll((radius, radius), (-2, -1))[..., : 2 * radius + 1, : 2 * radius + 1]
 
 
-def _distances(side: int) -> Tensor:
-    lags: Tensor = fftfreq(side, 1 / side).float()
-    return lags.hypot(lags[:, None])
+def improved(
+    layers: Tensor, starts: list[Tensor], steps: int, radius: int = RADIUS
+) -> list[tuple[Tensor, list[float]]]:
+    """Each kernel after so many steps on its own `layers`, and the last `Step.judgement`."""
+    network = packaged_network(KernelNetwork, FILE, FORMAT, layers.device)
 
+    def run(layers: Tensor, kernels: Tensor) -> Tensor:
+        patches = Patches(layers, radius)
+        for _ in range(steps):
+            kernels, judgement, _ = network(patches, shapes.boxed(kernels, radius))
+            kernels = shapes.thresholded(kernels, _FLOOR)
+        distances = judgement[:, :2].clamp(math.log(0.01), 0)
+        return torch.cat([distances, judgement[:, 2:], kernels.flatten(1)], 1)
 
-def trained_network() -> KernelNetwork:
-    network: KernelNetwork = packaged_network(KernelNetwork, FILE, FORMAT)
-    return network
+    kernels = Constant(shapes.stacked(starts)).like(layers)
+    rows = in_chunks(run, 4 // layers.shape[1], layers, kernels).cpu()
+    return [(shapes.pruned(row[3:].view(2 * radius + 1, -1)), row[:3].tolist()) for row in rows]

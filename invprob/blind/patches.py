@@ -1,19 +1,17 @@
 """Patches of a photograph as the kernel network takes them, and their Wiener estimates."""
 
-from functools import cache
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from invprob.blind.canvas import padded_periodically, transfer
+from invprob.blind.photograph import CELL, noise_deviation
 from invprob.operators.transforms import fast_length, power
 
-# The network was trained on kernels of this radius. A patch's sides are multiples of `CELL`.
-RADIUS, CELL = 16, 8
-# A patch whose stored grey has a lower deviation is blank. The network has seen none.
-LEAST_CONTRAST = 0.008
+# The network was trained on kernels of this radius.
+RADIUS = 16
 # The Wiener filter's weight on slopes: for the kernel's error, and for each unit of noise.
 _LOADING, _LOADING_FOR_NOISE = 0.005, 0.25
 _TAPER = 10
@@ -29,44 +27,31 @@ class Patches:
     def __init__(self, layers: Tensor, radius: int = RADIUS) -> None:
         # Correlations and cepstra are kept on a periodic square of the side `lags`.
         self.radius, self.lags = radius, 4 * radius
-        self.count, self.size = layers.shape[1], (layers.shape[3], layers.shape[4])
-        grey, known, unclipped = layers.flatten(0, 1).split([2, 1, 1], 1)
-        height, width = self.size
+        height, width = (side - side % CELL for side in layers.shape[3:])
+        self.count, self.size = layers.shape[1], (height, width)
+        grey, known, unclipped = layers[..., :height, :width].flatten(0, 1).split([2, 1, 1], 1)
         rows, columns = (fast_length(max(n + 3 * radius // 2, self.lags)) for n in self.size)
         self.grid = rows, columns
-        self._grey = padded_periodically(
-            padded_periodically(grey, 2, self.grid[0]), 3, self.grid[1]
-        )
-        self._known = pad(
-            (known > 0.5).float(), (0, self.grid[1] - width, 0, self.grid[0] - height)
-        )
+        self._grey = padded_periodically(grey, self.grid)
+        self._known = pad((known > 0.5).float(), (0, columns - width, 0, rows - height))
         self._spectrum = rfft2(self._grey)
-        self.weight = (-torch.max_pool2d(-known, 3, 1, 1) > 0.5) * _taper(height).outer(
-            _taper(width)
-        )
+        down, across = (_taper(side, grey.device) for side in self.size)
+        self.weight = (-torch.max_pool2d(-known, 3, 1, 1) > 0.5) * down.outer(across)
         self.slopes = self.slopes_of(self._grey)
         energy = (self.slopes.square().mean(2) * (self.weight > 0.2)).clamp_min(1e-12)
         mean = energy.mean((2, 3), keepdim=True)
         # The local contrast, by which everything that the network sees is divided.
         self.contrast = (_smoothed(energy) + 0.02 * mean + 1e-10).sqrt()[:, :, None]
-        noise = grey.diff(dim=2).diff(dim=3)[..., ::3, ::3].abs().flatten(2).median(2).values / 1.35
-        noise_share = (noise[..., None, None].square() / mean).clamp_max(1)
-        self._loading = (_LOADING + _LOADING_FOR_NOISE * noise_share) * laplacian(self.grid)
+        noise_share = (noise_deviation(grey)[..., None, None].square() / mean).clamp_max(1)
+        loading = _LOADING + _LOADING_FOR_NOISE * noise_share
+        self._loading = loading * laplacian(self.grid, grey.device)
         self._level = _smoothed(grey[:, 1:].abs()) + 1e-4
         relative = self.slopes / self.contrast
-        self.fixed = torch.cat(
-            [
-                compressed(relative.flatten(1, 2)),
-                2 * grey[:, :1].clamp(0, 2) - 1,
-                self.contrast[:, 0].log() / 2 + 2,
-                1 - unclipped,
-                self.weight,
-            ],
-            1,
-        )
+        levels = 2 * grey[:, :1].clamp(0, 2) - 1, self.contrast[:, 0].log() / 2 + 2, 1 - unclipped
+        self.fixed = torch.cat([compressed(relative.flatten(1, 2)), *levels, self.weight], 1)
         spectra = self.summed(power(rfft2(relative * self.weight[:, None], self.grid)).sum(2))
         floor = 1e-3 * spectra.mean((2, 3), keepdim=True) + 1e-20
-        self.cepstrum = self.near_origin(irfft2((spectra + floor).log(), self.grid))
+        self.cepstrum = self.correlation((spectra + floor).log())
 
     def slopes_of(self, pictures: Tensor) -> Tensor:
         """(N, 2, 2, h, w), across and down, for pictures on the larger grid."""
@@ -79,9 +64,9 @@ class Patches:
         """Over the patches of each kernel."""
         return torch.unflatten(values, 0, (-1, self.count)).sum(1)
 
-    def near_origin(self, periodic: Tensor) -> Tensor:
-        """The short lags, still with the origin at index 0."""
-        half = self.lags // 2
+    def correlation(self, spectrum: Tensor) -> Tensor:
+        """Its inverse transform at the short lags, with the origin at index 0."""
+        periodic, half = irfft2(spectrum, self.grid), self.lags // 2
         rows = torch.cat([periodic[..., :half, :], periodic[..., -half:, :]], -2)
         return torch.cat([rows[..., :half], rows[..., -half:]], -1)
 
@@ -104,12 +89,36 @@ def compressed(values: Tensor) -> Tensor:
     return values * (values.square() + 1).sqrt().rsqrt()
 
 
-@cache
+def transfer(kernel: Tensor, grid: tuple[int, int]) -> Tensor:
+    """The spectrum of a centred kernel, or of each of several."""
+    height, width = kernel.shape[-2:]
+    placed = pad(kernel, (0, grid[1] - width, 0, grid[0] - height))
+    spectrum: Tensor = rfft2(placed.roll((-(height // 2), -(width // 2)), (-2, -1)))
+    return spectrum
+
+
+def padded_periodically(pixels: Tensor, grid: tuple[int, int]) -> Tensor:
+    """Lengthened along each axis by a ramp from the last line back to the first."""
+    for length in grid:
+        ramp = torch.linspace(0, 1, length - pixels.shape[2] + 2, device=pixels.device)[1:-1, None]
+        bridge = pixels[:, :, -1:].lerp(pixels[:, :, :1], ramp.to(pixels))
+        pixels = torch.cat([pixels, bridge], 2).mT
+    return pixels.contiguous()
+
+
+@lru_cache(32)
 @torch.inference_mode(False)
-def laplacian(grid: tuple[int, int]) -> Tensor:
-    down, across = ((torch.pi * f).sin().square() for f in (fftfreq(grid[0]), rfftfreq(grid[1])))
-    total: Tensor = (4 * (down[:, None] + across)).float()
+def laplacian(grid: tuple[int, int], device: torch.device) -> Tensor:
+    """The spectrum of ∇ᵀ∇."""
+    down, across = fftfreq(grid[0], device=device)[:, None], rfftfreq(grid[1], device=device)
+    total: Tensor = 4 * ((torch.pi * down).sin() ** 2 + (torch.pi * across).sin() ** 2).float()
     return total
+
+
+def lag_lengths(grid: tuple[int, int], device: torch.device) -> Tensor:
+    """How far each place of a periodic grid is from its origin."""
+    down, across = (fftfreq(n, 1 / n, device=device).float() for n in grid)
+    return torch.hypot(across, down[:, None])
 
 
 def _smoothed(planes: Tensor) -> Tensor:
@@ -119,6 +128,6 @@ def _smoothed(planes: Tensor) -> Tensor:
     return interpolate(cells, scale_factor=CELL, mode="bilinear")
 
 
-def _taper(length: int) -> Tensor:
-    inward = torch.arange(length, dtype=torch.float32)
+def _taper(length: int, device: torch.device) -> Tensor:
+    inward = torch.arange(length, dtype=torch.float32, device=device)
     return (inward.minimum(inward.flip(0)) / _TAPER).clamp_max(1).square()

@@ -5,7 +5,8 @@ is small away from the origin (Cannon, 1976). So a path can be fitted with no ed
 any length. A path and its turn by 180° have the same cepstrum.
 """
 
-from functools import cache
+import math
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -13,9 +14,11 @@ from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from torch.nn.functional import interpolate, normalize, pad
 
 from invprob.blind import shapes
-from invprob.blind.patches import Patches
+from invprob.blind.patches import RADIUS, Patches
+from invprob.blind.photograph import STEP, Photograph
 from invprob.operators.transforms import fast_length
 from invprob.support.adam import Adam
+from invprob.support.threads import allowed_threads, in_parallel
 
 # Cepstra are compared on a grid of this side, which holds paths of up to this radius.
 _GRID, REACH = 48, 13
@@ -24,7 +27,7 @@ _POINTS, _KNOTS = 40, 9
 _RANDOM_PATHS = 6000
 # At each scale the best few random paths take some steps of Adam. Then the best of all are varied
 # at random and fitted again, a few times over.
-_STARTS, _STEPS, _GENERATIONS, _PARENTS, _CHILDREN = 12, 12, 4, 5, 4
+_STARTS, _STEPS, _GENERATIONS, _PARENTS, _CHILDREN = 12, 12, 3, 5, 4
 # A path is fitted at the scale at which it has about this radius, and varied by this many pixels.
 _RADIUS, _VARIATION = 9.5, 3.5
 # Lags below this many pixels say more about the scene than about the blur.
@@ -38,31 +41,33 @@ _FLOOR = 0.003
 _TERMS = 3
 # Paths whose cepstra have a larger cosine than this count as one.
 _ALIKE = 0.85
-# A path that is e times as long must match better by this much.
-_COST_OF_LENGTH = 0.05
+# Cepstra are taken from so many patches, at the levels where the picture has at most this side.
+_PATCHES, _LARGEST_SIDE = 5, 1200
+
+Cepstra = dict[float, Tensor]
 
 
-def cepstrum(patches: Patches) -> Tensor:
-    """A unit vector, to compare with a kernel's. A few tall peaks, as of a fence, are cut down."""
-    weighted = _weighted(_on_grid(rfft2(patches.cepstrum[:, 0]).real, (patches.lags,) * 2))
-    return normalize(weighted.clamp(-3 * weighted.std(), 3 * weighted.std()))[0]
+def cepstra_of(photo: Photograph) -> Cepstra:
+    """A unit vector for each reduction. A few tall peaks, as of a fence, are cut."""
+
+    def at(reduction: float) -> Tensor:
+        return Patches(photo.patches(reduction, 8 * RADIUS, _PATCHES)[None]).cepstrum[0, 0]
+
+    finest = min(max(0, math.ceil(math.log(photo.side / _LARGEST_SIDE, STEP))), photo.first_level)
+    reductions = [STEP**level for level in range(finest, photo.first_level + 1)]
+    lags = torch.stack(list(in_parallel(at, reductions, allowed_threads()))).cpu()
+    weighted = _weighted(_on_grid(rfft2(lags).real, (4 * RADIUS,) * 2))
+    most = 3 * weighted.std(1, keepdim=True)
+    return dict(zip(reductions, normalize(weighted.clamp(-most, most)), strict=True))
 
 
-def match(kernel: Tensor, pictures: dict[float, Tensor]) -> float:
-    """The mean cosine between the kernel's cepstrum and the picture's, at each of its reductions.
+def match(pictures: Cepstra, kernel: Tensor, reduction: float) -> float:
+    """The mean cosine between the cepstra of a kernel for that reduction, and the picture's.
 
     At one scale alone, a part of the right path fits about as well as all of it.
     """
-    total = 0.0
-    for reduction, picture in pictures.items():
-        reduced = shapes.zoomed(kernel, 1 / reduction)
-        total += float(_cepstra(reduced[None])[0] @ picture)
-    return total / len(pictures)
-
-
-def best_random_match(picture: Tensor) -> float:
-    """A quick sign of shake: how well the best of many unfitted paths matches one cepstrum."""
-    return float((_random_paths()[1] @ picture).max())
+    own = (_cepstra(shapes.zoomed(kernel, reduction / each)[None])[0] for each in pictures)
+    return sum(float(a @ b) for a, b in zip(own, pictures.values(), strict=True)) / len(pictures)
 
 
 def _on_grid(log_power: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -76,10 +81,10 @@ def _on_grid(log_power: Tensor, shape: tuple[int, int]) -> Tensor:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def fitted_paths(pictures: dict[float, Tensor]) -> list[Tensor]:
-    """Kernels at full size, the best `match` first, for the cepstra at several reductions."""
+def fitted_path(pictures: Cepstra) -> Tensor:
+    """The kernel at full size of the path with the best `match`."""
     reductions = torch.tensor(list(pictures), dtype=torch.float32)
-    targets, (paths, cepstra) = torch.stack(list(pictures.values())), _random_paths()
+    targets, (paths, cepstra) = torch.stack(list(pictures.values())), random_paths()
     starts = paths[(targets @ cepstra.T).topk(_STARTS).indices.flatten()]
     starts = _scaled(starts, reductions.repeat_interleave(_STARTS))
     rng, best, matches = torch.Generator().manual_seed(0), starts[:0], starts.new_zeros(0)
@@ -88,32 +93,18 @@ def fitted_paths(pictures: dict[float, Tensor]) -> list[Tensor]:
         # Changing the scale now and then frees a path from the local optima of one.
         radii *= 2 ** (torch.rand(len(radii), generator=rng) - 0.5) if len(best) else 1
         scale = (radii[:, None] / reductions / _RADIUS).log().abs().argmin(1)
-        fitted = _climbed(_scaled(starts, 1 / reductions[scale]), targets[scale])
+        fitted = _ascended(_scaled(starts, 1 / reductions[scale]), targets[scale])
         fitted = _centred(_scaled(fitted, reductions[scale]))
         best, matches = torch.cat([best, fitted]), torch.cat([matches, _matches(fitted, pictures)])
         parents = _distinct(best, matches)[:_PARENTS]
         best, matches = best[parents], matches[parents]
         starts = _varied(best.repeat_interleave(_CHILDREN, 0), rng)
-    return [shapes.pruned(_drawn_whole(_trimmed(path, pictures)), 0, 0) for path in best]
+    reach = int(best[0, :, :2].abs().max()) + 2
+    return shapes.pruned(_drawn(_finer(best[:1], reach // 4 + 1), reach)[0])
 
 
-def _trimmed(path: Tensor, pictures: dict[float, Tensor]) -> Tensor:
-    """Without the ends that add next to nothing to its match, which would only make it large."""
-    cuts = torch.cartesian_prod(*[torch.linspace(0, 0.4, 5)] * 2)
-    kept = 1 - cuts.sum(1, keepdim=True)
-    parts = _centred(_at_times(path, cuts[:, :1] + kept * torch.linspace(0, 1, _POINTS)))
-    lengths = parts[..., :2].diff(dim=1).norm(dim=2).sum(1)
-    return parts[(_matches(parts, pictures) - _COST_OF_LENGTH * lengths.log1p()).argmax()]
-
-
-def _at_times(paths: Tensor, times: Tensor) -> Tensor:
-    """The points at `times` (N, points), which run from 0 to 1."""
-    places = times[..., None] * (_POINTS - 1)
-    points: Tensor = (1 - (places - torch.arange(_POINTS)).abs()).clamp_min(0) @ paths
-    return points
-
-
-def _climbed(paths: Tensor, targets: Tensor) -> Tensor:
+def _ascended(paths: Tensor, targets: Tensor) -> Tensor:
+    """Gradient ascent on the match of each path with its own cepstrum."""
     spline, knots = _spline(_KNOTS), paths.new_zeros(len(paths), _KNOTS, 3, requires_grad=True)
     adam = Adam([knots])
     for step in range(1, _STEPS + 1):
@@ -122,7 +113,7 @@ def _climbed(paths: Tensor, targets: Tensor) -> Tensor:
     return paths + spline @ knots.detach()
 
 
-def _matches(paths: Tensor, pictures: dict[float, Tensor]) -> Tensor:
+def _matches(paths: Tensor, pictures: Cepstra) -> Tensor:
     """As `match`, but taken as zero where a path is more than twice too long for the grid."""
     total, radii = paths.new_zeros(len(paths)), paths[..., :2].abs().amax((1, 2))
     for reduction, picture in pictures.items():
@@ -153,7 +144,8 @@ def _varied(paths: Tensor, rng: torch.Generator) -> Tensor:
     time = torch.linspace(0, 1, _POINTS, dtype=paths.dtype)
     kept, share = 0.55 + 0.45 * torch.rand(2, count, 1, generator=rng, dtype=paths.dtype)
     share = share.clamp_max(0.85)
-    paths = _at_times(paths, (time / share).clamp_max(1) * kept)
+    places = ((time / share).clamp_max(1) * kept)[..., None] * (_POINTS - 1)
+    paths = (1 - (places - torch.arange(_POINTS)).abs()).clamp_min(0) @ paths
     speeds = _spline(5) @ torch.randn(count, 5, 2, generator=rng, dtype=paths.dtype)
     turn = pad((speeds * (time > share)[..., None]).cumsum(1), (0, 1))
     return _centred(paths + _scaled(turn, radii * _VARIATION / _POINTS))
@@ -171,20 +163,14 @@ def _finer(paths: Tensor, factor: int) -> Tensor:
     return interpolate(paths.mT, factor * _POINTS, mode="linear", align_corners=True).mT
 
 
-def _drawn_whole(path: Tensor) -> Tensor:
-    reach = int(path[:, :2].abs().max()) + 2
-    return _drawn(_finer(path[None], reach // 4 + 1), reach)[0]
-
-
 @cache
 @torch.inference_mode(False)
-def _random_paths() -> tuple[Tensor, Tensor]:
+def random_paths() -> tuple[Tensor, Tensor]:
     """Smooth paths (N, points, 2) with two to six turns, and their cepstra. Always the same."""
     rng, counts = torch.Generator().manual_seed(0), range(3, 8)
     shape = _RANDOM_PATHS // len(counts), 2
-    speeds = [
-        _spline(n) @ torch.randn(*shape, n, generator=rng, dtype=torch.float32).mT for n in counts
-    ]
+    draw = partial(torch.randn, generator=rng, dtype=torch.float32)
+    speeds = [_spline(n) @ draw(*shape, n).mT for n in counts]
     paths = _centred(pad(torch.cat(speeds).cumsum(1), (0, 1)))
     radii = 4 + (REACH - 5) * torch.rand(len(paths), generator=rng, dtype=torch.float32)
     paths = _scaled(paths, radii / paths.amax((1, 2)))
@@ -198,11 +184,7 @@ def _spline(knots: int) -> Tensor:
 
 
 def _drawn(paths: Tensor, reach: int) -> Tensor:
-    places, dwell = paths[..., :2].clamp(-reach, reach), (0.3 * paths[..., 2:]).softmax(1)
-    pixels = torch.arange(-reach, reach + 1)
-    rows, columns = (1 - (places.mT[..., None] - pixels).abs()).clamp_min(0).unbind(1)
-    kernels: Tensor = (rows * dwell).mT @ columns
-    return kernels
+    return shapes.drawn(paths[..., :2], reach, (0.3 * paths[..., 2]).softmax(1))
 
 
 def _cepstra(kernels: Tensor) -> Tensor:

@@ -1,16 +1,15 @@
 """Whether a kernel that the caller gave plainly does not fit the picture."""
 
-import torch
 from torch import Tensor
 
 from invprob.blind import shapes
-from invprob.blind.evidence import gains
-from invprob.blind.views import Photograph
+from invprob.blind.cartoon import evidence
+from invprob.blind.photograph import Photograph
 
-# The kernel is tried on a piece of this side, at the scale at which it has at most this spread.
+# The kernel is tried on a patch of this side, at the scale at which it has at most this spread.
 _SIDE, _SPREAD = 128, 3.5
-# In the units of `evidence.gains`. Noise, JPEG and clipped lights can make the right kernel lose
-# a little, so only a clear loss counts.
+# In the units of `evidence`. Noise, JPEG and clipped lights can make the right kernel lose a
+# little, so only a clear loss counts.
 _SURELY_RIGHT, _SURELY_WRONG, _CLEAR_LEAD = 0.22, -0.5, 0.2
 
 MISFIT = "the kernel does not fit the picture, which may ring; check its size, or leave it out"
@@ -23,19 +22,13 @@ def doubts_about(kernel: Tensor, y: Tensor) -> list[str]:
     kernel = kernel.detach().float().cpu()
     if kernel.ndim != 2 or kernel.min() < 0 or min(y.shape[2:]) < max(_SIDE, 3 * max(kernel.shape)):
         return []
-    kernel = shapes.pruned(kernel, 0, 0)
     reduction = max(1, shapes.spread(kernel) / _SPREAD)
-    kernel = shapes.pruned(shapes.zoomed(kernel, 1 / reduction), 0.05, 0)
-    known = torch.ones(y.shape[2:], dtype=torch.bool, device=y.device)
-    photo = Photograph(y, known)
-
-    def scores(kernels: list[Tensor], is_linear: bool) -> Tensor:
-        return torch.tensor(gains(photo.view(reduction, _SIDE, 1, is_linear), kernels))
-
-    if scores([kernel], False) > _SURELY_RIGHT:
+    kernel = shapes.pruned(shapes.thresholded(shapes.zoomed(kernel, 1 / reduction), 0.05))
+    patch = Photograph(y).patches(reduction, _SIDE, 1)
+    if evidence(patch, False, [kernel]) > _SURELY_RIGHT:
         return []
     rivals = [kernel, kernel.flip(0), kernel.flip(1), kernel.flip(0, 1)]
-    best = scores(rivals, False).maximum(scores(rivals, True))
+    best = evidence(patch, False, rivals).maximum(evidence(patch, True, rivals))
     given, *mirrored, turned = best.tolist()
     if max(turned, *mirrored) > max(given, -0.1) + _CLEAR_LEAD:
         return [TURNED if turned > max(mirrored) else MIRRORED]

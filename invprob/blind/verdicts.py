@@ -1,28 +1,31 @@
 """Whether to restore a picture, and how gently: by predictions that were fitted on simulations."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import Enum
 from typing import Literal, TypeAlias
 
+import torch
+
+from invprob.blind import shapes
+from invprob.blind.field import Survey
+from invprob.blind.search import Search
 from invprob.support.regression import fitted
 
 Verdict: TypeAlias = Literal["blurred", "sharp", "uneven", "unclear"]
-Features: TypeAlias = Mapping[str, float]
 
 FILE = "blind/regressions.json"
-# At these chances a picture is called sharp: at first sight, and after a kernel was sought.
-SHARP_AT_SIGHT, SHARP_AFTER_SEARCH = 0.97, 0.8
-# At this chance after the search, one kernel is not trusted.
-MAYBE_SHARP = 0.6
-# A smaller predicted gain, in dB, is not worth changing the user's picture for.
-LEAST_GAIN = 0.2
-# A field is sought if its promise is above this many dB, which keeps most of what fields add.
-LEAST_PROMISE = -0.4
-# The share of a kernel's probable error that counts as noise, and the range of the result. Under
-# the right kernel too, a camera's tone curve and sharpening leave a misfit.
-_ALLOWED, _LEAST_ERROR, _MOST_ERROR = 0.8, 0.2, 0.35
+# Above these log-odds a picture, or its subject, is called sharp.
+SHARP = {"at sight": 2.5, "after search": 0.6}
+# In dB: the least predicted gain that is worth changing the user's picture for; the least that a
+# field must add, to one kernel or to none; and the least promise of that for which one is sought.
+LEAST_GAIN, LEAST_LEAD, LEAST_PROMISE = 0.2, 0.05, -0.15
+# What each of the search's `rivals` after the first gains over that one.
+RIVALS = ("cartoon's lead", "widened cartoon's lead")
+# The `kernel_error` of a bold restoration, a usual one and a gentle one.
+BOLD_ERROR, USUAL_ERROR, GENTLE_ERROR = 0.1, 0.2, 0.3
+# A kernel's size is told as in a picture of the first side, since photographs come in any. A trail
+# that spans over the second is wider than the simulated ones, so its cartoon is always widened.
+_TYPICAL_SIDE, _LONG = 400, 35
 
 _FORCE = "force (--force) restores it anyway"
 
@@ -58,65 +61,50 @@ class Refusal(Enum):
         self.verdict, self.reason = verdict, reason
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """What is predicted once one kernel has been sought.
-
-    `sharp` is the chance that the picture, or its subject, is. `gain` is the kernel's, and
-    `promise` what a field would add to that, in dB.
-    """
-
-    sharp: float
-    gain: float
-    promise: float
-
-    @property
-    def is_sharp(self) -> bool:
-        return self.sharp > SHARP_AFTER_SEARCH
-
-    @property
-    def kernel_serves(self) -> bool:
-        return self.sharp <= MAYBE_SHARP and self.gain >= LEAST_GAIN
-
-    @property
-    def seems_uneven(self) -> bool:
-        return self.promise > LEAST_PROMISE
-
-    @property
-    def calls_for_field(self) -> bool:
-        return self.seems_uneven or not self.kernel_serves
-
-    def prefers_field(self, gain: float, lead: float) -> bool:
-        """Given the gain of the field that was found, and its lead over the kernel."""
-        return lead > 0 if self.kernel_serves else gain >= LEAST_GAIN
+def features_of(found: Search, cells: Survey, side: float) -> dict[str, float]:
+    """What is known once one kernel has been sought in a picture of this side."""
+    (kernel, exact, _), (distances, unblurred, _) = found.rivals, cells.judgements.T
+    likeness = torch.tensor([shapes.similarity(cells.single, each) for each in cells.kernels])
+    weights = (-distances).softmax(0)
+    return {
+        "distance": found.best.distance,
+        "unblurred": found.best.unblurred,
+        "match": found.matches[0],
+        "cartoon's match": found.matches[1] - found.matches[0],
+        "evidence": math.tanh(2 * found.evidence[0]),
+        "cartoon's evidence": math.tanh(5 * (found.evidence[1] - found.evidence[0])),
+        "widening's evidence": math.tanh(5 * (found.evidence[2] - found.evidence[1])),
+        "lead over turned": math.tanh(5 * found.over_turned),
+        "size": math.log1p(shapes.spread(kernel) * _TYPICAL_SIDE / side),
+        "norm": math.log(kernel.norm()),
+        "cartoon's norm": math.log(exact.norm() / kernel.norm()),
+        "cartoon's likeness": math.log(1.01 - shapes.similarity(kernel, exact)),
+        "distance in cells": float(weights @ distances),
+        "distance in worse cells": float(distances.quantile(0.75)),
+        "unblurred in cells": float(unblurred.mean()),
+        "unblurred in sharper cells": float(unblurred.quantile(0.25)),
+        "unblurred in the sharpest cell": float(unblurred.min()),
+        "disagreement": float((1.01 - likeness).log().mean()),
+    }
 
 
-def chance_at_sight(features: Features) -> float:
-    """That the picture, or its subject, is sharp. It takes `sharpness_features`."""
-    return logistic(fitted(FILE, "sharp at sight")(features))
+def best_rival(found: Search, features: dict[str, float]) -> torch.Tensor:
+    """A single point would change nothing, so it is widened too."""
+    best = int(torch.tensor([0, *(predicted(name, features) for name in RIVALS)]).argmax())
+    span = shapes.span(found.rivals[best])
+    return found.rivals[2 if span == 1 or (best and span > _LONG) else best]
 
 
-def forecast(features: Features) -> Forecast:
-    """From the features of an `Examination` and its picture."""
-    chance = logistic(fitted(FILE, "sharp after search")(features))
-    return Forecast(chance, _gain("kernel's gain", features), _gain("field's promise", features))
+def is_sharp(stage: str, features: dict[str, float]) -> bool:
+    return fitted(FILE, f"sharp {stage}")(features) > SHARP[stage]
 
 
-def gain_and_lead_of_field(features: Features) -> tuple[float, float]:
-    """It takes `field_features` too."""
-    return _gain("field's gain", features), _gain("field's lead", features)
-
-
-def logistic(log_odds: float) -> float:
-    return (1 + math.tanh(log_odds / 2)) / 2
-
-
-def probable_error(distance: float) -> float:
-    """The `kernel_error` to restore with, for a `Judged.distance`."""
-    error = math.sqrt(2 * max(math.exp(distance) - 0.01, 0))
-    return min(max(_ALLOWED * error, _LEAST_ERROR), _MOST_ERROR)
-
-
-def _gain(name: str, features: Features) -> float:
+def predicted(name: str, features: dict[str, float]) -> float:
     """In dB. The fit is to its asinh, as small gains decide the verdict."""
     return math.sinh(fitted(FILE, name)(features))
+
+
+def kernel_error(features: dict[str, float]) -> float:
+    """The more a gentle restoration is predicted to gain over a bold one, the gentler it is."""
+    leaning = math.tanh(5 * predicted("gentleness", features))
+    return USUAL_ERROR + (GENTLE_ERROR - USUAL_ERROR) * leaning

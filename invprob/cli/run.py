@@ -41,7 +41,7 @@ def command(
     for outcome in outcomes:
         if outcome.settings:
             click.echo(f"{outcome.study}: {outcome.problem}")
-            print_table([row[:5] for row in outcome.table()])
+            print_table([row[: 5 + len(outcome.metrics)] for row in outcome.table()])
             click.echo()
     # A quick run's grids are cut short on purpose.
     for line in (line for outcome in outcomes if not quick for line in outcome.warnings()):

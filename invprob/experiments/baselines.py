@@ -5,6 +5,8 @@ from torch import Tensor
 
 from invprob.operators.base import LinearOperator
 from invprob.operators.kernels import cubic
+from invprob.operators.radon import Radon
+from invprob.support.errors import InputError
 
 
 def baseline(
@@ -13,8 +15,12 @@ def baseline(
     """`signed` takes the measurements to be of the image on [−1, 1], so A†y starts from grey."""
     if name == "observed":
         return y
+    if name == "fbp":
+        if not isinstance(A, Radon):
+            raise InputError(f"the baseline fbp needs a Radon, not a {type(A).__name__}")
+        return A.fbp(y)
     if name == "pinv":
-        start = y.new_full((1, y.shape[1], *A.in_shape), 0.5 * signed)
+        start = torch.full_like(A.adjoint(y), 0.5 * signed)
         return start + A.pinv(y - A(start), eps)
     down, across = (
         cubic_weights(few, many, scale if name == "aligned-bicubic" else None).to(y)

@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import inspect
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invprob.experiments.config import Method, Problem, suggestion
+from invprob.experiments.config import Method, Problem, Study, suggestion
 from invprob.gan.checkpoints import default_generator, load_generator
 from invprob.io.kernels import load_kernel
 from invprob.operators.base import LinearOperator
@@ -20,12 +21,16 @@ from invprob.operators.convolution import Blur, Downsample
 from invprob.operators.matrices import CompressedSensing
 from invprob.operators.sampling import Inpainting
 from invprob.priors.bm3d import BM3D
+from invprob.priors.learned import Learned
+from invprob.priors.learned.files import packaged_weights
+from invprob.priors.simple import Wavelets
 from invprob.priors.tikhonov import Tikhonov
 from invprob.priors.tv import TV
 from invprob.solvers.latent import recover_latent
 from invprob.support.errors import InputError
+from invprob.support.metrics import ssim
 
-_PRIORS: dict[str, Any] = {"tv": TV, "bm3d": BM3D, "tikhonov": Tikhonov}
+_PRIORS: dict[str, Any] = {"tv": TV, "bm3d": BM3D, "tikhonov": Tikhonov, "wavelets": Wavelets}
 
 
 def build_operator(problem: Problem, shape: tuple[int, ...], folder: Path) -> LinearOperator:
@@ -56,10 +61,13 @@ def build_prior(method: Method, shape: tuple[int, ...], folder: Path) -> Any:
         )
     if method.prior == "tikhonov" and options.get("D") == "sparse-differences":
         options = {"loading": 0.01} | options | {"D": _SparseDifferences(shape)}
+    if method.prior == "learned":
+        file = options.pop("path", None)
+        return _call(Learned, file and folder / file, **options)
     if method.prior in _PRIORS:
         return _call(_PRIORS[method.prior], **options)
     if ":" not in method.prior:
-        hint = suggestion(method.prior, [*_PRIORS, "dcgan", "module:name"])
+        hint = suggestion(method.prior, [*_PRIORS, "learned", "dcgan", "module:name"])
         raise InputError(f"unknown prior {method.prior!r}{hint}")
     found = _imported(method.prior, folder)
     if isinstance(found, type):
@@ -69,14 +77,30 @@ def build_prior(method: Method, shape: tuple[int, ...], folder: Path) -> Any:
     return functools.partial(found, **options)
 
 
-def outside_inputs(table: Problem | Method, folder: Path) -> list[str]:
+def build_metrics(study: Study, folder: Path) -> dict[str, Callable[[Tensor, Tensor], Any]]:
+    """Each takes a result and its truth."""
+    names = study.metrics or []
+    if unknown := [name for name in names if name != "ssim" and ":" not in name]:
+        raise InputError(
+            f"unknown metric {unknown[0]!r}{suggestion(unknown[0], ['ssim', 'module:name'])}"
+        )
+    built_in = functools.partial(ssim, clip=study.clip)
+    return {name: built_in if name == "ssim" else _imported(name, folder) for name in names}
+
+
+def outside_inputs(table: Study | Problem | Method, folder: Path) -> list[str]:
     """Digests of the files that a table depends on: kernel, source code, weights."""
+    if isinstance(table, Study):
+        modules = (_module(name, folder) for name in table.metrics or () if ":" in name)
+        return [hashlib.sha256(Path(inspect.getfile(m)).read_bytes()).hexdigest() for m in modules]
     named = table.prior if isinstance(table, Method) else table.operator or ""
     files = [folder / value for value in table.options.values() if isinstance(value, str)]
     if ":" in named:
         files.append(Path(inspect.getfile(_module(named, folder))))
     if named == "dcgan" and "generator" not in table.options:
         files.append(default_generator())
+    if named == "learned" and "path" not in table.options:
+        files.append(packaged_weights())
     contents = [file.read_bytes() for file in files if file.is_file()]
     if isinstance(table, Problem) and table.kernel:
         kernel = load_kernel(table.kernel, folder)

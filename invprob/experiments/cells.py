@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import invprob
-from invprob.experiments.builders import build_operator, build_prior, outside_inputs
+from invprob.experiments.builders import build_metrics, build_operator, build_prior, outside_inputs
 from invprob.experiments.config import Method, Problem, Study
 from invprob.experiments.revisions import revisions
 from invprob.support.errors import naming
@@ -70,6 +70,8 @@ class Cell:
             "images": [digest(self.loaded.images[name]) for name in self.names],
             "revisions": revisions(problem, method),
         }
+        if study.metrics:
+            inputs["metrics"] = study.metrics
         if method:
             unused = _NOT_OF_ONE_CELL | ({"eps"} if self.fidelity == "ls" else set())
             inputs["method"] = method.model_dump(exclude=unused, exclude_defaults=True)
@@ -79,7 +81,7 @@ class Cell:
     def file_in(self, folder: Path) -> Path:
         """Where the cell is or will be. One that release 0.1.0 computed keeps its name."""
         own, first = folder / f"{self.key}.npz", folder / f"{self._key_in_first_release()}.npz"
-        is_still_true = not revisions(self.problem, self.method)
+        is_still_true = not (revisions(self.problem, self.method) or self.loaded.study.metrics)
         return first if is_still_true and first.is_file() and not own.exists() else own
 
     def _key_in_first_release(self) -> str:
@@ -159,11 +161,14 @@ def digest(image: Tensor) -> str:
 def plan_cells(loaded: Loaded) -> Iterator[Cell]:
     """Also builds each operator and prior once, so that mistakes show before any work."""
     study, folder = loaded.study, loaded.folder
+    with naming("metrics"):
+        build_metrics(study, folder)
+    of_metrics = outside_inputs(study, folder)
     for problem in study.problem:
         runs: list[tuple[Method | None, str]] = [(None, "")]
-        runs += [(method, name) for method in study.methods(problem) for name in method.fidelity]
+        runs += [(method, name) for method in study.methods(problem) for name in method.fidelities]
         with naming(f"problem {problem.label}"):
-            shared = outside_inputs(problem, folder)
+            shared = outside_inputs(problem, folder) + of_metrics
         for shape, groups in _groups(loaded, problem.type == "cs" or study.faces).items():
             with naming(f"problem {problem.label}, image {groups[0][0]}"):
                 if problem.type != "cs":

@@ -20,7 +20,7 @@ _Many = Annotated[
 _Level: TypeAlias = Annotated[float, Field(ge=0)]
 _Weight: TypeAlias = Annotated[float, Field(gt=0)]
 FidelityName: TypeAlias = Literal["ls", "bp"]
-Baseline: TypeAlias = Literal["observed", "bicubic", "aligned-bicubic", "pinv"]
+Baseline: TypeAlias = Literal["observed", "bicubic", "aligned-bicubic", "pinv", "fbp"]
 
 _NEEDS = {
     "deblur": "kernel",
@@ -33,7 +33,10 @@ _SERVES = {
     "observed": ("deblur", "inpaint"),
     "bicubic": ("upscale",),
     "aligned-bicubic": ("upscale",),
+    "fbp": ("custom",),
 }
+# These choose β and ε themselves, unless they are given.
+AUTOMATIC = ("idbp", "restore")
 
 
 class _Table(BaseModel):
@@ -84,7 +87,9 @@ class Method(_Table):
     problems: _Many[str] | None = None
     options: dict[str, Any] = {}
     fidelity: _Many[FidelityName] = ["ls", "bp"]
-    solver: Literal["fista", "ista", "admm", "closed-form", "cg", "latent"] = "fista"
+    solver: Literal["fista", "ista", "admm", "closed-form", "cg", "latent", "idbp", "restore"] = (
+        "fista"
+    )
     beta: _Many[_Weight] | None = None
     beta_ls: _Many[_Weight] | None = None
     eps: _Many[_Level] | None = None
@@ -95,6 +100,10 @@ class Method(_Table):
     def label(self) -> str:
         return self.name or self.prior
 
+    @property
+    def fidelities(self) -> list[FidelityName]:
+        return ["bp"] if self.solver == "idbp" else self.fidelity
+
     def betas(self, fidelity: str) -> list[float]:
         return (self.beta_ls if fidelity == "ls" else None) or self.beta or []
 
@@ -104,7 +113,11 @@ class Method(_Table):
             raise ValueError('the prior "dcgan" and the solver "latent" go together')
         if (self.theory or self.solver in ("closed-form", "cg")) and self.prior != "tikhonov":
             raise ValueError('theory, "closed-form" and "cg" need the prior "tikhonov"')
-        if self.solver != "latent" and not all(map(self.betas, self.fidelity)):
+        if self.solver == "idbp" and "ls" in self.fidelity and "fidelity" in self.model_fields_set:
+            raise ValueError('the solver "idbp" has no least squares; leave out fidelity')
+        if self.solver == "restore" and "iterations" in self.model_fields_set:
+            raise ValueError('the solver "restore" chooses its iterations; leave them out')
+        if self.solver not in ("latent", *AUTOMATIC) and not all(map(self.betas, self.fidelity)):
             raise ValueError("give beta, a number or a list")
         return self
 
@@ -120,6 +133,7 @@ class Study(_Table):
     clip: bool = True
     seeds: _Many[Annotated[int, Field(ge=0)]] = [0]
     show: list[str] | None = None
+    metrics: _Many[str] | None = None
 
     def methods(self, problem: Problem) -> list[Method]:
         return [m for m in self.method if m.problems is None or problem.label in m.problems]
@@ -128,7 +142,7 @@ class Study(_Table):
     def _names_agree(self) -> Self:
         names = [problem.label for problem in self.problem]
         for problem in self.problem:
-            runs = [(m.label, f) for m in self.methods(problem) for f in m.fidelity]
+            runs = [(m.label, f) for m in self.methods(problem) for f in m.fidelities]
             if names.count(problem.label) > 1 or len(set(runs)) < len(runs):
                 raise ValueError(f"{problem.label} or its methods repeat; give each its own name")
             if not (runs or problem.baselines or problem.spectrum):

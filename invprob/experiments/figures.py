@@ -62,7 +62,8 @@ def _against_iteration(best: list[Setting], title: str) -> Figure:
     for setting in best:
         if (curve := setting.curve) is not None:
             reached = arrival(curve)
-            label = f"{_name(setting)}, β = {setting.beta:g}: iteration {reached}"
+            beta = "" if setting.beta is None else f", β = {setting.beta:g}"
+            label = f"{_name(setting)}{beta}: iteration {reached}"
             (line,) = axes.plot(range(1, len(curve) + 1), curve, label=literal(label))
             _ring(axes, reached, curve[reached - 1], line)
     _legend(axes, f"rings: first within {NEAR} dB of the final PSNR")

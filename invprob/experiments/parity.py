@@ -12,6 +12,8 @@ from torch.nn.functional import interpolate
 
 from invprob.fidelity import BackProjection
 from invprob.gan.checkpoints import load_generator
+from invprob.gan.recipe import Recipe
+from invprob.gan.trainer import GanTrainer
 from invprob.operators import kernels
 from invprob.operators.coils import MultiCoil
 from invprob.operators.convolution import Blur, Downsample
@@ -20,7 +22,7 @@ from invprob.operators.field import KernelField
 from invprob.operators.radon import Radon
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
-from invprob.restoration.api import deblur, estimate_kernel, restore
+from invprob.restoration.api import deblur, denoise, estimate_kernel, inpaint, restore, upscale
 from invprob.restoration.deconvolution import deconvolve
 from invprob.solvers.latent import recover_latent
 from invprob.solvers.proximal import fista
@@ -28,6 +30,8 @@ from invprob.support.accelerated import failures
 from invprob.support.devices import choose_device
 from invprob.support.errors import InputError
 from invprob.support.tensors import Map, white_probe
+from invprob.training.denoiser.recipe import DenoiserRecipe
+from invprob.training.denoiser.trainer import DenoiserTrainer
 
 
 class Check(NamedTuple):
@@ -58,13 +62,11 @@ class Comparison(NamedTuple):
 
 
 def device_to_check(name: str) -> torch.device:
-    if name == "auto" and not torch.cuda.is_available():
-        if not torch.backends.mps.is_available():
-            raise InputError(
-                "torch finds no GPU; install a build of torch for yours, and its driver"
-            )
-        name = "mps"
-    return choose_device(name)
+    if (device := choose_device(name)).type == "cpu" and name == "auto":
+        raise InputError(
+            "torch finds no GPU that it can use; install a build for yours, and its driver"
+        )
+    return device
 
 
 def checks(side: int) -> list[Check]:
@@ -100,7 +102,23 @@ def checks(side: int) -> list[Check]:
     def recover(y: Tensor) -> Tensor:
         return recover_latent(BackProjection(reduce, y), generator, iterations=5).objective
 
-    # The last three take many discrete decisions, and rounding may tip any of them.
+    large = interpolate(photograph, (5 * side, 3 * side), mode="bicubic").clamp(0, 1)
+    large = Blur(shake, large.shape[2:], "reflect")(large) + white_probe(large) / 255
+    small, has_value = x[..., : side // 2, : side // 2], noise[0, 0] > -1 / 255
+    psf = kernels.gaussian(1.0, 5) * torch.tensor([0.25, 0.5, 0.25]).view(3, 1, 1)
+    stack = counts[: side // 2, : side // 2] * torch.ones(8, 1, 1)
+    pixels = (255 * face.clamp(0, 1)).byte().expand(4, -1, -1, -1)
+
+    def gan_losses(pixels: Tensor) -> Tensor:
+        recipe = Recipe(batch_size=4, width=8, discriminator_width=8, precision="fp32")
+        return GanTrainer(recipe, pixels.cpu(), pixels.device).advance()
+
+    def denoiser_losses(x: Tensor) -> Tensor:
+        recipe = DenoiserRecipe(batch_size=2, unrolled=1, holdout=1, precision="fp32")
+        pictures = [(255 * photograph[0]).byte()] * 2
+        return DenoiserTrainer(recipe, pictures, None, x.device).advance()
+
+    # Those with a wide tolerance take many discrete decisions, and rounding may tip any of them.
     return [
         Check("TV", lambda z: TV()(z, 0.05), z),
         Check("BM3D", lambda z: BM3D()(z, 25 / 255), z),
@@ -113,8 +131,16 @@ def checks(side: int) -> list[Check]:
         Check("restore, MRI", from_coils, kspace, 0.01),
         Check("deblur with TV", lambda y: deblur(y, shake, prior="tv").x, y),
         Check("deblur, learned prior", lambda y: deblur(y, shake, prior="learned").x, y),
+        Check("deblur, 15 times the area", lambda y: deblur(y, shake, tile=4 * side).x, large),
+        Check("deblur, no kernel", lambda y: deblur(y).x, y, 0.05),
+        Check("denoise", lambda z: denoise(z).x, z),
+        Check("upscale", lambda x: upscale(x, 2).x, small),
+        Check("inpaint", lambda x: inpaint(x, has_value).x, x),
         Check("estimate_kernel", lambda y: _on_common_grid(estimate_kernel(y), side), y, 0.1),
         Check("deconvolve", lambda counts: deconvolve(counts, shake, beta=0.01).x, counts, 0.02),
+        Check("deconvolve, a stack", lambda y: deconvolve(y, psf, beta=0.01).x, stack, 0.02),
+        Check("a step of train_gan", gan_losses, pixels, 0.01),
+        Check("a step of train_denoiser", denoiser_losses, x, 0.01),
         Check("recover_latent, 64×64", recover, reduce(face), 0.05),
     ]
 

@@ -29,13 +29,20 @@ def write_report(
     folder: Path, outcomes: list[Outcome], manifest: str, quick: bool, versions: Mapping[str, int]
 ) -> None:
     """`versions` counts the cells that each version of invprob computed."""
+    metrics = dict.fromkeys(name for outcome in outcomes for name in outcome.metrics)
     results = (
-        (o.study, o.problem, *(getattr(record, name) for name in _COLUMNS), quick)
+        (
+            o.study,
+            o.problem,
+            *(getattr(r, name) for name in _COLUMNS),
+            quick,
+            *map(r.scores.get, metrics),
+        )
         for o in outcomes
         for setting in o.settings
-        for record in setting.records
+        for r in setting.records
     )
-    _write_csv(folder / "results.csv", ("study", "problem", *_COLUMNS, "quick"), results)
+    _write_csv(folder / "results.csv", ("study", "problem", *_COLUMNS, "quick", *metrics), results)
     header = ("study", "problem", *_SETTING, "iteration", "mean_psnr")
     _write_csv(folder / "curves.csv", header, _curve_rows(outcomes))
     parts = [f'<!doctype html><meta charset="utf-8"><title>invprob</title><style>{_STYLE}</style>']
@@ -95,7 +102,7 @@ def _table(rows: list[list[str]]) -> str:
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     text = io.StringIO()
-    csv.writer(text).writerows([header, *(map(_inert, row) for row in rows)])
+    csv.writer(text).writerows(map(_inert, row) for row in (header, *rows))
     write_text(path, text.getvalue())
 
 

@@ -13,13 +13,16 @@ from torch import Tensor
 from invprob import theory
 from invprob.advice import paper_eps
 from invprob.experiments.baselines import baseline
-from invprob.experiments.builders import build_operator, build_prior
+from invprob.experiments.builders import build_metrics, build_operator, build_prior
 from invprob.experiments.cells import Cell, Stored, digest
-from invprob.experiments.config import Method
+from invprob.experiments.config import AUTOMATIC, Method
 from invprob.fidelity import BackProjection, Fidelity, LeastSquares
 from invprob.operators.base import LinearOperator
+from invprob.restoration.api import restore
+from invprob.restoration.options import PRIORS
 from invprob.restoration.tasks.operators import rough_solution
 from invprob.solvers.admm import admm
+from invprob.solvers.idbp import idbp
 from invprob.solvers.proximal import fista, ista
 from invprob.support.metrics import psnr
 from invprob.support.tensors import dot
@@ -85,10 +88,13 @@ class CellSolver:
             clean = A(x)
         sigma = torch.full_like(dot(clean, clean), problem.noise / cell.loaded.study.range)
         if problem.snr is not None:
-            sigma = (dot(clean, clean) / clean[0].numel() / 10 ** (problem.snr / 10)).sqrt()
+            count = clean[0].numel() * (1 + clean.is_complex())
+            sigma = (dot(clean, clean) / count / 10 ** (problem.snr / 10)).sqrt()
         # An image's noise does not depend on the other images of the study.
         rngs = (np.random.default_rng([cell.seed, int(digest(image)[:8], 16)]) for image in images)
-        noise = torch.from_numpy(np.stack([rng.standard_normal(clean.shape[1:]) for rng in rngs]))
+        parts = torch.view_as_real(clean) if clean.is_complex() else clean
+        noise = torch.from_numpy(np.stack([rng.standard_normal(parts.shape[1:]) for rng in rngs]))
+        noise = torch.view_as_complex(noise) if clean.is_complex() else noise
         needs_loading = problem.type in ("deblur", "custom")
         eps = [max(paper_eps(s), 1e-6) * needs_loading for s in sigma.flatten().tolist()]
         return _Observed(A, x, clean + sigma * noise.to(clean), sigma.flatten(), eps)
@@ -108,10 +114,13 @@ def _sweep(cell: Cell, method: Method, observed: _Observed, stored: Stored) -> N
     prior = build_prior(method, A.in_shape, cell.loaded.folder)
     prior = prior.to(observed.x.device) if hasattr(prior, "to") else prior
     betas: Any = method.betas(cell.fidelity) or [None]
+    is_automatic = method.solver in AUTOMATIC
     grid: list[dict[str, Any]] = [
         {"image": image, "beta": beta, "eps": eps if is_bp else None}
         for image, default in enumerate(observed.eps)
-        for beta, eps in itertools.product(betas, (is_bp and method.eps) or [default])
+        for beta, eps in itertools.product(
+            betas, (is_bp and method.eps) or [None if is_automatic else default]
+        )
     ]
     # Both terms of a quadratic cost scale alike, so its β has no unit.
     unit = 1 if method.prior == "tikhonov" else cell.loaded.study.range**2
@@ -124,7 +133,12 @@ def _sweep(cell: Cell, method: Method, observed: _Observed, stored: Stored) -> N
         eps = loadings if len(set(loadings)) > 1 else loadings[0]
         fidelity = BackProjection(A, y, eps) if is_bp else LeastSquares(A, y)
         start = time.perf_counter()
-        found, curves = _solve(cell, method, fidelity, prior, beta, x)
+        if method.solver == "restore":
+            asked: Any = {"beta": beta if any(beta) else None, "eps": eps or None}
+            own = method.prior if method.prior in PRIORS and not method.options else prior
+            found, curves = restore(y, A, None, own, cell.fidelity, **asked).x, None
+        else:
+            found, curves = _solve(cell, method, fidelity, prior, beta, x, observed.sigma[items])
         seconds = (time.perf_counter() - start) / len(rows)
         if method.theory:
             noise = observed.sigma[items].cpu()
@@ -140,7 +154,13 @@ def _sweep(cell: Cell, method: Method, observed: _Observed, stored: Stored) -> N
 
 
 def _solve(
-    cell: Cell, method: Method, fidelity: Fidelity, prior: Any, beta: list[float], truth: Tensor
+    cell: Cell,
+    method: Method,
+    fidelity: Fidelity,
+    prior: Any,
+    beta: list[float],
+    truth: Tensor,
+    noise: Tensor,
 ) -> tuple[Tensor, Tensor | None]:
     """The recoveries, and their PSNR at each iteration if the solver has any."""
     if method.solver == "latent":
@@ -154,21 +174,39 @@ def _solve(
         x0 = baseline(
             "observed" if problem.scale == 1 else "bicubic", A, y, problem.scale, False, 0
         )
+    elif y.is_complex() or y.shape[1] != truth.shape[1] or y.ndim != 4:
+        x0 = A.pinv(y, 0.01 * A.norm() ** 2)
     else:
         x0 = rough_solution(A, y, A.norm() * getattr(A, "scale", 1))
     curve: list[Tensor] = []
 
     def watch(_: int, x: Tensor) -> None:
-        curve.append(psnr(x, truth, clip=cell.loaded.study.clip))
+        curve.append(psnr(_real(x), truth, clip=cell.loaded.study.clip))
 
-    result = _SOLVERS[method.solver](fidelity, prior, beta, x0, method.iterations, callback=watch)
+    if method.solver == "idbp":
+        sigma = [value**0.5 for value in beta] if any(beta) else None
+        eps = fidelity.eps if method.eps and isinstance(fidelity, BackProjection) else None
+        run: Any = {"x0": x0, "iterations": method.iterations, "callback": watch}
+        result = idbp(A, y, prior, noise, sigma=sigma, eps=eps, **run)
+    else:
+        result = _SOLVERS[method.solver](
+            fidelity, prior, beta, x0, method.iterations, callback=watch
+        )
     return result.x, torch.stack(curve, 1)
 
 
+def _real(x: Tensor) -> Tensor:
+    """The truth is real, so a complex result is judged by its magnitude."""
+    return x.abs() if x.is_complex() else x
+
+
 def _record(cell: Cell, stored: Stored, found: Tensor, truth: Tensor, row: dict[str, Any]) -> None:
+    found, study = _real(found), cell.loaded.study
     if row["image"] in cell.pictured:
         stored.arrays[f"picture {len(stored.rows)}"] = _picture(found)
-    stored.rows.append(row | {"psnr": float(psnr(found, truth, clip=cell.loaded.study.clip))})
+    metrics = build_metrics(study, cell.loaded.folder).items()
+    scores = {name: float(metric(found, truth)) for name, metric in metrics}
+    stored.rows.append(row | {"psnr": float(psnr(found, truth, clip=study.clip)), "scores": scores})
 
 
 def _picture(x: Tensor) -> Any:

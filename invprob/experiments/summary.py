@@ -31,6 +31,7 @@ class Record:
     seconds: float | None
     curve: NDArray[Any] | None
     picture: NDArray[Any] | None
+    scores: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,11 @@ class Outcome:
     def heading(self) -> str:
         return self.title or self.study
 
+    @property
+    def metrics(self) -> list[str]:
+        """Those beside the PSNR."""
+        return [*self.settings[0].records[0].scores] if self.settings else []
+
     def best(self) -> list[Setting]:
         labels = dict.fromkeys(setting.label for setting in self.settings)
         return [
@@ -141,7 +147,7 @@ class Outcome:
     def table(self) -> list[list[str]]:
         """A header, then a row for each method at its best setting."""
         images = sorted({record.image for setting in self.settings for record in setting.records})
-        rows = [["method", "β", "ε", "mean PSNR", "iterations to 0.2 dB", *images]]
+        rows = [["method", "β", "ε", "mean PSNR", *self.metrics, "iterations to 0.2 dB", *images]]
         for best in self.best():
             loadings = {record.eps for record in best.records}
             eps = _short(loadings.pop()) if len(loadings) == 1 else "by image"
@@ -151,7 +157,10 @@ class Outcome:
                 text + " (edge)" * (symbol in rising)
                 for symbol, text in (("β", _short(best.beta)), ("ε", eps))
             )
-            rows.append([best.label, beta, eps, scores[0], _short(best.arrival), *scores[1:]])
+            others = (f"{fmean(r.scores[name] for r in best.records):.4g}" for name in self.metrics)
+            rows.append(
+                [best.label, beta, eps, scores[0], *others, _short(best.arrival), *scores[1:]]
+            )
         return rows
 
 
@@ -184,6 +193,7 @@ def gather(results: Iterable[tuple[Cell, Stored]]) -> list[Outcome]:
                 *(cell.names[row["image"]], cell.seed, name, cell.fidelity, beta, eps, row["psnr"]),
                 *(row.get("predicted"), row.get("seconds")),
                 *(arrays.get(f"curve {index}"), arrays.get(f"picture {index}")),
+                row.get("scores", {}),
             )
             swept = eps if method and len(method.eps or ()) > 1 else None
             groups[place, f"{cell.fidelity.upper()} {name}".strip(), beta, swept].append(record)

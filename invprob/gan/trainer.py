@@ -1,6 +1,7 @@
 """The networks and optimisers of a DCGAN run, and one step of their training."""
 
 import copy
+import functools
 import inspect
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,10 @@ from torch.optim.swa_utils import update_bn
 from invprob.gan.checkpoints import GENERATOR
 from invprob.gan.networks import Discriminator, Generator, initialise
 from invprob.gan.recipe import Recipe
+from invprob.support.constants import Constant
 from invprob.support.devices import rank, world_size
 from invprob.support.files import atomic_file
+from invprob.support.memory import available_bytes
 from invprob.support.weights import write_tensors
 from invprob.training.trainer import Trainer, load_moments, moments
 
@@ -30,7 +33,9 @@ class GanTrainer(Trainer):
 
     def __init__(self, recipe: Recipe, pixels: Tensor, device: torch.device) -> None:
         super().__init__(recipe.seed, recipe.precision, device)
-        self.recipe, self.pixels = recipe, pixels
+        fits = device.type == "cpu" or pixels.nbytes < available_bytes(device) // 2
+        self.recipe, self.pixels = recipe, pixels.to(device) if fits else pixels
+        self._order = functools.lru_cache(1)(self._shuffled)
         with torch.random.fork_rng(devices=[]):
             generator = Generator(recipe.width)
             self.networks = nn.ModuleDict({"generator": generator})
@@ -52,7 +57,7 @@ class GanTrainer(Trainer):
     def advance(self) -> Tensor:
         rng = self.rng(_NOISE, self.step, rank())
         real = self._batch(rng)
-        z = torch.randn(len(real), self.average.latent_dim, generator=rng).to(self.device)
+        z = Constant(torch.randn(len(real), self.average.latent_dim, generator=rng)).like(real)
         fake, reconstruction = self._generate(real, z)
 
         discriminator = self._synchronised["discriminator"]
@@ -109,11 +114,14 @@ class GanTrainer(Trainer):
     def _batch(self, rng: torch.Generator) -> Tensor:
         size = self.recipe.batch_size
         epoch, position = divmod(self.step, len(self.pixels) // size)
+        chosen = self._order(epoch)[position * size : (position + 1) * size][rank() :: world_size()]
+        pixels = self.pixels[chosen].to(self.device).float() / 255
+        mirrored = Constant(torch.rand(len(pixels), 1, 1, 1, generator=rng) < 0.5).like(pixels)
+        return pixels.flip(-1).where(mirrored, pixels).contiguous(memory_format=torch.channels_last)
+
+    def _shuffled(self, epoch: int) -> Tensor:
         order = torch.randperm(len(self.pixels), generator=self.rng(_ORDER, epoch))
-        pixels = self.pixels[order[position * size : (position + 1) * size][rank() :: world_size()]]
-        mirrored = torch.rand(len(pixels), 1, 1, 1, generator=rng) < 0.5
-        pixels = torch.where(mirrored, pixels.flip(-1), pixels).to(self.device)
-        return pixels.contiguous(memory_format=torch.channels_last).float() / 255
+        return order.to(self.pixels.device)
 
     def _generate(self, real: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """A generated batch, and the encoder's loss on the half of it that reconstructs `real`."""

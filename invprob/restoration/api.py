@@ -17,9 +17,10 @@ from invprob.operators.measured import as_blurs, as_field
 from invprob.priors.base import Prior
 from invprob.restoration.inputs import Input, take
 from invprob.restoration.layers import restore_alphas, restore_with_lights
-from invprob.restoration.model import Degradation, Model, Observation
+from invprob.restoration.model import Degradation, Model, Observation, Restored
 from invprob.restoration.noise import is_built_in
 from invprob.restoration.options import Keywords, options_for_items
+from invprob.restoration.outliers import without_outliers
 from invprob.restoration.pipeline import Task, estimate, run
 from invprob.restoration.region import LEAST_SIDE, Region
 from invprob.restoration.results import Restoration, gathered, kernels_in
@@ -34,6 +35,7 @@ from invprob.sensor.light import named_light
 from invprob.sensor.model import Sensor
 from invprob.support.arrays import Planes
 from invprob.support.checks import as_real, check_batch, check_choice, check_finite
+from invprob.support.constants import Constant
 from invprob.support.devices import choose_device
 from invprob.support.errors import InputError
 from invprob.support.memory import MAX_PIXELS
@@ -350,6 +352,7 @@ def restore(
     x may be a signal, an image or a volume, real or complex, in any units. A first, short run finds
     the noise and the image's scale, and the settings follow from those. With the default prior, A
     and its adjoint are called at most 700 times in all, unless a CT scan lacks a wedge of angles.
+    Wild values that stand alone, such as a dead cell's, are left out, which takes three more fits.
     A result that has diverged is an error.
 
     Args:
@@ -388,7 +391,12 @@ def restore(
     with checking_adjoints(A), torch.no_grad():
         task, operators = through(A, len(y))
         largest = 1.0 if is_built_in(A) or noise is None else max(1.0, float(given.y.abs().max()))
-        results = run(task, _observations(given, operators, {**options, **fixed}, largest))
+
+        def fit(data: Tensor) -> list[Restored]:
+            own = replace(given, y=data.clone())
+            return run(task, _observations(own, operators, {**options, **fixed}, largest))
+
+        results = without_outliers(fit, A, given.y)
     x = joined([result.x for result in results]).to(y.device) * peak
     return gathered(results, x, peak, prior)
 
@@ -436,7 +444,7 @@ def _restore(
     pairs = zip(results, items, strict=True)
     are_kept = [not r.settings.iterations or (is_exact and i.options.noise == 0) for r, i in pairs]
     if any(are_kept) or region:
-        unchanged = torch.tensor(are_kept, device=home).view(-1, 1, 1, 1)
+        unchanged = Constant(torch.tensor(are_kept).view(-1, 1, 1, 1)).like(given.y)
         unchanged = unchanged if given.known is None else unchanged & given.known
         unchanged = unchanged | ~region.inside.to(home) if region else unchanged
     if (alpha := given.alpha) is not None:

@@ -15,7 +15,7 @@ from invprob.support.statistics import largest_near
 from invprob.support.tensors import Map
 
 # Richardson–Lucy's steps: under an exact kernel, under a doubtful one, and then below the trails.
-_STEPS, _STEPS_IF_DOUBTFUL, _STEPS_UNDER_TRAILS = 60, 20, 10
+_STEPS, _STEPS_IF_DOUBTFUL, _STEPS_UNDER_TRAILS = 60, 15, 4
 # A light is bright if, after so many steps, what it has above the second number leaves a trail of
 # the third. In simulations, dimmer ones did as well when their clipped pixels were just left out.
 _FIRST_STEPS, _BRIGHT, _PLAIN_TRAIL = 4, 1.5, 0.1

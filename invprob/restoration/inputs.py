@@ -109,19 +109,25 @@ def take(given: Any, peak: float | None = None, mask: Array | None = None) -> In
             torch.from_numpy(values.astype(_working_type(values.dtype), order="C")),
             values.dtype,
         )
-    known, axes = known_pixels(y, hidden, mask), (1, 2, 3)
-    if known is not None:
-        y = y.where(known, y.masked_fill(~known, torch.inf).amin(axes, keepdim=True))
-    low, high = y.amin(axes, keepdim=True), y.amax(axes, keepdim=True)
+    low, high, ends = _range(y)
+    if (known := known_pixels(y, bool(np.isfinite(ends).all()), hidden, mask)) is not None:
+        y = y.where(known, y.masked_fill(~known, torch.inf).amin((1, 2, 3), keepdim=True))
+        low, high, ends = _range(y)
     # A pedestal far above the detail would use up float32's digits.
     black = low * (low > 16 * (high - low))
     if peak is None:
-        peak = white_level(np.array(torch.stack([low.min(), high.max()]).tolist(), kind))
+        peak = white_level(np.array(ends, kind))
     y = y.sub_(black).div_(peak := check_positive(peak, "peak"))
     alpha = None if opacity is None else torch.tensor(opacity, dtype=torch.float32)[:, None]
     return Input(
         y if isinstance(image, Tensor) else y.float(), known, black, peak, values, alpha, given
     )
+
+
+def _range(y: Tensor) -> tuple[Tensor, Tensor, list[float]]:
+    """Each item's least and greatest value, and those of all."""
+    low, high = y.amin((1, 2, 3), keepdim=True), y.amax((1, 2, 3), keepdim=True)
+    return low, high, torch.stack([low.min(), high.max()]).tolist()
 
 
 def _working_type(dtype: np.dtype[Any]) -> type:

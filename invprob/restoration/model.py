@@ -207,8 +207,8 @@ class Observation:
 
     def tile(self, window: Window) -> Self:
         part = self.within(window)
-        if part.y.shape != self.y.shape:
-            part = replace(part, window=window, whole=tuple(self.y.shape[2:]))
+        is_all = part.y.shape == self.y.shape
+        part = self if is_all else replace(part, window=window, whole=tuple(self.y.shape[2:]))
         return part if part.gaps else replace(part, known=None)
 
     def leaving_out(self, unexplained: Tensor | None) -> Self:

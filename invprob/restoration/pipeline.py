@@ -15,6 +15,7 @@ from invprob.restoration.problem import Problem, Settings, Tick
 from invprob.restoration.steps import Batch, Step, Transformed
 from invprob.restoration.tiles import COPIES, Tiling, picture_tiling
 from invprob.support.batches import batches_of, map_batches
+from invprob.support.checks import checks_at_the_end
 from invprob.support.memory import available_bytes, is_out_of_memory, recycle_large_blocks
 from invprob.support.precision import without_autocast
 from invprob.support.threads import allowed_threads, fork_safe, torch_threads
@@ -51,8 +52,9 @@ class Task:
 @without_autocast
 def run(task: Task, items: Batch) -> list[Restored]:
     """The result for each item. Their `y` may be overwritten."""
-    parts, back = estimate(task.steps, items)
-    results = back(solve(task, parts) if parts else [])
+    with checks_at_the_end():
+        parts, back = estimate(task.steps, items)
+        results = back(solve(task, parts) if parts else [])
     for index, (item, (x, model, settings)) in enumerate(zip(items, results, strict=True)):
         # A blur that was given is reported as it was given, whatever the steps made of it.
         if not item.degradation.is_estimated:

@@ -7,9 +7,7 @@ gives the same result for a fraction of the work.
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from invprob.operators.field import with_kernels
@@ -23,7 +21,7 @@ from invprob.sensor.defects import clipped
 from invprob.sensor.estimate import mend_photographs
 from invprob.sensor.model import Noise
 from invprob.support.memory import release_freed_blocks
-from invprob.support.threads import allowed_threads, in_parallel
+from invprob.support.tensors import Map
 
 # The factors that are considered, and the least side that they may leave of the picture.
 _FACTORS, _LEAST_SIDE = (1.4, 1.7, 2.0, 2.4, 2.8, 3.4, 4.0), 640
@@ -33,6 +31,8 @@ _PASSBAND, _LOBES = 0.42, 3
 # With an exact model the prior recovers edges that such a filter cannot, so next to none may. Under
 # a camera's grain or a doubtful kernel it does not, and it does better where the kernel is smaller.
 _LOSS_IF_EXACT, _LOSS, _LOSS_IF_WIDE = 0.0005, 0.008, 0.2
+# Resizing is a banded matrix, of which so many rows are made at a time.
+_LINES_AT_ONCE = 64
 # A kernel is wide if it keeps this side.
 _WIDE = 22
 # Grain counts from three times the noise of rounding to 8 bits.
@@ -40,12 +40,12 @@ _LEAST_GRAIN = 3 / 255 / 12**0.5
 
 
 def reduce(item: Observation) -> Outcome:
-    """A smaller copy, if that costs next to nothing. On a GPU it would cost more than it saves.
+    """A smaller copy, if that costs next to nothing.
 
     The noise that is given or reported is the picture's, and β and ε are the copy's.
     """
     blur, options, shape = item.degradation, item.options, item.y.shape[2:]
-    is_possible = item.y.is_cpu and blur.boundary == "valid" and not item.model.is_counts
+    is_possible = blur.boundary == "valid" and not item.model.is_counts
     if not is_possible or options.tile is not None or (factor := _reduction(item)) == 1:
         return item
     # Once reduced, a hot pixel would pass for light.
@@ -69,10 +69,8 @@ def reduce(item: Observation) -> Outcome:
 
 def _reduction(item: Observation) -> float:
     """The largest factor that gives up little of what a Wiener filter would recover."""
-    blur, factors = (
-        item.degradation,
-        [f for f in _FACTORS if min(item.y.shape[2:]) >= f * _LEAST_SIDE],
-    )
+    blur, side = item.degradation, min(item.y.shape[2:])
+    factors = [factor for factor in _FACTORS if side >= factor * _LEAST_SIDE]
     if not factors:
         return 1.0
     [(_, spectra)] = after_blur(item.y, item.known, [item.sensor], kernels_of([item]), [blur.error])
@@ -81,9 +79,8 @@ def _reduction(item: Observation) -> float:
     def is_harmless(factor: float) -> bool:
         if spectra is None:
             return False
-        share = (
-            _LOSS_IF_EXACT if is_exact else _LOSS_IF_WIDE if blur.reach >= _WIDE * factor else _LOSS
-        )
+        is_wide = blur.reach >= _WIDE * factor
+        share = _LOSS_IF_EXACT if is_exact else _LOSS_IF_WIDE if is_wide else _LOSS
         lost = spectra.recovered[spectra.radius > _PASSBAND / factor].sum()
         return bool(lost < share * spectra.error.sum())
 
@@ -95,9 +92,9 @@ def _reduced(item: Observation, factor: float) -> Observation:
     shape = [round(side / factor) for side in item.y.shape[2:]]
     y, known, sensor = resized(item.y, shape), item.known, item.sensor
     if (highlights := clipped(item.y, sensor)) is not None and sensor.ceiling is not None:
-        is_clipped = resized(highlights, shape, Image.Resampling.BOX) > 0.5
+        is_clipped = resized(highlights, shape, _box) > 0.5
         y.clamp_max_(sensor.ceiling).masked_fill_(is_clipped, sensor.ceiling)
-    known = None if known is None else resized(known, shape, Image.Resampling.BOX) > 0.999
+    known = None if known is None else resized(known, shape, _box) > 0.999
     return replace(item, y=y, known=known).with_sensor(
         rounding=sensor.rounding / factor, grain=sensor.grain / factor, was_jpeg=False
     )
@@ -109,22 +106,38 @@ def reduced_kernel(kernel: Tensor, factor: float) -> Tensor:
     def along(side: int) -> Tensor:
         reach = int(side // 2 / factor) + _LOBES
         coarse, fine = torch.arange(-reach, reach + 1), torch.arange(side) - side // 2
-        distance = (coarse[:, None] - fine / factor).to(kernel)
-        return distance.sinc() * (distance / _LOBES).sinc() * (distance.abs() < _LOBES)
+        return _lanczos((coarse[:, None] - fine / factor).to(kernel))
 
     return along(kernel.shape[-2]) @ kernel @ along(kernel.shape[-1]).T
 
 
-def resized(
-    image: Tensor, shape: Sequence[int], how: Image.Resampling = Image.Resampling.LANCZOS
-) -> Tensor:
-    """A batch of one on the CPU, over the same field. A mask gives the share that is true."""
+def _lanczos(distance: Tensor) -> Tensor:
+    return distance.sinc() * (distance / _LOBES).sinc() * (distance.abs() < _LOBES)
 
-    def resize(channel: int) -> None:
-        floats = Image.fromarray(image[0, channel].float().numpy())
-        planes[0, channel].numpy()[:] = np.asarray(floats.resize((shape[1], shape[0]), how))
 
+def _box(distance: Tensor) -> Tensor:
+    return ((distance > -0.5) & (distance <= 0.5)).to(distance.dtype)
+
+
+def resized(image: Tensor, shape: Sequence[int], weight_at: Map = _lanczos) -> Tensor:
+    """A batch over the same field, as Pillow resizes it. A mask gives the share that is true."""
     release_freed_blocks()
-    planes = image.new_empty(*image.shape[:2], *shape, dtype=torch.float32)
-    list(in_parallel(resize, range(image.shape[1]), allowed_threads()))
-    return planes.to(image.dtype) if image.is_floating_point() else planes
+    image = image if image.is_floating_point() else image.float()
+    # Rows are the quicker to mix, so the columns are mixed where there are fewest.
+    for axis in (-2, -1) if shape[0] < image.shape[2] else (-1, -2):
+        ratio = image.shape[axis] / shape[axis]
+        width, lines = max(ratio, 1), image.movedim(axis, -2)
+        image = image.new_empty(*lines.shape[:2], shape[axis], lines.shape[3])
+        for first in range(
+            0, shape[axis], step := _LINES_AT_ONCE if image.is_cpu else 16 * _LINES_AT_ONCE
+        ):
+            count = min(step, shape[axis] - first)
+            start = max(int(first * ratio - _LOBES * width), 0)
+            part = lines[:, :, start : int((first + count) * ratio + _LOBES * width) + 1]
+            new, old = (torch.arange(n, device=image.device) + 0.5 for n in (count, part.shape[2]))
+            weights = weight_at((old + (start - first * ratio) - ratio * new[:, None]) / width).to(
+                image
+            )
+            image[:, :, first : first + count] = weights / weights.sum(1, keepdim=True) @ part
+        image = image.movedim(-2, axis)
+    return image.contiguous()

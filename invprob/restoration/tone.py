@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from invprob.operators.transforms import Fourier
@@ -15,6 +16,7 @@ from invprob.restoration.tasks.convolution import blur_problem
 from invprob.restoration.transforms import measure_contrast
 from invprob.sensor.light import SRGB
 from invprob.sensor.model import noise_spectra
+from invprob.support.constants import Constant
 
 
 def are_srgb(crops: Batch, most_cost: float) -> list[bool]:
@@ -40,10 +42,8 @@ def costs_of_srgb(crops: Batch) -> list[float]:
     A, y, grid = problem.A, problem.y, problem.y.shape[2:]
     settings = Settings.stacked([splitting.by_rule(crop, prior, "bp") for crop in crops])
     spectra = noise_spectra([crop.sensor.noise for crop in crops], grid)
-    whiten, weights = (
-        Fourier(grid).filter(spectra.rsqrt().to(y)),
-        y.new_tensor(settings.beta * settings.eps),
-    )
+    whiten = Fourier(grid).filter(Constant(spectra.rsqrt()).like(y))
+    weights = Constant(torch.as_tensor(settings.beta * settings.eps)).like(y)
 
     def solve(data: Tensor) -> tuple[Tensor, Tensor]:
         x = splitting.solve(replace(problem, y=data), settings, prior)

@@ -25,13 +25,16 @@ _CORRELATIONS, _TOLERANCE = (-0.5, 0.0), 0.3
 
 def remove_banding(y: Tensor) -> None:
     """From pictures (B, C, H, W), in place."""
-    for lines in (y, y.mT) if min(y.shape[2:]) >= _LEAST_SIDE else ():
-        # A band of a large picture tells whether the rest is worth reading.
-        band = lines[:, :, max(lines.shape[2] - _MOST_SAMPLES, 0) // 2 :][:, :, :_MOST_SAMPLES]
-        is_banded, *found = _examined(band)
-        if is_banded.any():
-            steps, ratio = found if band.shape == lines.shape else _examined(lines)[1:]
-            lines.sub_(_offsets(steps, ratio).where(is_banded[..., None], 0)[..., None])
+    views = (y, y.mT) if min(y.shape[2:]) >= _LEAST_SIDE else ()
+    # A band of a large picture tells whether the rest is worth reading.
+    bands = [
+        v[:, :, max(v.shape[2] - _MOST_SAMPLES, 0) // 2 :][:, :, :_MOST_SAMPLES] for v in views
+    ]
+    if not views or not torch.stack([_examined(band)[0] for band in bands]).any():
+        return
+    for lines, band in zip(views, bands, strict=True):
+        is_banded, (_, steps, ratio) = _examined(band)[0], _examined(lines)
+        lines.sub_(_offsets(steps, ratio).where(is_banded[..., None], 0)[..., None])
 
 
 def _examined(lines: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from invprob.sensor.model import Sensor
+from invprob.support.constants import Constant
 from invprob.support.statistics import quantiles
 from invprob.support.tensors import Map
 from invprob.support.windows import segments
@@ -41,16 +42,16 @@ def clipping_levels(y: Tensor, white: float | None) -> list[float | None]:
     def largest(values: Iterable[Tensor]) -> Tensor:
         return torch.cat([part.amax(1, keepdim=True) for part in values], 1).amax(1, keepdim=True)
 
-    def count(level: Tensor) -> list[int]:
-        counts = [(part == level).sum(1, dtype=torch.int32) for part in parts]
-        return torch.stack(counts).sum(0).tolist()
+    def count(level: Tensor) -> Tensor:
+        return torch.stack([(part == level).sum(1, dtype=torch.int32) for part in parts]).sum(0)
 
     top = largest(parts)
-    tops, counts = top.flatten().tolist(), count(top)
+    # A count beyond float32's whole numbers is far from any bound.
+    tops, counts = torch.stack([top.flatten(), count(top)]).tolist()
     is_white = [white is not None and math.isclose(level, white, rel_tol=1e-3) for level in tops]
     just_below = [0] * len(y)
     if any(n >= _FEWEST_CLIPPED and not at for n, at in zip(counts, is_white, strict=True)):
-        just_below = count(largest(part.where(part < top, -math.inf) for part in parts))
+        just_below = count(largest(part.where(part < top, -math.inf) for part in parts)).tolist()
     bounds = (
         (0, _MOST_AT_WHITE) if at else (3 * (below + 1), _MOST_CLIPPED)
         for at, below in zip(is_white, just_below, strict=True)
@@ -82,7 +83,7 @@ def mend_hot_pixels(
     allowed = _allowed_sharpness(psf, directions)
     telling = allowed < _MOST_SHARPNESS
     needed = len(directions) if psf is None else max(math.ceil(int(telling.sum()) / 2), 1)
-    allowed, found = allowed.where(telling, math.inf).to(y), None
+    allowed, found = Constant(allowed.where(telling, math.inf)).like(y), None
     planes = y.view(-1, *(y.shape[-2:] if y.ndim > 3 else (1, y.shape[-1])))
     variances = variance.to(y).repeat_interleave(len(planes) // len(y)).view(-1, 1, 1)
 
@@ -92,11 +93,13 @@ def mend_hot_pixels(
     step = max(_VALUES_AT_ONCE // planes[0].numel(), 1)
     for first in range(0, len(planes), step):
         part, own = planes[first : first + step], variances[first : first + step]
-        places = _candidates(part, partial(least, variance=own))
+        places, is_examined = _candidates(part, partial(least, variance=own))
+        if not len(places):
+            continue
         spikes, others = _spikes(part, places, directions)
         bound = least(part[places.unbind(1)][:, None] - spikes, own[places[:, 0], 0])
         stands_out = (spikes.abs() > allowed * others) & (spikes.abs() > bound)
-        hot = ((stands_out * spikes.sign()).sum(1).abs() >= needed).nonzero()[:, 0]
+        hot = (((stands_out * spikes.sign()).sum(1).abs() >= needed) & is_examined).nonzero()[:, 0]
         if len(hot):
             found = torch.zeros_like(planes, dtype=torch.bool) if found is None else found
             where = places[hot].unbind(1)
@@ -115,8 +118,11 @@ def _allowed_sharpness(psf: Tensor | None, directions: tuple[tuple[int, int], ..
     return (_SHARPER * sharpness).clamp_min(_LEAST_SHARPNESS)
 
 
-def _candidates(planes: Tensor, least: Map) -> Tensor:
-    """(N, 3). Standing out from the four nearest is cheap to test, and rules out nearly all."""
+def _candidates(planes: Tensor, least: Map) -> tuple[Tensor, Tensor]:
+    """Places (N, 3), and whether each is among the boldest of its plane.
+
+    Standing out from the four nearest is cheap to test, and rules out nearly all.
+    """
     wide = pad(planes, (1, 1, 1, 1), "replicate")
     mean = torch.add(wide[:, 1:-1, :-2], wide[:, 1:-1, 2:])
     mean.add_(wide[:, :-2, 1:-1]).add_(wide[:, 2:, 1:-1]).div_(4)
@@ -127,7 +133,10 @@ def _candidates(planes: Tensor, least: Map) -> Tensor:
     places = places[places[:, 0].argsort(stable=True)]
     numbers = places[:, 0].contiguous()
     rank = torch.arange(len(places), device=places.device) - torch.searchsorted(numbers, numbers)
-    return places[rank < _MOST_HOT * planes[0].numel()]
+    is_examined = rank < _MOST_HOT * planes[0].numel()
+    # Leaving the others out saves a CPU work, but would stall a GPU.
+    kept = is_examined if planes.is_cpu else slice(None)
+    return places[kept], is_examined[kept]
 
 
 def _spikes(
@@ -135,17 +144,14 @@ def _spikes(
 ) -> tuple[Tensor, Tensor]:
     """(N, directions) each: how far a value lies above the cubic through its four neighbours, and
     how much that cubic bends."""
-    (height, width), numbers, places = planes.shape[1:], places[:, 0], places[:, 1:]
-    steps = places.new_tensor(directions)[:, None] * places.new_tensor(range(-2, 3))[:, None]
-    strides, last = places.new_tensor([width, 1]), places.new_tensor([height - 1, width - 1])
-    line = (places * strides).sum(1)[:, None, None] + (steps * strides).sum(2)
+    steps = Constant(torch.tensor(directions).T[..., None] * torch.arange(-2, 3)).like(planes)
+    (height, width), (numbers, rows, columns) = planes.shape[1:], places.T[..., None, None]
+    down, across = rows + steps[0], columns + steps[1]
     # Beyond the border, the pixel on the other side of the centre stands in.
-    at_border = ((places < 2) | (places > last - 2)).any(1)
-    centres = places[at_border, None, None]
-    is_outside = ((centres + steps < 0) | (centres + steps > last)).any(-1, keepdim=True)
-    mirrored = (centres + steps.where(~is_outside, -steps)).clamp_min(0).minimum(last)
-    line[at_border] = (mirrored * strides).sum(3)
-    line += height * width * numbers[:, None, None]
+    is_inside = (down >= 0) & (down < height) & (across >= 0) & (across < width)
+    down = down.where(is_inside, (rows - steps[0]).clamp(0, height - 1))
+    across = across.where(is_inside, (columns - steps[1]).clamp(0, width - 1))
+    line = (numbers * height + down) * width + across
     a, b, centre, d, e = planes.flatten()[line].unbind(-1)
     cubic = (4 * (b + d) - a - e) / 6
     return centre - cubic, (a + e - b - d).abs() / 3 + (a - e - 2 * (b - d)).abs() / 4

@@ -1,6 +1,7 @@
 """The level of white noise in a sharp image, from its flattest areas."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -28,16 +29,14 @@ def flat_areas(
     if known is not None:
         mask = segments(known.expand(-1, *y.shape[1:])).flatten(1, 2).to(y.dtype)
     complete = _box_sums(mask, 3) > 8.5
+    low_variance = partial(_low_variance, is_whole=known is None)
     if known is not None and complete.sum() <= 0.3 * mask.sum():
-        fine, wider, growth = _low_variance(*_less_local_mean(planes, mask, 3), 0.6), 9, 1.5
+        fine, wider, growth = low_variance(*_less_local_mean(planes, mask, 3), 0.6), 9, 1.5
     else:
-        fine, wider, growth = (
-            _low_variance(planes.diff(2, -2).diff(2, -1) / 6, complete, 0.26),
-            5,
-            4.0,
-        )
+        fine = low_variance(planes.diff(2, -2).diff(2, -1) / 6, complete, 0.26)
+        wider, growth = 5, 4.0
     if discount_texture:
-        coarse = _low_variance(*_less_local_mean(planes, mask, wider), 0.9)
+        coarse = low_variance(*_less_local_mean(planes, mask, wider), 0.9)
         fine = (fine - (coarse - fine).clamp_min(0) / (growth - 1)).clamp_min(0)
     levels: list[float] = fine.sqrt().tolist()
     return levels
@@ -56,9 +55,9 @@ def _less_local_mean(planes: Tensor, mask: Tensor, side: int) -> tuple[Tensor, T
     return (planes - sums / others) / (1 + 1 / others).sqrt(), (counts > 0) & (mask > 0)
 
 
-def _low_variance(detail: Tensor, usable: Tensor, independent: float) -> Tensor:
+def _low_variance(detail: Tensor, usable: Tensor, independent: float, is_whole: bool) -> Tensor:
     """The first decile of the blocks' variances, scaled so that pure noise gives its own."""
-    density = float(usable.sum()) / usable.numel()
+    density = 1 if is_whole else float(usable.sum()) / usable.numel()
     if density == 0:
         return detail.new_zeros(len(detail))
     side = min(math.ceil(math.sqrt(_SAMPLES_PER_BLOCK / density)), *detail.shape[2:])

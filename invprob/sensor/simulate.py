@@ -19,6 +19,7 @@ from torch.nn.functional import pad
 
 from invprob.sensor.light import SRGB
 from invprob.support.chance import log_uniform, uniform
+from invprob.support.constants import Constant
 
 LUMA = (0.299, 0.587, 0.114)
 # From a typical sensor's colours to sRGB's. Its rows sum to 1, so grey stays grey.
@@ -204,10 +205,13 @@ def rounded(picture: Tensor, white: int = 255) -> Tensor:
     return (white * picture).round().clamp(0, white) / white
 
 
+_LUMA_WEIGHTS = Constant(torch.tensor(LUMA, dtype=torch.float64, device="cpu").view(3, 1, 1))
+
+
 def luma_of(picture: Tensor) -> Tensor:
     if picture.shape[-3] != 3:
         return picture.mean(-3, keepdim=True)
-    return (picture * picture.new_tensor(LUMA).view(3, 1, 1)).sum(-3, keepdim=True)
+    return (picture * _LUMA_WEIGHTS.like(picture)).sum(-3, keepdim=True)
 
 
 def smoothed(picture: Tensor, width: float) -> Tensor:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import torch
@@ -10,7 +11,13 @@ from torch import Tensor, nn
 
 from invprob.fidelity import Fidelity
 from invprob.priors.base import Prior, for_run
-from invprob.support.checks import check_count, check_finite, check_positive, check_signals
+from invprob.support.checks import (
+    check_count,
+    check_finite,
+    check_positive,
+    check_signals,
+    on_fault,
+)
 from invprob.support.errors import ConvergenceWarning, InputError
 from invprob.support.memory import recycle_large_blocks
 from invprob.support.per_item import PerItem, match_batch, per_item
@@ -156,9 +163,10 @@ class Run:
 def _warn_if_diverging(first: Tensor, previous: Tensor, x: Tensor) -> None:
     """A run that converges from far away grows too, but ever more slowly."""
     has_grown = (norms(x) > _GROWTH * first) & (first > 0)
-    if has_data(x) and (has_grown & (_change(previous, x) > _STILL_CHANGING)).any():
-        message = "the solver is diverging; try a smaller step or a larger eps"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    message = "the solver is diverging; try a smaller step or a larger eps"
+    if has_data(x):
+        warn = partial(warnings.warn, message, ConvergenceWarning, stacklevel=6)
+        on_fault((has_grown & (_change(previous, x) > _STILL_CHANGING)).any(), warn)
 
 
 def _change(previous: Tensor, x: Tensor) -> Tensor:

@@ -1,7 +1,10 @@
 """Checking the tensors, shapes and numbers that callers pass."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,13 +16,44 @@ from invprob.support.arrays import plain_array
 from invprob.support.errors import InputError
 from invprob.support.tensors import Array, has_data
 
+_postponed: ContextVar[list[tuple[Tensor, Callable[[], None]]] | None] = ContextVar(
+    "postponed", default=None
+)
+
+
+@contextmanager
+def checks_at_the_end() -> Iterator[None]:
+    """Within the block, `on_fault` does not wait for a GPU. All its flags are read at the end."""
+    token = _postponed.set(waiting := [])
+    try:
+        yield
+    finally:
+        _postponed.reset(token)
+    faults = torch.stack([flag for flag, _ in waiting]).tolist() if waiting else []
+    for _, report in itertools.compress(waiting, faults):
+        report()
+
+
+def on_fault(flag: Tensor, report: Callable[[], None]) -> None:
+    """Call `report`, which raises or warns, if the 0-d `flag` is true."""
+    if not has_data(flag):
+        return
+    if not flag.is_cpu and (waiting := _postponed.get()) is not None:
+        waiting.append((flag, report))
+    elif flag:
+        report()
+
 
 def check_finite(tensor: Tensor, name: str) -> None:
-    # A sum is one pass with no temporary; only a suspicious one is looked at closely.
-    if has_data(tensor) and not tensor.detach().sum().isfinite():
-        count = int((~tensor.isfinite()).sum())
-        if count:
-            raise InputError(f"{name} has {count} NaN or infinite values; replace them")
+    # On a CPU, a sum is one pass with no temporary; only a suspicious one is looked at closely.
+    if not has_data(tensor) or (tensor.is_cpu and tensor.detach().sum().isfinite()):
+        return
+    count = (~tensor.isfinite()).sum()
+
+    def report() -> None:
+        raise InputError(f"{name} has {int(count)} NaN or infinite values; replace them")
+
+    on_fault(count > 0, report)
 
 
 def check_batch(

@@ -1,6 +1,7 @@
 """Choosing a device, and sharing work among the processes that `torchrun` starts."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
@@ -20,9 +21,13 @@ def world_size() -> int:
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
-    """The device called `name`, checked to exist. "auto" prefers CUDA, one GPU for each rank."""
+    """The device called `name`, checked to exist. Each rank gets its own GPU.
+
+    "auto" is CUDA if this build of torch can run on the card, or else MPS, or else the CPU.
+    """
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        has_cuda = torch.cuda.is_available() and _has_code_for(_own_gpu())
+        name = "cuda" if has_cuda else "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         device = torch.device(name)
     except RuntimeError:
@@ -33,11 +38,28 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
         count = torch.cuda.device_count()
         if (device.index or 0) >= count:
             raise InputError(f"device {name} is not available ({count} CUDA devices); use cpu")
-        if device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % count)
+        if not _has_code_for(device := _own_gpu() if device.index is None else device):
+            raise InputError(
+                f"this build of torch has no code for {torch.cuda.get_device_name(device)}; "
+                "install one that has, or use cpu"
+            )
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise InputError("device mps is not available on this machine; use cpu")
     return device
+
+
+def _own_gpu() -> torch.device:
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+
+
+def _has_code_for(gpu: torch.device) -> bool:
+    """Machine code (sm) serves later cards of its generation, and PTX (compute) all later ones."""
+    builds = re.findall(r"(sm|compute)_(\d+)", " ".join(torch.cuda.get_arch_list()))
+    if not builds:  # ROCm names its own otherwise.
+        return True
+    major, minor = torch.cuda.get_device_capability(gpu)
+    oldest = {"sm": 10 * major, "compute": 0}
+    return any(oldest[kind] <= int(version) <= 10 * major + minor for kind, version in builds)
 
 
 @contextmanager

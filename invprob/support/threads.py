@@ -11,6 +11,7 @@ from contextlib import contextmanager, nullcontext
 from typing import ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
 
 from invprob.support.forks import is_forked
 
@@ -86,6 +87,17 @@ def in_parallel(
         yield from pool.map(torch.no_grad()(work), jobs)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_chunks(work: Callable[..., Tensor], size: int, *batches: Tensor) -> Tensor:
+    """`work(*batches)`, for a function that treats the items of its batches apart.
+
+    A CPU's threads take `size` items at a time, which stay in the cache. A GPU takes them all.
+    """
+    if not batches[0].is_cpu:
+        return work(*batches)
+    chunks = list(zip(*(batch.split(max(size, 1)) for batch in batches), strict=True))
+    return torch.cat(list(in_parallel(lambda chunk: work(*chunk), chunks, allowed_threads())))
 
 
 def _after_fork() -> None:

@@ -72,7 +72,8 @@ class Run:
         if not notes.get("run") or not notes["run"].keys() <= self.identity.keys():
             raise InputError(f"{folder}: holds another kind of run; choose a new folder")
         for key, before in notes["run"].items():
-            if self.identity[key] != before:
+            # The precision is the machine's, and a run may move to another.
+            if self.identity[key] != before and key != "precision":
                 raise InputError(
                     f"{folder}: was trained with {key} = {before}, not {self.identity[key]}; "
                     "give the same settings to resume, or choose a new folder"

@@ -1,12 +1,14 @@
 """What a training run asks of a trainer, and the means that all trainers use."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 Precision: TypeAlias = Literal["auto", "fp32", "bf16", "fp16"]
 
@@ -44,15 +46,14 @@ class Trainer(ABC):
         seed = np.random.SeedSequence([self.seed, *stream]).generate_state(1)[0]
         return torch.Generator().manual_seed(int(seed))
 
-    def autocast(self) -> torch.autocast:
-        return torch.autocast(self.device.type, self._dtype, enabled=self._dtype is not None)
+    def autocast(self) -> AbstractContextManager[object]:
+        return torch.autocast(self.device.type, self._dtype) if self._dtype else nullcontext()
 
     @torch.no_grad()
     def update_average(self, average: nn.Module, network: nn.Module, decay: float) -> None:
         # A short memory at first, so that the random start is soon forgotten.
         decay = min(decay, self.step / (self.step + 9))
-        for averaged, weight in zip(average.parameters(), network.parameters(), strict=True):
-            averaged.lerp_(weight, 1 - decay)
+        get_ema_multi_avg_fn(decay)([*average.parameters()], [*network.parameters()], None)
 
 
 def moments(optimiser: torch.optim.Optimizer, prefix: str) -> dict[str, Tensor]:

@@ -151,3 +151,21 @@ def test_threads_do_not_change_the_result():
 def test_bad_geometry(arguments, cause):
     with pytest.raises(ip.InputError, match=cause):
         ip.Radon((8, 8), *arguments)
+
+
+def test_each_item_may_have_its_own_angles():
+    angles = torch.tensor([[0.0, 40, 80, 120], [10, 20, 95, 170]], dtype=torch.float64)
+    A, alone = ip.Radon((6, 7), angles), [ip.Radon((6, 7), row) for row in angles]
+    x = randn(2, 1, 6, 7)
+    y = A(x)
+    for i, one in enumerate(alone):
+        matrix, own = one.to_dense(), y[i].flatten()
+        close(own, matrix @ x[i].flatten())
+        close(A.adjoint(y)[i].flatten(), matrix.T @ own)
+        loaded = matrix @ matrix.T + 0.1 * torch.eye(len(matrix))
+        close(A.pinv(y, 0.1)[i].flatten(), matrix.T @ torch.linalg.solve(loaded, own), 1e-6)
+        close(A.fbp(y)[i], one.fbp(y[i, None])[0])
+        close(ip.restore(y, A, 0.1).x[i], ip.restore(y[i, None], one, 0.1).x[0], 1e-6)
+    assert torch.autograd.gradcheck(lambda a: ip.Radon((6, 7), a)(x), (angles + 3).requires_grad_())
+    with pytest.raises(ip.InputError, match="angles for 2 items"):
+        A(randn(3, 1, 6, 7))

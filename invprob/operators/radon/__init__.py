@@ -49,8 +49,8 @@ class Radon(StoredOperator):
 
     Args:
         shape: The (H, W) of x.
-        angles: The angle of each view in degrees, in any order. A tensor of angles that requires a
-            gradient gets one.
+        angles: The angle of each view in degrees, in any order; or (B, views), for a row of them
+            for each item. A tensor of angles that requires a gradient gets one.
         detectors: The number of cells in the detector. By default they cover the image's corners.
         detector_spacing: The width of a cell.
         centre: The cell, counted from 0 and not always whole, on which the axis of rotation falls.
@@ -87,14 +87,25 @@ class Radon(StoredOperator):
             image_shape(shape), detectors, spacing, centre, source_distance, detector_distance
         )
         degrees = as_real(angles, "angles")
-        if degrees.ndim != 1 or not len(degrees):
+        if degrees.ndim not in (1, 2) or not degrees.numel():
             found = f"of shape {tuple(degrees.shape)}" if degrees.ndim else "one number"
             raise InputError(f"angles must list each view's angle in degrees, not be {found}")
+        self._others = shape, detectors, spacing, centre, source_distance, detector_distance
         super().__init__("angles", learned_or(angles, degrees))
 
     def _implement(self, definition: Tensor) -> LinearOperator:
         check_finite(definition, "angles")
-        return _Projector(definition.deg2rad(), self.geometry)
+        rows = [_Projector(row.deg2rad(), self.geometry) for row in torch.atleast_2d(definition)]
+        return rows[0] if len(rows) == 1 else _OneForEachItem(rows)
+
+    def example_batch(self) -> Tensor:
+        return super().example_batch().new_empty(len(torch.atleast_2d(self.angles)), 1, 0)
+
+    def for_items(self, items: Tensor) -> LinearOperator:
+        if self.angles.ndim == 1 or len(self.angles) == 1:
+            return self
+        shape, *others = self._others
+        return Radon(shape, self.angles[items.to(self.angles.device)].squeeze(0), *others)  # type: ignore[arg-type]
 
     @without_autocast
     def fbp(self, y: Tensor, window: str = "ramp") -> Tensor:
@@ -112,7 +123,7 @@ class Radon(StoredOperator):
         self._check_batch(y, "y", self.out_shape)
         check_choice(window, "window", tuple(filters.WINDOWS))
         projector = self.implementation()
-        assert isinstance(projector, _Projector)
+        assert isinstance(projector, _Projector | _OneForEachItem)
         return projector.fbp(y, window)
 
 
@@ -162,13 +173,13 @@ class _Projector(LinearOperator):
         return projection.apply(y, self._views.like(y), self._geometry, is_forward=False)
 
     @functools.cached_property
-    def _gram_spectrum(self) -> Constant:
+    def gram_spectrum(self) -> Constant:
         radians = self._fixed.value.cpu()
         return Constant(filters.gram_spectrum(radians, self._geometry, self._length))
 
     def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map:
         loading = eps * noise.typical(like, ())
-        return _along_detector(1 / (self._gram_spectrum.like(like) + loading), self._length)
+        return _along_detector(1 / (self.gram_spectrum.like(like) + loading), self._length)
 
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
         ramp = self.preconditioner(eps, like, noise)
@@ -191,6 +202,40 @@ class _Projector(LinearOperator):
         padded = pad(y * weights.like(y), (before, wide.cells - y.shape[-1] - before))
         filtered = _along_detector(self._ramps[window].like(y), length)(padded)
         return projection.apply(filtered, views.like(y), wide, is_forward=False, for_fbp=True)
+
+
+class _OneForEachItem(LinearOperator):
+    def __init__(self, projectors: list[_Projector]) -> None:
+        super().__init__(projectors[0].in_shape, projectors[0].out_shape)
+        self._projectors = projectors
+
+    def _each(self, calls: list[Map], batch: Tensor) -> Tensor:
+        if len(batch) not in (1, len(calls)):
+            raise InputError(
+                f"there are angles for {len(calls)} items, and {len(batch)} were given"
+            )
+        items = batch.expand(len(calls), *batch.shape[1:]).split(1)
+        return torch.cat([call(item) for call, item in zip(calls, items, strict=True)])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._each([each.forward for each in self._projectors], x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._each([each.adjoint for each in self._projectors], y)
+
+    def fbp(self, y: Tensor, window: str) -> Tensor:
+        return self._each([functools.partial(p.fbp, window=window) for p in self._projectors], y)
+
+    def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
+        spectra = torch.stack([each.gram_spectrum.like(like) for each in self._projectors])
+        gain = 1 / (
+            spectra.view(len(spectra), 1, -1, spectra.shape[-1]) + eps * noise.typical(like, ())
+        )
+        ramp = _along_detector(gain, fast_length(2 * self.out_shape[1]))
+        return _RampFirst(self, gram_map(self, eps, noise), eps, noise, ramp)
+
+    def example_batch(self) -> Tensor:
+        return super().example_batch().new_empty(len(self._projectors), 1, 0)
 
 
 class _RampFirst(Iterative):

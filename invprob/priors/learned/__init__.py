@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+from collections.abc import Hashable
 from pathlib import Path
 
 import torch
@@ -28,7 +29,7 @@ class Learned(Addable):
     plane by plane, and a complex image part by part.
 
     `deblur`, `upscale` and `inpaint` use a copy of the network that was trained for their steps, so
-    that they need few calls. On a GPU, `.to(device)` saves copying the weights there each time.
+    that they need few calls. On a GPU, they run it in half precision.
 
     Args:
         path: A file from `train_denoiser`. Without one, the packaged weights.
@@ -51,21 +52,22 @@ class Learned(Addable):
         return _denoised(_on_device(self._denoising, z.device), z, sigma, Use.DENOISING)
 
     def for_run(self) -> Prior:
-        """The same prior, which copies its weights to the run's device only once."""
-        network_on = functools.cache(functools.partial(_on_device, self._denoising))
-        return lambda z, sigma: _denoised(network_on(z.device), z, sigma, Use.DENOISING)
+        """The prior for one solver run: itself, since it has no warm start."""
+        return self
 
 
 def for_restoration(
     prior: Learned,
-    device: torch.device,
+    like: Tensor,
     use: Use,
     averaged: int = 1,
     grain: Grain | None = None,
     small_calls: int = 0,
 ) -> Prior:
-    """The prior for one restoration. Each pass of the network sees the picture turned another way,
-    and each call gives the mean of `averaged` passes.
+    """The prior for one restoration, on the device of `like`.
+
+    Each pass of the network sees the picture turned another way, and each call gives the mean of
+    `averaged` passes.
 
     `grain` gives the levels of a camera's noise over some pictures, as shares of σ. Weights that
     were not trained on cameras take that noise for white. A small network takes the first
@@ -74,8 +76,9 @@ def for_restoration(
     chosen = prior._denoising if use == Use.DENOISING else prior._restoring  # noqa: SLF001
     camera, small_calls = prior._camera, small_calls * prior._is_packaged  # noqa: SLF001
     chosen, grain = (chosen, None) if grain is None or camera is None else (camera, grain)
-    early = [_on_device(_small_network(), device)] * small_calls if small_calls else []
-    passes = enumerate(itertools.chain(early, itertools.repeat(_on_device(chosen, device))))
+    where = like.device, torch.float16 if like.is_cuda else torch.float32
+    early = [_on_device(_small_network(), *where)] * small_calls if small_calls else []
+    passes = enumerate(itertools.chain(early, itertools.repeat(_on_device(chosen, *where))))
 
     def call(z: Tensor, sigma: PerItem) -> Tensor:
         first, *others = (
@@ -116,13 +119,26 @@ def _denoised(
     ).view_as(z)
 
 
-def _on_device(network: Network, device: torch.device) -> Network:
+def _on_device(network: Network, device: torch.device, dtype: torch.dtype | None = None) -> Network:
     """A copy if need be, so that the module stays where its owner put it."""
-    if device == network.head.weight.device:
+    weight = network.head.weight
+    if device == weight.device and dtype != torch.float16:
         return network
+    # A tensor's version counts the changes that are made to it in place.
+    state = [(each.data_ptr(), each._version) for each in network.parameters()]  # noqa: SLF001
+    return _copied(network, device, dtype or weight.dtype, tuple(state))
+
+
+@functools.lru_cache(8)
+@torch.inference_mode(False)
+def _copied(
+    network: Network, device: torch.device, dtype: torch.dtype, _state: Hashable
+) -> Network:
     with torch.device("meta"):
         copy = Network(network.widths, network.blocks)
-    weights = {name: weight.to(device) for name, weight in network.state_dict().items()}
+    weights = {name: weight.to(device, dtype) for name, weight in network.state_dict().items()}
+    for name in (name for name, weight in weights.items() if weight.ndim == 4):
+        weights[name] = weights[name].contiguous(memory_format=torch.channels_last)
     copy.requires_grad_(False).eval().load_state_dict(weights, assign=True)
     return copy
 

@@ -16,6 +16,8 @@ from invprob.support.tensors import tracks_gradient
 _PORT = 16
 # No pixel is changed by more than this many σ, however bright its neighbours are.
 _LARGEST_CHANGE = 8
+# In half precision, the largest input. It leaves room for layers that amplify a thousand times.
+_LARGEST_HALF = 32
 
 
 class Use(IntEnum):
@@ -84,7 +86,13 @@ class Network(nn.Module):
         opponent = torch.block_diag(*[OPPONENT.like(z)] * 4)
         detail = _mixed(detail, opponent.T)
         levels = levels.permute(0, 2, 3, 1).expand(*detail.shape[:3], -1)
-        found = self._u_net(torch.cat([detail, levels], 3).to(self.head.weight.dtype)).to(z.dtype)
+        inputs, dtype = torch.cat([detail, levels], 3), self.head.weight.dtype
+        if dtype == torch.float16:
+            # The network commutes with scaling, which keeps any picture within this type's range.
+            unit = inputs.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30) / _LARGEST_HALF
+            found = self._u_net((inputs / unit).half()) * unit
+        else:
+            found = self._u_net(inputs.to(dtype)).to(z.dtype)
         noise = _unfolded(_mixed(found[..., :12], opponent))
         noise = torch.where(is_grey, noise.mean(1, keepdim=True), noise)
         return z - limit * (noise / limit.clamp_min(torch.finfo(z.dtype).tiny)).tanh()

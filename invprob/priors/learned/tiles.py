@@ -13,9 +13,9 @@ from invprob.priors.base import kernel_serves
 from invprob.priors.learned.network import Network, Use
 from invprob.support.threads import allowed_threads, in_parallel, torch_threads
 
-# The most pixels in one pass of the network. A layer's output then stays under 32 MB, which the
-# C library reuses where it would fetch anything larger from the system.
-_TILE = 768
+# The side of the most pixels in one pass of the network. On a CPU, a layer's output then stays
+# under 32 MB, which the C library reuses where it would fetch anything larger from the system.
+_CPU_TILE, _GPU_TILE = 768, 2304
 # The context on each side of a tile. Pixels further away hardly change the result.
 _MARGIN = 32
 
@@ -35,9 +35,10 @@ def in_tiles(
 ) -> Tensor:
     """Apply the network to a few small images at a time, or to a large one piece by piece."""
     count, channels, height, width = z.shape
-    together = max(_TILE**2 // (height * width), 1)
+    most = _CPU_TILE if z.is_cpu else _GPU_TILE
+    together = max(most**2 // (height * width), 1)
     groups = [slice(first, first + together) for first in range(0, count, together)]
-    spans = (_spans(length, network.multiple) for length in (height, width))
+    spans = (_spans(length, most, network.multiple) for length in (height, width))
     jobs = list(itertools.product(groups, *spans))
 
     def denoise(job: tuple[slice, _Span, _Span]) -> Tensor:
@@ -64,8 +65,8 @@ def in_tiles(
     return result
 
 
-def _spans(length: int, multiple: int) -> Iterator[_Span]:
-    tiles = max(math.ceil((length - 2 * _MARGIN) / (_TILE - 2 * _MARGIN)), 1)
+def _spans(length: int, most: int, multiple: int) -> Iterator[_Span]:
+    tiles = max(math.ceil((length - 2 * _MARGIN) / (most - 2 * _MARGIN)), 1)
     # All tiles lie on one grid of the network's coarsest level, so neighbours agree.
     stride = math.ceil(length / tiles / multiple) * multiple
     for start in range(0, length, stride):

@@ -125,7 +125,7 @@ def _for_convex(item: Observation, pilot: Pilot, options: Options) -> Settings:
     falling = max(count / 2, _FOR_EACH_FALL) * math.log(head)
     count = min(round(max(_RUN * count, count / 2 + falling)), _MOST_ITERATIONS)
     if isinstance(A := weighting.A, Radon):
-        missing = 1 - seen_share(A.angles.detach().cpu().double().deg2rad())
+        missing = 1 - seen_share(A.angles.detach().cpu().double().deg2rad().flatten())
         wedge = min(max(missing - _NO_WEDGE, 0) / _WIDE_WEDGE, 1)
         count += round(wedge * _FOR_A_WEDGE * min(count + 2 * falling, _MOST_ITERATIONS))
     ramp = round(_FALLING * count)

@@ -15,6 +15,8 @@ from invprob.restoration.steps import Batch, stacked
 from invprob.restoration.transforms import sample_of
 from invprob.sensor.light import STORED
 from invprob.sensor.model import Noise, noise_maps
+from invprob.support.constants import Constant
+from invprob.support.per_item import per_item
 from invprob.support.windows import segments
 
 # With a smaller share of edges, the small network does as well in the last round too.
@@ -78,12 +80,12 @@ def network_prior(prior: Learned, problem: Problem, settings: Settings, x0: Tens
     grains = [item.grain for item in items if item.grain for _ in range(planes)]
 
     def grain(tiles: Tensor, chosen: slice) -> Tensor:
-        largest = tiles.new_tensor([noise.largest for noise in grains[chosen]])
+        largest = Constant(torch.tensor([noise.largest for noise in grains[chosen]])).like(tiles)
         return noise_maps(grains[chosen], tiles) / largest.view(-1, 1, 1, 1)
 
     def with_small_calls(count: int) -> Prior:
         network = for_restoration(
-            prior, x0.device, first.use, first.ensemble, grain if grains else None, count
+            prior, x0, first.use, first.ensemble, grain if grains else None, count
         )
         return _plane_by_plane(network) if problem.has_unlike_channels else network
 
@@ -99,9 +101,7 @@ def network_prior(prior: Learned, problem: Problem, settings: Settings, x0: Tens
 def _are_plain(sketch: Tensor, sigma: float) -> list[bool]:
     """Whether hardly a step between pixels stands out from noise of this deviation."""
     steps = (sketch[..., 2::3, 1::3] - sketch[..., :-2:3, :-1:3]).abs().flatten(1)
-    return (
-        (steps > steps.new_tensor(sigma).view(-1, 1)).sum(1) < _FEW_EDGES * steps.shape[1]
-    ).tolist()
+    return ((steps > per_item(sigma, steps, "sigma")).sum(1) < _FEW_EDGES * steps.shape[1]).tolist()
 
 
 def _either(chosen: list[bool], prior: Prior, other: Prior) -> Prior:
@@ -132,7 +132,9 @@ def _plane_by_plane(prior: Prior) -> Prior:
 def _local_factors(items: Sequence[NetworkSettings], sketch: Tensor, blurred: Tensor) -> Tensor:
     """On σ, for a rough result and the data that it came from, both in linear light."""
     rows = [(item.brightness or 0.0, item.energy, item.of_kernel) for item in items]
-    brightness, mean_energy, of_kernel = sketch.new_tensor(rows).T[..., None, None, None]
+    brightness, mean_energy, of_kernel = (
+        Constant(torch.tensor(rows, dtype=torch.float64)).like(sketch).T[..., None, None, None]
+    )
     light = _local_mean(sketch.clamp_min(0), _CELL) + _DARK
     variance = light / (light if items[0].brightness is None else brightness + _DARK)
     if items[0].energy:

@@ -10,8 +10,8 @@ from invprob.priors.learned import schedules
 from invprob.restoration.model import Observation
 
 _LARGE, _FEW_GAPS = 2**20, 0.05
-# A kernel is doubtful from this `kernel_error` on.
-DOUBTFUL = 0.1
+# A kernel is doubtful from the first `kernel_error` on. From the second, the small network serves.
+DOUBTFUL, _VERY_DOUBTFUL = 0.1, 0.17
 # TV's rule was set for kernels up to the first side, and changes with a wider one up to the second.
 _USUAL_REACH, _WIDEST = 27, 76
 
@@ -106,7 +106,10 @@ def rules_for(item: Observation) -> Rules:
         rules = replace(rules, small_calls=3, learned_gram_steps=1)
     if blur.error >= DOUBTFUL:
         # The error is then mostly the kernel's, so a closer solve gains nothing.
-        return replace(rules, tv_ahead=_QUICK_TV, learned_gram_steps=1)
+        rules = replace(rules, small_calls=3) if blur.error >= _VERY_DOUBTFUL else rules
+        return replace(
+            rules, tv_ahead=replace(DEBLUR.tv, iterations=2, step=80), learned_gram_steps=1
+        )
     if blur.kernel is None or blur.boundary != "valid":
         return rules
     # Under a wide kernel, what lies beyond the borders takes longer to settle.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from invprob.blind import find_kernel
-from invprob.blind.search import LEAST_SIDE
+from invprob.blind.photograph import LEAST_SIDE
 from invprob.blind.suitability import doubts_about
 from invprob.restoration import confidence, transforms
 from invprob.restoration.highlights import (

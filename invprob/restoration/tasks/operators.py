@@ -15,6 +15,7 @@ from invprob.operators.adjoints import check_adjoint
 from invprob.operators.base import LinearOperator
 from invprob.operators.coils import MultiCoil
 from invprob.operators.convolution import Downsample
+from invprob.operators.covariance import WHITE
 from invprob.operators.probing import is_callers
 from invprob.operators.sampling import Inpainting
 from invprob.restoration import transforms
@@ -26,12 +27,15 @@ from invprob.restoration.pipeline import Task
 from invprob.restoration.problem import Problem
 from invprob.restoration.steps import Batch, Step, each, operator_of, stacked, starts_of
 from invprob.restoration.tiles import Tiling
+from invprob.sensor.estimate import mend_photographs
 from invprob.sensor.filling import fill_coarsely, smooth_gaps
 from invprob.sensor.model import Noise
 from invprob.support.errors import InputError
 
 # The steps of conjugate gradients in each iteration, and in putting a result back on exact data.
 _GRAM_STEPS, _PROJECTION_STEPS = 4, 12
+# Each pass mends only the boldest hot pixels.
+_MENDING_PASSES = 6
 
 # What the adjoint test found in each operator that has been through it.
 _faults: WeakKeyDictionary[LinearOperator, str] = WeakKeyDictionary()
@@ -45,6 +49,7 @@ def through(A: LinearOperator, count: int) -> tuple[Task, list[Degradation]]:
     steps: list[Step] = [transforms.as_grey] * (example.shape[1] == 1 and len(A.in_shape) == 2)
     steps += [_whiten_coils] * isinstance(A, MultiCoil)
     if is_built_in(A):
+        steps += [_mend_hot_pixels] * (isinstance(A, Downsample) and A.scale == 1)
         task = Task(
             [*steps, _start_roughly, transforms.measure_contrast, _estimate_noise, splitting.tune],
             _built_in_problem,
@@ -77,6 +82,20 @@ def _whiten_coils(item: Observation) -> Observation:
     return item if A is given else replace(item, y=y).with_model(degradation=_degradation(A))
 
 
+@each
+def _mend_hot_pixels(item: Observation) -> Observation:
+    """A fit would draw them, but no blur leaves a value so unlike its neighbours."""
+    A = item.degradation.operator
+    assert isinstance(A, Downsample)
+    for _ in range(_MENDING_PASSES * (not item.y.is_complex())):
+        hot = mend_photographs(mended := item.y.clone(), A.kernel)
+        # At the frame, a steep slope can pass for one.
+        if hot is None or not hot[..., 2:-2, 2:-2].any():
+            break
+        item = replace(item, y=mended).leaving_out(hot)
+    return item
+
+
 def _start_roughly(batch: Batch) -> Batch:
     starts = rough_solution(operator_of(batch), stacked(batch)[0], batch[0].degradation.gain)
     return [replace(item, start=x) for item, x in zip(batch, starts.split(1), strict=True)]
@@ -92,7 +111,9 @@ def _estimate_noise(batch: Batch) -> Batch:
 def _built_in_problem(batch: Batch) -> Problem:
     A, model = operator_of(batch), batch[0].model
     nonnegative = bool(batch[0].options.nonnegative)
-    problem = Problem(A, stacked(batch)[0], starts_of(batch), nonnegative=nonnegative)
+    y, known = stacked(batch)
+    covariance = WHITE if known is None else WHITE.leaving_out(known)
+    problem = Problem(A, y, starts_of(batch), covariance, nonnegative=nonnegative)
     if model.is_noisier_than(0.0) or not model.degradation.has_null_space:
         return problem
     eps = 1e-3 * A.norm() ** 2 if isinstance(A, Downsample) else 0.0

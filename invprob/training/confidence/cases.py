@@ -1,6 +1,7 @@
 """Simulated photographs, restored under kernels that are wrong as real estimates are."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -8,12 +9,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from invprob.blind import shapes, verdicts
-from invprob.blind.alternation import FINE, MIDDLE, refine
+from invprob.blind import cartoon, shapes, verdicts
+from invprob.blind.network import improved
 from invprob.blind.patches import RADIUS
-from invprob.blind.search import STEP, level_for
-from invprob.blind.steps import Job, improved
-from invprob.blind.views import Photograph
+from invprob.blind.photograph import STEP, Photograph
+from invprob.blind.search import level_for
 from invprob.restoration.confidence import Change
 from invprob.restoration.model import Degradation, Model, Observation
 from invprob.restoration.options import PRIORS, Options
@@ -28,8 +28,8 @@ from invprob.training.simulations import Record
 from invprob.training.verdict.photographs import Simulated, choose, simulate
 
 SIDE = 256
-_SCENES = {"day": 0.5, "night": 0.38, "text": 0.12}
-_BLURS = {"shake": 0.56, "turn": 0.2, "moving": 0.1, "defocus": 0.06, "subject": 0.08}
+_SCENES = {"day": 0.46, "night": 0.35, "text": 0.12, "texture": 0.07}
+_BLURS = {"shake": 0.56, "turn": 0.18, "moving": 0.08, "defocus": 0.06, "subject": 0.12}
 # The share of the shakes whose kernel is right or nearly so, where blending must cost little.
 _GIVEN = 0.25
 # The share of the others that no camera has processed.
@@ -72,19 +72,21 @@ def case(pictures: Sequence[Path], number: int) -> Record:
 
 def _estimated(case: Simulated, rng: torch.Generator) -> tuple[Tensor, float]:
     """The search's last steps alone, from a start that is mostly near the truth; and the error."""
-    photo = Photograph(case.y, torch.ones(case.y.shape[2:], dtype=torch.bool))
+    photo = Photograph(case.y)
     level = level_for(photo, case.kernel, 24)
     true = shapes.zoomed(case.kernel, STEP**-level)
     is_lost = uniform(rng) < 0.25 or case.blur == "subject"
     start = random_start(true, RADIUS, rng) if is_lost else warped(shapes.boxed(true, RADIUS), rng)
-    [found] = improved([Job(photo.patches(STEP**level, 3), [start], 3)])
-    kernel = found.kernel
+    [(kernel, (distance, *_))] = improved(
+        photo.patches(STEP**level, 8 * RADIUS, 3)[None], [start], 3
+    )
     if case.blur == "subject" and uniform(rng) < 0.6:
-        kernel = shapes.pruned(start, 0.04, 0)
-    elif uniform(rng) < 0.6:
-        kernel, level = shapes.zoomed(kernel, STEP**level), 0
-        view = photo.view(1.0, 240, 2, case.is_linear != (uniform(rng) < 0.2))
-        for schedule in (MIDDLE, FINE):
-            kernel = refine(view, kernel, shapes.radius(kernel) + 2, schedule)
-    kernel = shapes.centred(shapes.zoomed(kernel, STEP**level), SIDE // 4)
-    return kernel, verdicts.probable_error(found.distance) * log_uniform(rng, 0.6, 1.1)
+        kernel = shapes.thresholded(start, 0.04)
+    kernel = shapes.pruned(shapes.zoomed(kernel, STEP**level), 0, SIDE // 4)
+    if case.blur != "subject" and uniform(rng) < 0.6:
+        is_linear = case.is_linear != (uniform(rng) < 0.2)
+        kernel = cartoon.refined(photo.patches(1, 240, 2), is_linear, kernel)
+    error = math.exp(distance / 2) * log_uniform(rng, 0.4, 1.2)
+    return shapes.widened(kernel) if kernel.numel() == 1 else kernel, min(
+        max(error, verdicts.BOLD_ERROR), verdicts.GENTLE_ERROR
+    )

@@ -10,18 +10,20 @@ import torch
 
 from invprob.blind import shapes
 from invprob.blind.network import FORMAT, KernelNetwork
-from invprob.blind.patches import LEAST_CONTRAST, RADIUS
+from invprob.blind.patches import RADIUS
 from invprob.training.descent import arguments, descend, initialised
 from invprob.training.kernels.attempts import Attempts
 from invprob.training.kernels.cases import SIDE, case
 from invprob.training.simulations import Record, cached
 
 CASES, STEPS = 10_000, 27_800
+# A case whose stored grey has a lower deviation is blank.
+_LEAST_CONTRAST = 0.008
 
 
 def train(network: KernelNetwork, cases: list[Record], steps: int, out: Path, bf16: bool) -> None:
     rng = torch.Generator().manual_seed(0)
-    cases = [each for each in cases if each["layers"][0].float().std() > LEAST_CONTRAST]
+    cases = [each for each in cases if each["layers"][0].float().std() > _LEAST_CONTRAST]
     long = [each for each in cases if 24 < shapes.span(each["kernel"]) < 46] or cases
     small, usual = (Attempts(cases, side, RADIUS, rng) for side in (80, 128))
     turns = [small, usual, usual, small, usual, usual, Attempts(long, SIDE, 24, rng), usual]

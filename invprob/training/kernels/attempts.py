@@ -62,7 +62,8 @@ class Attempts:
         if uniform(rng) < 0.5:
             layers, true = layers.mT, true.T
         reach = losses.GRID // 2 - 1
-        true = shapes.framed(true.contiguous(), reach, reach)
+        rows, columns = (reach - length // 2 for length in true.shape)
+        true = pad(true, (columns, columns, rows, rows)) + 1e-20
         top, left = (below(rng, SIDE - side + 1) for _ in range(2))
         truth = pad(layers[4:], (losses.MARGIN,) * 4, "replicate")
         truth = truth[:, top:, left:][:, : side + 2 * losses.MARGIN, : side + 2 * losses.MARGIN]

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from invprob.blind import shapes
-from invprob.blind.views import Photograph
+from invprob.blind.photograph import Photograph
 from invprob.support.chance import log_uniform, uniform
 from invprob.training.simulations import Record
 from invprob.training.verdict.photographs import choose, simulate
 
 SIDE = 160
-_SCENES = {"day": 0.5, "night": 0.32, "text": 0.18}
+_SCENES = {"day": 0.44, "night": 0.28, "text": 0.18, "texture": 0.1}
 _BLURS = {"shake": 0.76, "turn": 0.1, "defocus": 0.07, "none": 0.07}
 
 
@@ -27,8 +27,7 @@ def case(pictures: Sequence[Path], number: int) -> Record:
     side = round(reduction * (SIDE + 2 * extent + 22))
     kinds = choose(_SCENES, rng), choose(_BLURS, rng)
     photo = simulate(pictures, side, *kinds, reduction * extent, rng)
-    known = torch.ones(photo.y.shape[2:], dtype=torch.bool)
-    layers = Photograph(photo.y, known).reduced(reduction)
+    layers = Photograph(photo.y).reduced(reduction)
     truth = photo.truth.mean(1, keepdim=True)
     truth = interpolate(truth, layers.shape[2:], mode="bicubic", antialias=True)
     layers = torch.cat([layers, truth], 1)[0]
@@ -42,7 +41,7 @@ def case(pictures: Sequence[Path], number: int) -> Record:
 
 def _reduced(kernel: Tensor, reduction: float) -> Tensor:
     """Linear interpolation adds a variance of 1/6, which the Laplacian takes out again."""
-    kernel = shapes.pruned(shapes.zoomed(kernel, 1 / reduction), 0, 0)
+    kernel = shapes.pruned(shapes.zoomed(kernel, 1 / reduction))
     wide = pad(kernel, (1, 1, 1, 1))
     around = wide[2:, 1:-1] + wide[:-2, 1:-1] + wide[1:-1, 2:] + wide[1:-1, :-2]
-    return shapes.pruned((kernel + (4 * kernel - around) / 12).clamp_min(0), 0, 0)
+    return shapes.pruned((kernel + (4 * kernel - around) / 12).clamp_min(0))

@@ -1,11 +1,12 @@
 """Fit the verdict: python -m invprob.training.verdict PICTURES CACHE
 
 PICTURES is a folder of sharp photographs. The simulated cases are kept in CACHE, so a run can be
-interrupted, shared among processes or extended. It rewrites invprob/blind/regressions.json.
+interrupted, shared among processes or extended. It rewrites invprob/blind/regressions.json, and
+prints what each fit achieves on cases that it has not seen, by five-fold cross-validation.
 """
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -14,111 +15,86 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from invprob.blind import verdicts
+from invprob.support.memory import recycle_large_blocks
 from invprob.support.regression import Regression
 from invprob.training.regression import held_out, table, write
 from invprob.training.simulations import Record, cached
 from invprob.training.verdict import cases
 
 # As many cases as the packaged file was fitted on.
-GLANCED, SEARCHED = 2000, 302
-_OF_PICTURE = ("chance of sharp", "fine steepness 0.97", "fine steepness 0.5", "clipped")
+CASES = 2020
 # Changing a sharp picture counts as this many dB.
 _GAIN_IF_SHARP = -1.0
-_NOTHING, _KERNEL, _FIELD = range(3)
+# The penalty on the weights, and the hidden units; by cross-validation.
+_RIDGE, _UNITS = 14, 6
+_STAGES = "at sight", "of kernel", "of field"
 
 
-def fit_sharp(
-    rows: list[Record], names: Sequence[str], blurs: list[str], units: int
-) -> tuple[Regression, Tensor]:
-    """Also returns the chances as they are predicted by fits to the other cases."""
-    is_sharp = torch.tensor([float(blur in cases.SHARP) for blur in blurs])
-    loss, ridge = binary_cross_entropy_with_logits, 1.5 / len(rows)
-    model, logits = held_out(names, table(rows, names), is_sharp, loss, ridge, units)
-    return model, logits.sigmoid()
+def fitted_models(records: list[Record]) -> dict[str, Regression]:
+    models = {}
 
+    def column(name: str) -> Tensor:
+        """NaN where a case has no such label."""
+        return torch.tensor([record.get(name, torch.nan) for record in records])
 
-def fit_gain(rows: list[Record], names: Sequence[str], true: Tensor) -> tuple[Regression, Tensor]:
-    """Also returns the gains as they are predicted by fits to the other cases."""
-    loss = partial(smooth_l1_loss, beta=0.3)
-    model, predicted = held_out(names, table(rows, names), true.asinh(), loss, 0.04)
-    return model, predicted.sinh()
+    def fit(name: str, stages: int, labels: Tensor, loss: Callable[..., Tensor]) -> Tensor:
+        used = torch.tensor([_STAGES[stages - 1] in record for record in records]) & ~labels.isnan()
+        chosen = (records[index] for index in used.nonzero()[:, 0])
+        rows = [{k: v for stage in _STAGES[:stages] for k, v in r[stage].items()} for r in chosen]
+        given = (
+            list(rows[0]),
+            table(rows, list(rows[0])),
+            labels[used],
+            loss,
+            _RIDGE / len(rows),
+            _UNITS,
+        )
+        models[name], predictions = held_out(*given)
+        return torch.full_like(labels, torch.nan).masked_scatter(used, predictions)
 
+    def fit_gain(name: str, stages: int, gains: Tensor) -> Tensor:
+        found = fit(name, stages, gains.asinh(), partial(smooth_l1_loss, beta=0.6)).sinh()
+        gains, choice = gains[~found.isnan()], found[~found.isnan()] > 0
+        means = (f"{each.mean():.2f}" for each in (gains * choice, gains, gains.relu()))
+        print(
+            "{}, {} cases: {} dB, against {} always and {} at best".format(name, len(gains), *means)
+        )
+        return found
 
-def report_sharp(stage: str, is_left: Tensor, blurs: list[str]) -> None:
-    is_sharp, left = torch.tensor([blur in cases.SHARP for blur in blurs]), is_left.float()
+    is_sharp = torch.tensor([record["blur"] in cases.SHARP for record in records])
+    is_left = torch.zeros_like(is_sharp)
+    for stages, (stage, threshold) in enumerate(verdicts.SHARP.items(), 1):
+        odds = fit(f"sharp {stage}", stages, is_sharp.float(), binary_cross_entropy_with_logits)
+        is_left |= odds > threshold
+        shares = (is_left[each].float().mean() for each in (is_sharp, ~is_sharp))
+        print("{}, {:.1%} of sharp and {:.1%} of blurred cases are left".format(stage, *shares))
+    leads = torch.stack(
+        [0 * is_sharp, *(column(name) - column("kernel") for name in verdicts.RIVALS)]
+    )
+    guesses = [0 * leads[0], *map(fit_gain, verdicts.RIVALS, (2, 2), leads[1:])]
+    chosen = torch.stack(guesses).nan_to_num().argmax(0, keepdim=True)
+    by_kernel = column("kernel") + leads.nan_to_num().gather(0, chosen)[0]
+    fit_gain("gentleness", 2, column(verdicts.RIVALS[0]) - column("bold"))
+    gains = fit_gain("kernel's gain", 2, by_kernel.masked_fill(is_sharp & ~is_left, _GAIN_IF_SHARP))
+    fit_gain("field's promise", 2, column("field") - by_kernel.relu())
+    fit_gain("field's lead", 3, column("field") - by_kernel)
+    fit_gain("field's gain", 3, column("field").masked_fill(is_sharp & ~is_left, _GAIN_IF_SHARP))
+    is_restored = ~is_left & (gains >= verdicts.LEAST_GAIN)
+    restored = by_kernel[is_restored & ~is_sharp]
     print(
-        f"{stage}: of {len(blurs)} cases, {left[is_sharp].mean():.0%} of the sharp ones and "
-        f"{left[~is_sharp].mean():.1%} of the blurred ones are left alone"
+        f"One kernel restores {is_restored[is_sharp].sum()} of {is_sharp.sum()} sharp cases, and "
+        f"{len(restored)} of {(~is_sharp).sum()} blurred ones. "
+        f"Those gain {restored.mean():.2f} dB; {(restored < -0.3).sum()} lose over 0.3 dB"
     )
-
-
-def report_gain(true: Tensor, choices: Tensor) -> None:
-    """`true` (N, 3) are the gains of each choice, for blurred cases."""
-    gains = true.gather(1, choices[:, None])[:, 0]
-    restored = gains[choices != _NOTHING]
-    print(
-        f"gain: of {len(gains)} blurred cases, {len(restored)} are restored and gain "
-        f"{restored.mean():.2f} dB; {(restored < -0.3).sum()} lose over 0.3 dB. The mean of all is "
-        f"{gains.mean():.2f}, against {true[:, _KERNEL].mean():.2f} with always one kernel, "
-        f"{true[:, _FIELD].mean():.2f} with always a field and {true.amax(1).mean():.2f} at best"
-    )
-
-
-def choice(sharp: float, by_kernel: float, promise: float, by_field: float, lead: float) -> int:
-    """What `find_kernel` does with these predictions."""
-    forecast = verdicts.Forecast(sharp, by_kernel, promise)
-    if forecast.is_sharp:
-        return _NOTHING
-    if forecast.calls_for_field and forecast.prefers_field(by_field, lead):
-        return _FIELD
-    return _KERNEL if forecast.kernel_serves else _NOTHING
-
-
-def fit_at_sight(records: list[Record]) -> Regression:
-    rows, blurs = ([r[key] for r in records if r["sharpness"]] for key in ("sharpness", "blur"))
-    model, chances = fit_sharp(rows, list(rows[0]), blurs, 10)
-    report_sharp("at sight", chances > verdicts.SHARP_AT_SIGHT, blurs)
-    return model
-
-
-def fit_after_search(records: list[Record], at_sight: Regression) -> dict[str, Regression]:
-    rows, blurs = [], [record["blur"] for record in records]
-    for record in records:
-        chance = {"chance of sharp": verdicts.logistic(at_sight(record["sharpness"]))}
-        rows.append(record["sharpness"] | chance | record["of kernel"] | record["of field"])
-    of_kernel = [*records[0]["of kernel"], *_OF_PICTURE]
-    of_field = [*of_kernel, *records[0]["of field"]]
-    true = torch.tensor(
-        [(0, r.get("kernel", _GAIN_IF_SHARP), r.get("field", _GAIN_IF_SHARP)) for r in records]
-    )
-    leads = true[:, _FIELD] - true[:, _KERNEL]
-    fits = {
-        "sharp after search": fit_sharp(rows, of_kernel, blurs, 4),
-        "kernel's gain": fit_gain(rows, of_kernel, true[:, _KERNEL]),
-        "field's promise": fit_gain(rows, of_kernel, leads),
-        "field's gain": fit_gain(rows, of_field, true[:, _FIELD]),
-        "field's lead": fit_gain(rows, of_field, leads),
-    }
-    predictions = torch.stack([predicted for _, predicted in fits.values()], 1)
-    choices = torch.tensor([choice(*each) for each in predictions.tolist()])
-    report_sharp("after the search", choices == _NOTHING, blurs)
-    is_blurred = torch.tensor([blur not in cases.SHARP for blur in blurs])
-    report_gain(true[is_blurred], choices[is_blurred])
-    return {name: model for name, (model, _) in fits.items()}
-
-
-def main(pictures: Path, cache: Path, glanced: int, searched: int) -> None:
-    at_sight = fit_at_sight(cached(cases.glanced, pictures, cache / "glanced", glanced))
-    records = cached(cases.searched, pictures, cache / "searched", searched)
-    records = [record for record in records if "of kernel" in record]
-    write(verdicts.FILE, {"sharp at sight": at_sight} | fit_after_search(records, at_sight))
+    return models
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pictures", type=Path)
     parser.add_argument("cache", type=Path)
-    parser.add_argument("--glanced", type=int, default=GLANCED, help="cases for sharpness alone")
-    parser.add_argument("--searched", type=int, default=SEARCHED, help="cases whose blur is sought")
-    with torch.no_grad():
-        main(**vars(parser.parse_args()))
+    parser.add_argument("--cases", type=int, default=CASES)
+    given = parser.parse_args()
+    recycle_large_blocks()
+    found = cached(cases.case, given.pictures, given.cache, given.cases)
+    write(verdicts.FILE, fitted_models([record for record in found if record["at sight"]]))

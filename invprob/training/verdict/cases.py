@@ -7,84 +7,69 @@ import torch
 from torch import Tensor
 
 from invprob.blind import verdicts
-from invprob.blind.examination import examine, field_features
-from invprob.blind.field.search import search_field
-from invprob.blind.search import cepstra_of
+from invprob.blind.field import Survey, Varying
+from invprob.blind.paths import cepstra_of
+from invprob.blind.photograph import Photograph
+from invprob.blind.search import Search
 from invprob.blind.sharpness import sharpness_features
-from invprob.blind.views import Photograph
 from invprob.operators.field import KernelField
 from invprob.restoration.api import deblur
 from invprob.sensor.simulate import luma_of
-from invprob.support.chance import below, log_uniform
+from invprob.support.chance import below, log_uniform, uniform
 from invprob.training.alignment import aligned
 from invprob.training.simulations import Record
 from invprob.training.verdict.photographs import SCENES, Simulated, choose, simulate
 
 SHARP = ("none", "subject")
+_BLURS = {
+    "none": 0.17,
+    "subject": 0.19,
+    "shake": 0.38,
+    "turn": 0.15,
+    "moving": 0.05,
+    "defocus": 0.06,
+}
+# A field takes long, so it is sought for only these shares of the pictures with one blur, or none.
+_WITH_FIELD = {"none": 0.1, "subject": 0.3, "shake": 0.35, "defocus": 0.35}
 # Errors far below a photograph's noise are not seen, and would make any change a large loss.
 _UNSEEN = (1.5 / 255) ** 2
 _BORDER = 16
-_GLANCED = {
-    "none": 0.36,
-    "subject": 0.2,
-    "shake": 0.26,
-    "turn": 0.07,
-    "moving": 0.04,
-    "defocus": 0.07,
-}
-_SEARCHED = {
-    "none": 0.15,
-    "subject": 0.17,
-    "shake": 0.24,
-    "turn": 0.28,
-    "moving": 0.11,
-    "defocus": 0.05,
-}
 
 
-def glanced(pictures: Sequence[Path], number: int) -> Record:
-    """The features of a photograph that need no kernel."""
-    case, photo = _photograph(pictures, number, _GLANCED)
-    return {"blur": case.blur, "sharpness": sharpness_features(photo, cepstra_of(photo))}
-
-
-def searched(pictures: Sequence[Path], number: int) -> Record:
-    """The features after each search; and unless the picture is sharp, what restoring it gains.
-
-    A picture that is called sharp at sight is not searched, here as in use.
-    """
-    case, photo = _photograph(pictures, 1_000_000 + number, _SEARCHED)
-    cepstra = cepstra_of(photo)
-    sharpness = sharpness_features(photo, cepstra)
-    record: Record = {"blur": case.blur, "sharpness": sharpness}
-    if sharpness is None or verdicts.chance_at_sight(sharpness) > verdicts.SHARP_AT_SIGHT:
+def case(pictures: Sequence[Path], number: int) -> Record:
+    """The features after each stage; and unless the picture is sharp, what restoring it gains."""
+    rng = torch.Generator().manual_seed(1_000_000 + number)
+    side, scene, blur = 300 + below(rng, 160), choose(SCENES, rng), choose(_BLURS, rng)
+    taken = simulate(pictures, side, scene, blur, log_uniform(rng, 3, side / 8), rng)
+    cepstra = cepstra_of(photo := Photograph(taken.y))
+    record: Record = {"blur": blur, "at sight": sharpness_features(photo, cepstra)}
+    if record["at sight"] is None:
         return record
-    found = examine(photo, cepstra, max(photo.shape) // 2)
-    varying = search_field(photo, found.kernel, found.survey)
-    record["of kernel"], record["of field"] = found.features, field_features(varying, found)
-    if case.blur not in SHARP:
-        record["kernel"] = _gain(case, found.kernel, found.features["distance"])
-        record["field"] = _gain(case, varying.field, record["of field"]["field's distance"])
-    return record
+    found = Search(photo, cepstra, side)
+    cells = Survey(photo, found.rivals[0])
+    record["of kernel"] = verdicts.features_of(found, cells, photo.side)
+    tried = {"kernel": (found.rivals[0], verdicts.USUAL_ERROR)}
+    if blur in ("shake", "defocus") or uniform(rng) < 0.3:
+        tried |= {
+            name: (k, verdicts.USUAL_ERROR)
+            for name, k in zip(verdicts.RIVALS, found.rivals[1:], strict=True)
+        }
+        tried["bold"] = found.rivals[1], verdicts.BOLD_ERROR
+    if uniform(rng) < _WITH_FIELD.get(blur, 1):
+        varying = Varying(photo, found, cells)
+        record["of field"] = varying.features
+        record |= (
+            {} if blur in SHARP else {"field": gain(taken, varying.field, verdicts.USUAL_ERROR)}
+        )
+    return record | {name: gain(taken, *each) for name, each in tried.items() if blur not in SHARP}
 
 
-def _gain(case: Simulated, blur: Tensor | KernelField, distance: float) -> float:
+def gain(taken: Simulated, blur: Tensor | KernelField, error: float) -> float:
     """In dB, of the grey."""
-    # Colour takes longer, and matters only where channels are clipped.
-    is_grey = case.scene != "night" and case.y.shape[1] == 3
-    y, truth = (luma_of(each) if is_grey else each for each in (case.y, case.truth))
-    x = deblur(y, blur, kernel_error=verdicts.probable_error(distance), light="camera").x
-    errors = []
-    for grey in (y.mean(1, True), x.mean(1, True)):
-        misses = grey - aligned(truth.mean(1, True), grey)
-        errors.append(misses[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean() + _UNSEEN)
-    return 10 * float((errors[0] / errors[1]).log10())
-
-
-def _photograph(
-    pictures: Sequence[Path], seed: int, blurs: dict[str, float]
-) -> tuple[Simulated, Photograph]:
-    rng = torch.Generator().manual_seed(seed)
-    side, scene, blur = 340 + below(rng, 140), choose(SCENES, rng), choose(blurs, rng)
-    case = simulate(pictures, side, scene, blur, log_uniform(rng, 4, side / 9), rng)
-    return case, Photograph(case.y, torch.ones(case.y.shape[2:], dtype=torch.bool))
+    y, truth = (luma_of(each) if each.shape[1] == 3 else each for each in (taken.y, taken.truth))
+    x = deblur(y, blur, kernel_error=error, light="srgb" if taken.is_linear else "stored").x
+    misses = (
+        (each - aligned(truth, each))[..., _BORDER:-_BORDER, _BORDER:-_BORDER] for each in (y, x)
+    )
+    before, after = (each.square().mean() + _UNSEEN for each in misses)
+    return 10 * float((before / after).log10())

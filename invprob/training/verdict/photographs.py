@@ -12,7 +12,7 @@ from torch.fft import irfft2, rfft2
 from torch.nn.functional import affine_grid, grid_sample, interpolate, pad
 
 from invprob.blind import shapes
-from invprob.blind.canvas import transfer
+from invprob.blind.patches import transfer
 from invprob.operators import kernels
 from invprob.sensor.light import SRGB
 from invprob.sensor.simulate import Camera, luma_of, rounded, smoothed
@@ -20,8 +20,10 @@ from invprob.support.chance import below, log_uniform, uniform
 from invprob.training.denoiser.blurs import drawn, random_path
 from invprob.training.verdict import scenes
 
-SCENES = {"day": 0.55, "night": 0.3, "text": 0.15}
+SCENES = {"day": 0.5, "night": 0.27, "text": 0.14, "texture": 0.09}
 _POSES = 32
+# The shares of the pictures that get a sharp caption, and of the subjects that are another picture.
+_CAPTIONED, _PORTRAITS = 0.12, 0.5
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,12 @@ def simulate(
     light = scenes.daylight(paths[below(rng, len(paths))], side, rng)
     if scene == "night":
         light = scenes.night(light, max(1 / float(kernel.square().sum()), 8), rng)
-    elif scene == "text":
-        light = scenes.text(light, rng)
+    elif scene != "day":
+        light = (scenes.text if scene == "text" else scenes.texture)(light, rng)
+    subject = _subject(side, rng)
+    if blur == "subject" and uniform(rng) < _PORTRAITS:
+        subject, face = scenes.oval(side, rng), paths[below(rng, len(paths))]
+        light = light.lerp(scenes.daylight(face, side, rng), subject)
     if scene != "night" and uniform(rng) < 0.25:
         light = light * log_uniform(rng, 1.2, 6)
     # Few lenses are sharp to the pixel.
@@ -73,9 +79,15 @@ def simulate(
     power = 1.0 if uniform(rng) < 0.65 else max(uniform(rng, 0.1, 0.8), 1 / 2.2)
     if is_clean and uniform(rng) < 0.5:
         power = 1 / 2.2
-    blurred = _blurred(light**power, blur, kernel, path, rng).clamp_min(0) ** (1 / power)
+    blurred = _blurred(light**power, blur, kernel, path, subject, rng).clamp_min(0) ** (1 / power)
     margin = max(shapes.radius(kernel), 8 * (blur in ("turn", "moving", "subject"))) + 1
     blurred, light = (a[..., margin:-margin, margin:-margin] for a in (blurred, light))
+    if uniform(rng) < _CAPTIONED:
+        letters = scenes.caption(light.shape[2], rng)
+        ink = torch.tensor([1, 1, 1.0] if uniform(rng) < 0.6 else [1, 0.4, 0.02]).view(3, 1, 1)
+        blurred, light = (
+            a.clamp_max(1 / (letters + 1e-6)).lerp(ink, letters) for a in (blurred, light)
+        )
     if uniform(rng) < 0.15:
         blurred, light = luma_of(blurred), luma_of(light)
     return Simulated(*_recorded(blurred, light, rng, is_clean), kernel, scene, blur, power > 0.7)
@@ -113,17 +125,16 @@ def _kernel(blur: str, path: Tensor, rng: torch.Generator) -> Tensor:
         ).float()
     trail = pad(drawn(path, math.ceil(path.max()) + 1), (4, 4, 4, 4)).float()
     width = uniform(rng, 0.25, 0.7) if uniform(rng) < 0.8 else uniform(rng, 0.7, 1.6)
-    return shapes.pruned(smoothed(trail[None, None], width)[0, 0], 0.01, 0)
+    return shapes.pruned(shapes.thresholded(smoothed(trail[None, None], width)[0, 0], 0.01))
 
 
 def _blurred(
-    light: Tensor, blur: str, kernel: Tensor, path: Tensor, rng: torch.Generator
+    light: Tensor, blur: str, kernel: Tensor, path: Tensor, subject: Tensor, rng: torch.Generator
 ) -> Tensor:
     if blur == "turn":
         return _turned(light, path, rng)
     if blur not in ("subject", "moving"):
         return _convolved(light, kernel)
-    side = light.shape[2]
     if blur == "moving":
         stroke = kernels.motion(log_uniform(rng, 2, 25), uniform(rng, 0, 180)).float()
         behind, light = _turned(light, path, rng), _convolved(light, stroke)
@@ -132,10 +143,14 @@ def _blurred(
         behind = _convolved(light, pan.float())
     else:
         behind = _convolved(light, kernels.disk(log_uniform(rng, 2, 10)).float())
+    return behind.lerp(light, subject)
+
+
+def _subject(side: int, rng: torch.Generator) -> Tensor:
+    """The mask of the nearest parts of a scene."""
     depth = scenes.smooth_field(side, rng)
     nearest = depth[..., ::8, ::8].quantile(uniform(rng, 0.35, 0.85))
-    subject = ((depth - nearest) * log_uniform(rng, 5, 100)).sigmoid()
-    return behind.lerp(light, subject)
+    return ((depth - nearest) * log_uniform(rng, 5, 100)).sigmoid()
 
 
 def _convolved(light: Tensor, kernel: Tensor) -> Tensor:

@@ -18,7 +18,8 @@ _FONTS = [
     Path(matplotlib.get_data_path()) / "fonts" / "ttf" / f"{name}.ttf"
     for name in ("DejaVuSans", "DejaVuSans-Bold", "DejaVuSerif", "DejaVuSansMono", "STIXGeneral")
 ]
-_SKIES = 0.3
+# The shares of the nights that have a sky, and of the pages that are in small print.
+_SKIES, _DENSE = 0.3, 0.3
 _LETTERS = string.ascii_lowercase + "aeeiostn" + "ABCEHMRST0125" + 8 * " "
 
 
@@ -67,6 +68,32 @@ def _under_a_sky(light: Tensor, rng: torch.Generator) -> Tensor:
     return light.lerp(sky, (2 * height).sigmoid()) + smoothed(row, 0.8) * _tint(rng)
 
 
+def texture(day: Tensor, rng: torch.Generator) -> Tensor:
+    """Mostly covered by fine detail with few long edges, such as grass, gravel or leaves."""
+    side = day.shape[2]
+    grains = [round(side / log_uniform(rng, 1.2, 5)) for _ in range(2)]
+    noise = interpolate(torch.randn(1, 1, *grains, generator=rng), side, mode="bicubic")
+    detail = (noise * log_uniform(rng, 0.5, 4)).tanh() * uniform(rng, 0.3, 1)
+    covered = smoothed(day, uniform(rng, 2, 8)) * detail.exp()
+    return day.lerp(covered, (6 * smooth_field(side, rng) + uniform(rng, 3, 12)).sigmoid())
+
+
+def oval(side: int, rng: torch.Generator) -> Tensor:
+    """(1, 1, side, side): the mask of a subject such as a face, over 4 to 40% of the frame."""
+    line = torch.linspace(0, 1, side)
+    down, across = ((line - uniform(rng, 0.3, 0.7)) / uniform(rng, 0.12, 0.36) for _ in range(2))
+    outline = 1 + 0.1 * smooth_field(side, rng) - down[:, None].hypot(across)
+    return (outline * log_uniform(rng, 20, 300)).sigmoid()
+
+
+def caption(side: int, rng: torch.Generator) -> Tensor:
+    """(1, 1, side, side): the mask of a date stamp or a subtitle."""
+    layer, size = Image.new("L", (side, side)), log_uniform(rng, 11, 26)
+    place = below(rng, side // 2), below(rng, side - round(size))
+    _write(layer, place, 8 + below(rng, 16), size, below(rng, len(_FONTS)), 255, rng)
+    return _values(layer)
+
+
 def text(day: Tensor, rng: torch.Generator) -> Tensor:
     """A page or a poster: lines of one size or of many, on paper or over a picture."""
     side, is_plain = day.shape[2], uniform(rng) < 0.6
@@ -81,7 +108,8 @@ def text(day: Tensor, rng: torch.Generator) -> Tensor:
         band = torch.rand(1, 3, 1, 1, generator=rng).round()
         ground = ground.where(torch.arange(side)[:, None] < below(rng, side), band)
     page = Image.fromarray((255 * ground[0].clamp(0, 1)).byte().permute(1, 2, 0).numpy())
-    top, size, font = below(rng, side // 6), log_uniform(rng, 9, 60), below(rng, len(_FONTS))
+    top, font = below(rng, side // 6), below(rng, len(_FONTS))
+    size = log_uniform(rng, 9, 20 if uniform(rng) < _DENSE else 60)
     while top < side:
         colour = ink + colourfulness * (torch.rand(3, generator=rng) - 0.3)
         fill = tuple((255 * colour.clamp(0, 1)).int().tolist())
