@@ -20,7 +20,7 @@ _SMALL_LEAD = 0.02
 # which leaves room for longer ones.
 _CELLS, _SIDE, _SPAN = 16, 96, 16
 # The network flatters a kernel of its own making, and a cell with no edges should follow the path.
-_SELECTION_BIASES = torch.tensor([0.0, 0.7, 0.7])
+_SELECTION_BIASES = torch.tensor([0.0, 0.7, 0.3])
 # Judgements are pooled over neighbours, with a Gaussian of this many times the cells' spacing.
 _POOLED = 0.6
 # Neighbouring kernels of the field differ by about this many pixels, within these limits.
@@ -56,8 +56,7 @@ class Varying:
         is_better = (of_path[:, 0] < cells.judgements[:, 0]).tolist()
         starts = [pair[i] for *pair, i in zip(cells.kernels, moved, is_better, strict=True)]
         own, of_own = cells.improved(starts, 2)
-        unblurred = cells.improved([shapes.point()] * len(own), 1)[1][:, 1]
-        options = torch.stack([of_path[:, 0], of_own[:, 0], unblurred], 1)
+        options = torch.cat([of_path[:, :1], of_own[:, :2]], 1)
         apart = torch.cdist(cells.places, cells.places)
         spacing = (apart + 9 * (apart < 1e-3)).amin(1).median()
         pooled = (-(apart / (_POOLED * spacing)).square() / 2).softmax(1) @ options

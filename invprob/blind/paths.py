@@ -27,7 +27,7 @@ _POINTS, _KNOTS = 40, 9
 _RANDOM_PATHS = 6000
 # At each scale the best few random paths take some steps of Adam. Then the best of all are varied
 # at random and fitted again, a few times over.
-_STARTS, _STEPS, _GENERATIONS, _PARENTS, _CHILDREN = 12, 12, 3, 5, 4
+_STARTS, _STEPS, _GENERATIONS, _PARENTS, _CHILDREN = 12, 12, 4, 5, 4
 # A path is fitted at the scale at which it has about this radius, and varied by this many pixels.
 _RADIUS, _VARIATION = 9.5, 3.5
 # Lags below this many pixels say more about the scene than about the blur.

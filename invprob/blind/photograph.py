@@ -72,7 +72,7 @@ class Photograph:
         Each next one has the most strength times distance from the others, up to `apart`.
         """
         length = side * reduction
-        times = int(math.log2(min(max(length / 24, self.side / _OVERVIEW_SIDE, 1), length / 6)))
+        times = round(math.log2(min(max(length / 28, self.side / _OVERVIEW_SIDE, 1), length / 6)))
         cells = max(int(length / 2**times) - 1, 1)
         strength = _edge_strength(self._halvings[times], cells, max(1, cells // 8))
         pairs = zip(self.shape, strength.shape, strict=True)

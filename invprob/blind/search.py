@@ -26,9 +26,9 @@ _BEHIND, _CONVINCING = 1.0, 2.0
 # The weights in a `merit`: of the match with the cepstra, and of the cartoon's evidence.
 _FOR_MATCH, _FOR_EVIDENCE, _AGAINST_TURNING = 4.0, 3.0, 0.1
 # Spans in pixels: at which a path enters, kernels are compared, and their turn by 180° is decided.
-_ENTERING, _COMPARED, _TURNED = 20, 12, 24
+_ENTERING, _COMPARED, _TURNED = 18, 12, 24
 # Finer levels add little to a kernel of these spans: for the network, the cartoon, and the check.
-_MOST_FOR_NETWORK, _MOST_FOR_CARTOON, _MOST_FOR_CHECK = 60, 130, 36
+_MOST_FOR_NETWORK, _MOST_FOR_CARTOON, _MOST_FOR_CHECK = 60, 160, 36
 # Kernels lead to the same result if their `shapes.similarity` is above this.
 _ALIKE = 0.9
 
