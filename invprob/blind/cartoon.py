@@ -169,7 +169,7 @@ def evidence(patches: Tensor, is_linear: bool, kernels: list[Tensor]) -> Tensor:
         misfit = (blurred - irfft2(rfft2(cartoon) * blur, canvas.grid)).square()
         edges = (10 * _squared_length(_gradient(cartoon))).clamp_max(1)
         drawing = (((misfit + edges) * weight).sum() + 1e-9).log()
-        return drawing + _FOR_RINGING * _ringing(canvas, blurred, blur, weight)
+        return torch.add(drawing, _FOR_RINGING * _ringing(canvas, blurred, blur, weight))
 
     costs = torch.stack(list(in_parallel(cost, stack.unbind(), allowed_threads())))
     return costs[0] - costs[1:]
@@ -191,7 +191,7 @@ def _ringing(canvas: Canvas, blurred: Tensor, blur: Tensor, weight: Tensor) -> T
     for dim in (2, 3):
         energy = energy.lerp(energy.roll(1, dim).lerp(energy.roll(-1, dim), 0.5), 0.5)
     variance = energy + 0.01 * (energy * weight).sum() + 1e-20
-    return (variance.log() * weight).sum() - 2 * torch.log(inverse * flattening).mean()
+    return torch.sum(variance.log() * weight) - 2 * torch.log(inverse * flattening).mean()
 
 
 def _gradient(image: Tensor) -> Tensor:

@@ -138,7 +138,7 @@ class Likelihood:
         basis, floor = torch.linalg.qr(smooth.T).Q, _FILLED * (1 + (radius / _NOISY) ** 2)
         spectra = self._power, (strokes @ self._frequencies).sinc().square() + floor
         data, models = (a - a @ basis @ basis.T for a in (s.log() * weights for s in spectra))
-        return normalize(data) @ models.T.div(models.norm(dim=1) + 2)
+        return normalize(data).mm(models.T / (models.norm(dim=1) + 2))
 
     def _transfer(self, trails: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """And its factors, (N, T, frequencies) along each axis."""

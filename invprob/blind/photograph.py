@@ -119,7 +119,7 @@ def _edge_strength(layers: Tensor, side: int, stride: int) -> Tensor:
     weight = (usable[:, 1:].minimum(usable[:, :-1]) > 0.99) / (down.hypot(across) + 1e-6)
     products = torch.stack([down * down, across * across, down * across]) * weight
     dd, aa, da = avg_pool2d(avg_pool2d(products, (side, 1), (stride, 1)), (1, side), (1, stride))
-    return (dd + aa) / 2 - ((dd - aa) / 2).hypot(da) + 1e-4 * (dd + aa) + 1e-12
+    return torch.add((dd + aa) / 2 - ((dd - aa) / 2).hypot(da) + 1e-4 * (dd + aa), 1e-12)
 
 
 def noise_deviation(grey: Tensor) -> Tensor:

@@ -114,13 +114,11 @@ def _sweep(cell: Cell, method: Method, observed: _Observed, stored: Stored) -> N
     prior = build_prior(method, A.in_shape, cell.loaded.folder)
     prior = prior.to(observed.x.device) if hasattr(prior, "to") else prior
     betas: Any = method.betas(cell.fidelity) or [None]
-    is_automatic = method.solver in AUTOMATIC
+    defaults: list[Any] = [None if method.solver in AUTOMATIC else eps for eps in observed.eps]
     grid: list[dict[str, Any]] = [
         {"image": image, "beta": beta, "eps": eps if is_bp else None}
-        for image, default in enumerate(observed.eps)
-        for beta, eps in itertools.product(
-            betas, (is_bp and method.eps) or [None if is_automatic else default]
-        )
+        for image, default in enumerate(defaults)
+        for beta, eps in itertools.product(betas, (is_bp and method.eps) or [default])
     ]
     # Both terms of a quadratic cost scale alike, so its β has no unit.
     unit = 1 if method.prior == "tikhonov" else cell.loaded.study.range**2

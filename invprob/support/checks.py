@@ -24,7 +24,8 @@ _postponed: ContextVar[list[tuple[Tensor, Callable[[], None]]] | None] = Context
 @contextmanager
 def checks_at_the_end() -> Iterator[None]:
     """Within the block, `on_fault` does not wait for a GPU. All its flags are read at the end."""
-    token = _postponed.set(waiting := [])
+    waiting: list[tuple[Tensor, Callable[[], None]]] = []
+    token = _postponed.set(waiting)
     try:
         yield
     finally:
