@@ -79,7 +79,7 @@ def _faces(device: torch.device, steps: int) -> Iterator[Entry]:
 
     yield f"`recover_latent`, {steps} steps", search, "a plain loop", plain_search
 
-    recipe, pixels = ip.Recipe(), (255 * faces).byte().cpu()
+    recipe, pixels = ip.Recipe(batch_size=len(faces)), (255 * faces).byte().cpu()
     trainer = GanTrainer(recipe, pixels, device)
     maker, judge = (
         ip.Generator(recipe.width).to(device),

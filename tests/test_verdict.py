@@ -9,7 +9,7 @@ from skimage import data
 
 from invprob.training.alignment import aligned
 from invprob.training.regression import fit
-from invprob.training.verdict.photographs import SCENES, simulate
+from invprob.training.verdict.photographs import simulate
 
 
 def test_a_linear_fit_is_ridge_regression():
@@ -39,14 +39,14 @@ def test_alignment_follows_a_slight_turn():
     assert after < before / 3
 
 
-@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize("scene", ["day", "night", "text"])
 def test_a_simulated_shake_is_best_explained_by_its_own_kernel(scene, tmp_path):
     Image.fromarray(data.astronaut()).save(tmp_path / "sharp.png")
     rng = torch.Generator().manual_seed(4)
     case = simulate([tmp_path / "sharp.png"], 200, scene, "shake", 15, rng, is_clean=True)
     truth, y = (each[0, 0].numpy() for each in (case.truth, case.y))
     # The truth is clipped, so it cannot explain the trails of lights.
-    is_plain = ndimage.maximum_filter(truth, 21) < 0.99 if scene in ("day", "night") else np.s_[:]
+    is_plain = ndimage.maximum_filter(truth, 21) < 0.99 if scene != "text" else np.s_[:]
     # The blur may mix anything from stored values to light.
     right, mirrored = (
         min(

@@ -1,7 +1,6 @@
 """The networks and optimisers of a DCGAN run, and one step of their training."""
 
 import copy
-import functools
 import inspect
 from pathlib import Path
 from typing import Any
@@ -35,7 +34,7 @@ class GanTrainer(Trainer):
         super().__init__(recipe.seed, recipe.precision, device)
         fits = device.type == "cpu" or pixels.nbytes < available_bytes(device) // 2
         self.recipe, self.pixels = recipe, pixels.to(device) if fits else pixels
-        self._order = functools.lru_cache(1)(self._shuffled)
+        self._orders: dict[int, Tensor] = {}
         with torch.random.fork_rng(devices=[]):
             generator = Generator(recipe.width)
             self.networks = nn.ModuleDict({"generator": generator})
@@ -119,9 +118,11 @@ class GanTrainer(Trainer):
         mirrored = Constant(torch.rand(len(pixels), 1, 1, 1, generator=rng) < 0.5).like(pixels)
         return pixels.flip(-1).where(mirrored, pixels).contiguous(memory_format=torch.channels_last)
 
-    def _shuffled(self, epoch: int) -> Tensor:
-        order = torch.randperm(len(self.pixels), generator=self.rng(_ORDER, epoch))
-        return order.to(self.pixels.device)
+    def _order(self, epoch: int) -> Tensor:
+        if epoch not in self._orders:
+            order = torch.randperm(len(self.pixels), generator=self.rng(_ORDER, epoch))
+            self._orders = {epoch: order.to(self.pixels.device)}
+        return self._orders[epoch]
 
     def _generate(self, real: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """A generated batch, and the encoder's loss on the half of it that reconstructs `real`."""
