@@ -25,7 +25,7 @@ def test_a_drawn_trail_keeps_its_mass_and_its_mean():
 
 def test_a_straight_path_is_found_from_its_stripes():
     blurred = degraded(skimage.data.grass()[:256, :256], ip.kernels.motion(13, 30), 1)
-    _, straight = camera._starts(Photograph(tensor(blurred)), False, shapes.point())
+    _, straight, _ = camera._starts(Photograph(tensor(blurred)), False, shapes.point())
     trail = straight.trails(torch.zeros(1, 2))[0]
     stroke = (trail[-1] - trail[0]) * (trail[-1, 1] - trail[0, 1]).sign()
     assert stroke.tolist() == pytest.approx([-6.5, 11.3], abs=1.5)

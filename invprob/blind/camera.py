@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate, pad
 
 from invprob.blind import shapes
+from invprob.blind.density import winding_poses
 from invprob.blind.likelihood import Likelihood
 from invprob.blind.photograph import Photograph
 from invprob.operators.transforms import fast_length
@@ -28,8 +29,8 @@ _POSES, _STEPS, _STEP_LENGTH = 64, 24, 0.2
 _AREA, _LEAST_PATCHES = 440**2, 12
 # Straight strokes are sought in so many patches of this side, in a copy of about the third side.
 _STROKES, _STROKE_PATCH, _STROKE_SIDE = 30, 80, 480
-# A straight path goes on only if its cost is lower by this much.
-_AGAINST_STRAIGHT = 0.01
+# A start other than the kernel goes on only if its cost is lower by this much.
+_AGAINST_OTHERS = 0.005
 # One unit of roll or forward movement shifts a corner this far, and so a typical place about 1.
 _AT_CORNER, _SHIFTS = 1.3, Constant(torch.eye(2))
 _CORNERS = torch.tensor([[0.45, 0.65], [-0.45, 0.65], [0.45, -0.65], [-0.45, -0.65]])
@@ -79,10 +80,9 @@ def camera_path(photo: Photograph, is_linear: bool, kernel: Tensor) -> tuple[Cam
     Also returns how much likelier the path makes the picture than no blur, and than no roll.
     """
     fit, starts = partial(_fitted, photo, is_linear), _starts(photo, is_linear, kernel)
-    even, (straight, *_) = in_parallel(partial(fit, 2), starts, allowed_threads())
-    path, likelihood, places = even
-    if _costs(likelihood, places, path, straight).diff() < -_AGAINST_STRAIGHT:
-        path = straight
+    fits = list(in_parallel(partial(fit, 2), starts, allowed_threads()))
+    costs = _costs(*fits[0][1:], *(each[0] for each in fits))
+    path = fits[int((costs + _AGAINST_OTHERS * (torch.arange(len(fits)) > 0)).argmin())][0]
     for coarser in (math.sqrt(2), 1):
         path, likelihood, places = fit(coarser, path)
     rivals = CameraPath(0 * path.poses), CameraPath(pad(path.poses[:, :2], (0, 2)))
@@ -137,7 +137,7 @@ def _fitted(
 
 
 def _starts(photo: Photograph, is_linear: bool, kernel: Tensor) -> list[CameraPath]:
-    """Poses that draw the kernel everywhere, and the best steady movement.
+    """Poses that draw the kernel everywhere, the best steady movement, and a winding one.
 
     Every movement is tried against the stripes in the patches' spectra, which finds a roll that is
     too large for one kernel to lead to.
@@ -156,10 +156,11 @@ def _starts(photo: Photograph, is_linear: bool, kernel: Tensor) -> list[CameraPa
     best = movements.index_select(0, total.argmax()).cpu()
     times = (torch.arange(_POSES) + 0.5) / _POSES
     taps = torch.unravel_index(torch.searchsorted(kernel.flatten().cumsum(0), times), kernel.shape)
+    winding = winding_poses(photo, is_linear, partial(_motions, perspective=0.25), _POSES)
     starts = pad(torch.stack(taps, 1), (0, 2)), pad(times[:, None] * best * reduction, (0, 1))
     # Poses that coincide would never part, and a straight chain would not bend.
     jitter = pad(torch.rand(_POSES, 3, generator=torch.Generator().manual_seed(0)) / 2, (0, 1))
-    return [CameraPath(poses + jitter - (poses + jitter).mean(0)) for poses in starts]
+    return [CameraPath(poses + jitter - (poses + jitter).mean(0)) for poses in (*starts, winding)]
 
 
 def _in_order(poses: Tensor) -> Tensor:

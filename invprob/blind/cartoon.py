@@ -112,9 +112,9 @@ def refined(patches: Tensor, is_linear: bool, kernel: Tensor) -> Tensor:
 
     def normal_equations(blur: Tensor, l0_weight: Tensor, planes: Tensor) -> Tensor:
         cartoon, planes[:, :1] = canvas.drawn(planes, blur, l0_weight, _TO_REFINE)
-        slopes = _gradient(cartoon)
-        edges = rfft2(slopes.mul_(_squared_length(slopes).gt_(_WEAKEST_EDGE)))
-        residual = _gradient(planes[:, :1]).sub_(irfft2(edges * blur, canvas.grid))
+        slopes = gradient(cartoon)
+        edges = rfft2(slopes.mul_(squared_length(slopes).gt_(_WEAKEST_EDGE)))
+        residual = gradient(planes[:, :1]).sub_(irfft2(edges * blur, canvas.grid))
         edges, residual = edges.conj_physical(), rfft2(residual.mul_(planes[:, 1:2]))
         return torch.stack([a[:, 0] + a[:, 1] for a in (edges * edges.conj(), edges * residual)], 1)
 
@@ -167,7 +167,7 @@ def evidence(patches: Tensor, is_linear: bool, kernels: list[Tensor]) -> Tensor:
         blur = transfer(kernel, canvas.grid)
         cartoon, blurred = canvas.drawn(canvas.planes, blur, 1.0, _TO_CHECK)
         misfit = (blurred - irfft2(rfft2(cartoon) * blur, canvas.grid)).square()
-        edges = (10 * _squared_length(_gradient(cartoon))).clamp_max(1)
+        edges = (10 * squared_length(gradient(cartoon))).clamp_max(1)
         drawing = (((misfit + edges) * weight).sum() + 1e-9).log()
         return torch.add(drawing, _FOR_RINGING * _ringing(canvas, blurred, blur, weight))
 
@@ -187,18 +187,18 @@ def _ringing(canvas: Canvas, blurred: Tensor, blur: Tensor, weight: Tensor) -> T
     correlation = irfft2(power(spectrum).sum((0, 1)) * canvas.laplacian, grid)
     window = (-lag_lengths(grid, blur.device).square() / 4).clamp_min(-30).exp()
     flattening = rfft2(correlation * window).real.clamp_min(1e-6).rsqrt()
-    energy = _squared_length(_gradient(irfft2(spectrum * flattening, grid)))
+    energy = squared_length(gradient(irfft2(spectrum * flattening, grid)))
     for dim in (2, 3):
         energy = energy.lerp(energy.roll(1, dim).lerp(energy.roll(-1, dim), 0.5), 0.5)
     variance = energy + 0.01 * (energy * weight).sum() + 1e-20
     return torch.sum(variance.log() * weight) - 2 * torch.log(inverse * flattening).mean()
 
 
-def _gradient(image: Tensor) -> Tensor:
+def gradient(image: Tensor) -> Tensor:
     """Periodic differences across and down, as two channels."""
     return torch.cat([image.roll(-1, 3), image.roll(-1, 2)], 1).sub_(image)
 
 
-def _squared_length(slopes: Tensor) -> Tensor:
+def squared_length(slopes: Tensor) -> Tensor:
     across, down = slopes.chunk(2, 1)
     return (across * across).addcmul_(down, down)

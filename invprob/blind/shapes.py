@@ -49,7 +49,7 @@ def pruned(kernel: Tensor, island: float = 0.0, limit: int = 2**20) -> Tensor:
     return cut if not (rows or columns) else pruned(cut, 0, limit) if cut.any() else point()
 
 
-def _tents(places: Tensor, reach: int, width: float = 1.0) -> Tensor:
+def tents(places: Tensor, reach: int, width: float = 1.0) -> Tensor:
     """(…, 2·reach + 1, P): the weights of linear interpolation, for places (…, P)."""
     pixels = torch.arange(-reach, reach + 1, device=places.device)
     return (1 - (pixels[:, None] - places[..., None, :]).abs() / width).clamp_min(0)
@@ -58,14 +58,14 @@ def _tents(places: Tensor, reach: int, width: float = 1.0) -> Tensor:
 def zoomed(kernel: Tensor, factor: float) -> Tensor:
     """The same blur in a picture `factor` times as large, by linear interpolation."""
     lines = (factor * (torch.arange(n) - n // 2).to(kernel) for n in kernel.shape)
-    down, across = (_tents(a, math.ceil(len(a) / 2 * factor), max(factor, 1)) for a in lines)
+    down, across = (tents(a, math.ceil(len(a) / 2 * factor), max(factor, 1)) for a in lines)
     result = down @ kernel @ across.T
     return result / result.sum()
 
 
 def drawn(points: Tensor, reach: int, weights: Tensor | None = None) -> Tensor:
     """The kernels of trails (…, P, 2), whose points have equal weights unless told."""
-    rows, columns = _tents(points.clamp(-reach, reach).mT, reach).unbind(-3)
+    rows, columns = tents(points.clamp(-reach, reach).mT, reach).unbind(-3)
     return rows * (1 / points.shape[-2] if weights is None else weights[..., None, :]) @ columns.mT
 
 
@@ -96,7 +96,7 @@ def span(kernel: Tensor) -> int:
 def boxed(kernels: Tensor, reach: int) -> Tensor:
     """Each in a square of this radius, with the middle of that box at the centre."""
     down, across = (
-        _tents(torch.arange(n, device=kernels.device) - (first + last) // 2, reach).to(kernels)
+        tents(torch.arange(n, device=kernels.device) - (first + last) // 2, reach).to(kernels)
         for n, (first, last) in zip(kernels.shape[-2:], _ends(kernels), strict=True)
     )
     cut = down @ kernels @ across.mT + 1e-20
