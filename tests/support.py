@@ -107,7 +107,7 @@ def python(*arguments, check=True, env=None, **options):
     return done
 
 
-def torchrun(line, check=True):
+def torchrun(line, check=True, program="-m invprob"):
     """Runs a command line on two CPU ranks that meet on loopback."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -116,5 +116,5 @@ def torchrun(line, check=True):
         f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
     )
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    words = f"{launch} -m invprob {line} --device cpu".split()
+    words = f"{launch} {program} {line} --device cpu".split()
     return python(*words, check=check, env=loopback, timeout=200)

@@ -1,6 +1,7 @@
 import pickle
 import shutil
 import signal
+import sys
 import zipfile
 from pathlib import Path
 
@@ -105,6 +106,20 @@ def test_two_ranks_train_and_resume_as_one_run(cli, faces):
     torchrun(f"train-gan {faces} -o cut --steps 2 {FLAGS}")
     torchrun(f"train-gan {faces} -o cut --steps 4 {FLAGS}")
     assert same_weights("whole", "cut")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the names of threads from /proc")
+def test_no_thread_of_the_ranks_outlives_the_training(faces):
+    """One that is still there when Python exits can abort the process."""
+    Path("threads.py").write_text(
+        "import pathlib, sys, invprob as ip\n"
+        f"ip.train_gan(ip.load_faces([sys.argv[1]]), 'run', ip.Recipe(**{TINY}), steps=2,\n"
+        "    device='cpu')\n"
+        "print([p.read_text() for p in pathlib.Path('/proc/self/task').glob('*/comm')])"
+    )
+    names = torchrun(faces, program="threads.py").stdout
+    assert "python" in names
+    assert "gloo" not in names
 
 
 @pytest.mark.parametrize("prefix", ["", "module."])

@@ -70,8 +70,10 @@ def train_gan(
     with training_group(device):
         trainer = GanTrainer(recipe, pixels, device)
         interrupted = Run(trainer, folder, identity).train(steps, minutes, save_every, progress)
-    seen = trainer.step * recipe.batch_size
-    return TrainingResult(folder / trainer.product, trainer.step, seen, interrupted)
+        step = trainer.step
+        # It holds the group, which can end its threads safely only if nothing else does.
+        del trainer
+    return TrainingResult(folder / GanTrainer.product, step, step * recipe.batch_size, interrupted)
 
 
 def _training_pixels(faces: Faces, recipe: Recipe) -> Tensor:

@@ -1,5 +1,6 @@
 """Choosing a device, and sharing work among the processes that `torchrun` starts."""
 
+import importlib
 import os
 import re
 from collections.abc import Iterator
@@ -102,6 +103,9 @@ def _joined(backend: str) -> Iterator[None]:
     if world_size() == 1 or dist.is_initialized():
         yield
         return
+    # Optimisers import this module, whose default arguments would then keep the group for ever. Its
+    # threads would outlive the interpreter, and at times abort the process as it exits.
+    importlib.import_module("torch.distributed.nn")
     with _output_to_stderr():
         # Ranks with uneven shares of work may wait long for each other.
         dist.init_process_group(backend, timeout=timedelta(days=1))
