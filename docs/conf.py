@@ -13,6 +13,7 @@ CONTENTS = {
         "docs/app",
         "docs/blind",
         "docs/field",
+        "docs/bursts",
         "docs/microscopy",
         "docs/astronomy",
         "docs/tomography",
@@ -21,7 +22,13 @@ CONTENTS = {
         "docs/files",
         f"{GALLERY}/index",
     ],
-    "Understand and tune": ["docs/cost", "docs/automatic", "docs/sensor", "docs/fidelities"],
+    "Understand and tune": [
+        "docs/cost",
+        "docs/automatic",
+        "docs/sensor",
+        "docs/fidelities",
+        "docs/sampling",
+    ],
     "Build and train": ["docs/extending", "docs/learned", "docs/gan", "docs/gpu", "docs/api"],
     "Measure": ["docs/studies", "docs/reproduction", "docs/benchmarks"],
     "The project": [

@@ -30,6 +30,7 @@ from .priors.tikhonov import Tikhonov
 from .priors.tv import TV
 from .restoration.api import deblur, denoise, estimate_kernel, inpaint, restore, upscale
 from .restoration.deconvolution import deconvolve
+from .restoration.merging import merge
 from .restoration.noise import estimate_noise
 from .restoration.results import Restoration
 from .solvers.admm import admm
@@ -38,6 +39,7 @@ from .solvers.latent import LatentResult, recover_latent
 from .solvers.loop import Result
 from .solvers.proximal import fista, ista
 from .solvers.richardson_lucy import richardson_lucy
+from .solvers.sampling import sample
 from .support.errors import ConvergenceWarning, InputError
 from .support.metrics import psnr, ssim
 from .support.schedules import geometric
@@ -99,11 +101,13 @@ __all__ = [
     "kernels",
     "load_faces",
     "load_generator",
+    "merge",
     "psnr",
     "read",
     "recover_latent",
     "restore",
     "richardson_lucy",
+    "sample",
     "ssim",
     "theory",
     "train_denoiser",

@@ -11,6 +11,7 @@ LAYERS = [
     {"solvers", "theory", "advice"},
     {"sensor"},
     {"blind"},
+    {"bursts"},
     {"restoration", "io"},
     {"training", "tomography"},
     {"gan"},

@@ -129,20 +129,22 @@ def refined(patches: Tensor, is_linear: bool, kernel: Tensor) -> Tensor:
     return shapes.pruned(kernel.cpu(), _ISLAND)
 
 
-def fit(kernel: Tensor, curvature: Tensor, descent: Tensor) -> Tensor:
+def fit(kernel: Tensor, curvature: Tensor, descent: Tensor, caution: float = 1.0) -> Tensor:
     """FISTA over k ≥ 0 on ½dᵀ(curvature ∗ d) − descentᵀd + ½·ridge·‖k‖², where d = k − kernel.
 
-    `curvature` and `descent` are periodic, with the origin at index 0.
+    `curvature` and `descent` are periodic, with the origin at index 0. `caution` scales the ridge,
+    and the cost of each weight.
     """
     (height, width), scale = kernel.shape, curvature[0, 0] + 1e-20
     grid = fast_length(2 * height - 1), fast_length(2 * width - 1)
     taps = curvature.roll((height - 1, width - 1), (0, 1))[: 2 * height - 1, : 2 * width - 1]
-    hessian = transfer(taps / scale, grid) + _RIDGE
+    hessian = transfer(taps / scale, grid) + caution * _RIDGE
     # A weight costs more where its neighbours are small, which favours a connected trail.
     nearby = avg_pool2d(kernel[None], 3, 1, 1)[0]
     cost = shapes.typical_weight(kernel) / (nearby / shapes.typical_weight(nearby) + 0.1)
     slope = descent.roll((height // 2, width // 2), (0, 1))[:height, :width] / scale
-    slope, step = slope - _SPARSITY * cost - _RIDGE * kernel, 1 / (hessian.abs().max() + 1e-20)
+    slope = slope - caution * _SPARSITY * cost - caution * _RIDGE * kernel
+    step = 1 / (hessian.abs().max() + 1e-20)
     fitted = ahead = kernel
     for count in range(_FISTA_STEPS):
         curved = irfft2(rfft2(ahead - kernel, grid) * hessian, grid)[:height, :width]

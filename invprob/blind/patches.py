@@ -89,7 +89,7 @@ def compressed(values: Tensor) -> Tensor:
     return values * (values.square() + 1).sqrt().rsqrt()
 
 
-def transfer(kernel: Tensor, grid: tuple[int, int]) -> Tensor:
+def transfer(kernel: Tensor, grid: tuple[int, ...]) -> Tensor:
     """The spectrum of a centred kernel, or of each of several."""
     height, width = kernel.shape[-2:]
     placed = pad(kernel, (0, grid[1] - width, 0, grid[0] - height))

@@ -93,6 +93,10 @@ def command(
     """
     if kernel is not None and kernel_size is not None:
         raise click.UsageError("--kernel-size is for an estimated kernel; leave out --kernel or it")
+    if kernel is None and flags["uncertainty"]:
+        raise click.UsageError(
+            "--uncertainty needs --kernel: an estimated one's error is not known"
+        )
     from invprob.cli.restoring import restore_files
     from invprob.cli.stacks import Blurs
     from invprob.cli.tasks import FileTask, Piece

@@ -101,9 +101,15 @@ def _psnr(x: Array, truth: Array) -> float:
 
 
 def comparison(
-    before: Picture, after: Picture, truth: Array | None, peak: float, kernel: Array | None
+    before: Picture,
+    after: Picture,
+    std: Picture | None = None,
+    *,
+    truth: Array | None,
+    peak: float,
+    kernel: Array | None,
 ) -> "Figure":
-    from invprob.support.figures import add_kernel, picture_grid
+    from invprob.support.figures import add_kernel, picture_grid, scaled_panel
 
     def shown(values: Array) -> Array:
         values = 1 - values if before.levels.is_white_at_zero else values
@@ -111,7 +117,9 @@ def comparison(
 
     panels = {"input": before.planes()[0] / peak, "restored": after.planes()[0] / peak}
     panels |= {} if truth is None else {"reference": truth[0]}
-    figure = picture_grid([[(name, shown(values)) for name, values in panels.items()]], 5)
+    row = [(name, shown(values)) for name, values in panels.items()]
+    row += [] if std is None else [scaled_panel("uncertainty", std.planes()[0].mean(-1))]
+    figure = picture_grid([row], 5)
     if kernel is not None:
         add_kernel(figure, kernel)
     return figure

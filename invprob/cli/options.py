@@ -155,6 +155,13 @@ strength = click.option(
     help="How much to smooth, compared with the automatic choice: 2 is smoother, and 0.5 keeps "
     "more detail and more grain. Default: 1.",
 )
+uncertainty = click.option(
+    "--uncertainty",
+    type=PATH,
+    metavar="FILE",
+    help="Also write how far each value may be from the truth, as a standard deviation in the "
+    "result's units: .tif or .npy. It takes tens of times as long.",
+)
 
 
 def output(help: str, default: str | None = None) -> Decorator:
@@ -234,7 +241,7 @@ def restoring(has_fidelity: bool = True) -> Decorator:
         click.option("--figure", type=PATH, help="Also draw the input and result side by side."),
         suffix,
         overwrite,
-        *([_solving] if has_fidelity else []),
+        *([uncertainty, _solving] if has_fidelity else []),
         expert_option(
             "--weights", type=PATH, help="A trained network's file, for --prior learned or drunet."
         ),

@@ -62,6 +62,8 @@ def _rows(context: click.Context, flag: click.Parameter, text: str | None) -> sl
     "the noise is low.",
 )
 @options.strength
+@options.uncertainty
+@click.option("--figure", type=options.PATH, help="Also draw the middle slice.")
 @options.overwrite
 @helping.expert_option("--radians", "are_radians", is_flag=True, help="The angles are in radians.")
 @helping.expert_option(

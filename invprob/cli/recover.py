@@ -43,6 +43,12 @@ from invprob.cli.terminal import print_table, progress_bar, show_warning
 @click.option(
     "--back-project", is_flag=True, help="Last, correct each face so that it fits the measurements."
 )
+@click.option(
+    "--compare",
+    metavar="PRIOR",
+    help="Also recover each face as the mean of eight samples under this prior: learned, bm3d, or "
+    "the name or folder of a diffusion model.",
+)
 @helping.expert_option(
     "--generator",
     type=options.PATH,
@@ -77,6 +83,7 @@ def command(
     output: Path,
     problem: str,
     fidelity: str,
+    compare: str | None,
     generator: Path | None,
     noise: float,
     iterations: int,
@@ -101,7 +108,7 @@ def command(
     search |= {"generator": str(generator)} if generator else {}
     fidelities = ["ls", "bp"] if fidelity == "both" else [fidelity]
     study = face_study(
-        faces, problem, noise, fidelities, {"iterations": iterations, "options": search}
+        faces, problem, noise, fidelities, {"iterations": iterations, "options": search}, compare
     )
     with progress_bar("recovering", "batch") as update:
         outcomes = run_studies([study], output, chosen, progress=update)

@@ -20,11 +20,11 @@ from invprob.cli.tasks import FileTask, peak_of, run_task
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar, show_warning
 from invprob.io import formats
 from invprob.io.checks import Wanted, listed
-from invprob.io.fitting import holds_missing
+from invprob.io.fitting import holds_floats, holds_missing
 from invprob.io.identify import identify
 from invprob.io.images import check_writable, read_pictures, write_pictures
 from invprob.io.kernels import check_kernel_name, write_kernel
-from invprob.io.picture import Picture
+from invprob.io.picture import Array, Picture
 from invprob.io.resampling import with_flux_kept
 from invprob.restoration.progress import share
 from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
@@ -45,6 +45,7 @@ class _Run:
     reference: Path | None
     figure: Path | None
     save_kernel: Path | None
+    uncertainty: Path | None
     overwrite: bool
     ledger: Ledger
     settings: dict[str, Any]
@@ -77,31 +78,26 @@ def restore_files(
     reference: Path | None = None,
     figure: Path | None = None,
     save_kernel: Path | None = None,
+    uncertainty: Path | None = None,
     as_json: bool = False,
     overwrite: bool = False,
     **settings: Any,
 ) -> int:
     """Run `task` on each file, with `settings` as its keywords. Returns the exit status."""
     settings["device"] = choose_device(settings["device"])
-    run = _Run(
-        task,
-        inputs,
-        output,
-        part,
-        prior,
-        reference,
-        figure,
-        save_kernel,
-        overwrite,
-        Ledger(task.name),
-        settings,
-    )
+    extras = reference, figure, save_kernel, uncertainty
+    run = _Run(task, inputs, output, part, prior, *extras, overwrite, Ledger(task.name), settings)
     jobs = _checked_jobs(run, suffix, [*task.helpers, *filter(None, (weights, reference))])
     if figure:
         check_figure(figure, overwrite)
     if save_kernel:
         check_new(save_kernel, overwrite)
         check_kernel_name(save_kernel)
+    if uncertainty:
+        check_new(uncertainty, overwrite)
+        if not holds_floats(uncertainty):
+            raise InputError(f"{uncertainty}: deviations are floats, so end it in .tif or .npy")
+        settings["uncertainty"] = True
     settings |= _prior_keyword(prior, weights)
     failures = 0
     for job in jobs[rank() :: world_size()]:
@@ -150,9 +146,10 @@ def _checked_jobs(run: _Run, suffix: str | None, helpers: list[Path]) -> list[Jo
         click.echo(f"invprob: left out, {reason}: {listed(left_out)}", err=True)
     if run.reference and not run.reference.exists():
         raise InputError(f"{run.reference}: no such file or folder")
-    extras = [path for path in (run.figure, run.save_kernel) if path]
+    extras = [path for path in (run.figure, run.save_kernel, run.uncertainty) if path]
     if len(jobs) > 1 and (extras or (run.reference and not run.reference.is_dir())):
-        raise InputError("--figure, --save-kernel and a file as --reference go with one input only")
+        flags = "--figure, --save-kernel, --uncertainty and a file as --reference"
+        raise InputError(f"{flags} go with one input only")
     helpers = [*helpers, *filter(None, map(run.truth_for, jobs))]
     check_apart((job.target for job in jobs), helpers)
     elsewhere = [job.target for job in jobs if not job.is_in_place]
@@ -177,13 +174,14 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     truth = run.truth_for(job)
     reference = facts.read_reference(truth, pictures[0], task.sides(pictures[0])) if truth else None
     start, peaks = time.perf_counter(), [run.settings.get("peak") or peak_of(p) for p in pictures]
-    restored, results = [], []
+    restored, deviations, results = [], [], []
     with naming(job.source), progress_bar(job.source.name) as update:
         for index, (picture, peak) in enumerate(zip(pictures, peaks, strict=True)):
             settings = run.settings | {"peak": peak}
             progress = share(update, index, len(pictures))
-            new, pieces = run_task(task, picture, settings, progress, holds_missing(kind))
+            new, std, pieces = run_task(task, picture, settings, progress, holds_missing(kind))
             restored.append(new)
+            deviations += [] if std is None else [_plain_picture(std, new)]
             results += pieces
     found = facts.gather(job, task, peaks[0], results, time.perf_counter() - start)
     if not task.gather and (prior := run.prior or results[0].prior):
@@ -205,14 +203,20 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
         write_kernel(run.save_kernel, field or kernel, run.listing(run.save_kernel))
         if len(results) > 1:
             click.echo(f"{run.save_kernel}: is the kernel of the first page", err=True)
+    if run.uncertainty:
+        write_pictures(run.uncertainty, deviations, None, run.listing(run.uncertainty))
     if run.figure:
         from invprob.support.figures import save_figure
 
         kernel = field.kernels.numpy() if field else kernel
         draw = task.draw or partial(facts.comparison, truth=reference, peak=peaks[0], kernel=kernel)
-        drawn = draw(pictures[0], restored[0])
+        drawn = draw(pictures[0], restored[0], *deviations[:1])
         save_figure(drawn, run.figure, run.listing(run.figure))
     return found
+
+
+def _plain_picture(values: Array, like: Picture) -> Picture:
+    return Picture(values, like.axes, like.spacing, like.units, name=like.name, index=like.index)
 
 
 def _is_unchanged(job: Job, before: list[Picture], after: list[Picture]) -> bool:

@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import torch
 import torch.distributed as dist
 
 import invprob
 from invprob.cli.jobs import check_apart
 from invprob.cli.ledger import Ledger
-from invprob.cli.options import check_new
+from invprob.cli.options import check_figure, check_new
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar, show_warning
 from invprob.operators.radon.kernels import LANES
 from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
@@ -43,8 +44,10 @@ class _OtherRankFailed(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
+    """`targets` are the slices' file, and perhaps their deviations'."""
+
     source: Path
-    target: Path
+    targets: list[Path]
     rows: slice
     may_replace: bool
     settings: str
@@ -66,6 +69,8 @@ def reconstruct_files(
     overwrite: bool,
     device: str,
     as_json: bool,
+    uncertainty: Path | None,
+    figure: Path | None,
     **flags: Any,
 ) -> int:
     """Returns the exit status."""
@@ -76,9 +81,17 @@ def reconstruct_files(
             flags["angles"] = parse_angles(flags["angles"])
     given = Given(**{field.name: flags.pop(field.name) for field in dataclasses.fields(Given)})
     flags["prior"] = None if fbp else flags["prior"]
-    choices, chosen = Choices(**flags), choose_device(device)
+    choices, chosen = Choices(**flags, uncertainty=bool(uncertainty)), choose_device(device)
     jobs, failures = _jobs(inputs, output), 0
-    check_apart([target for _, target in jobs], [*(source for source, _ in jobs), *helpers])
+    extras = [path for path in (uncertainty, figure) if path]
+    if extras and len(jobs) > 1:
+        raise InputError("--uncertainty and --figure go with one scan only")
+    if uncertainty and fbp:
+        raise InputError("--uncertainty needs a prior, and --fbp has none; leave one out")
+    if figure:
+        check_figure(figure, overwrite)
+    sources, targets = zip(*jobs, strict=True)
+    check_apart([*targets, *extras], [*sources, *helpers])
     ledger = Ledger("reconstruct")
     with process_group(chosen):
         for source, target in jobs:
@@ -87,12 +100,16 @@ def reconstruct_files(
                     ledger.check_settings(target)
                     click.echo(f"{target}: exists; pass --overwrite to redo it", err=True)
                     continue
+                written = [target, *filter(None, [uncertainty])]
                 with _together():
-                    volumes.check_name(target)
-                    check_new(target, overwrite)
-                    check_creatable(target)
-                job = _Job(source, target, rows, overwrite, ledger.settings)
+                    for path in written:
+                        volumes.check_name(path)
+                        check_new(path, overwrite)
+                        check_creatable(path)
+                job = _Job(source, written, rows, overwrite, ledger.settings)
                 facts = _reconstruct(job, given, choices, chosen)
+                if figure and rank() == 0:
+                    _draw(written, figure)
                 if len(jobs) > 1 and rank() == 0:
                     ledger.record(target, target, is_apart=True)
             except (InputError, OSError, MemoryError, _OtherRankFailed) as error:
@@ -144,7 +161,7 @@ def _together() -> Iterator[None]:
 
 @torch.no_grad()
 def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device) -> dict[str, Any]:
-    source, target, rows = job.source, job.target, job.rows
+    source, target, rows = job.source, job.targets[0], job.rows
     start = time.perf_counter()
     scratch = next(folder for folder in target.resolve().parents if folder.exists())
     with ExitStack() as opened, ExitStack() as writing:
@@ -161,11 +178,11 @@ def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device
         with _together():
             if rank() == 0:
                 layout = shape, found.pixel_size, job.digest(shape), job.may_replace
-                volume = writing.enter_context(volumes.writing(target, *layout))
-                shared[:2] = volume, volume.written()
+                files = [writing.enter_context(volumes.writing(t, *layout)) for t in job.targets]
+                shared[:2] = files, np.all([file.written() for file in files], 0)
         if world_size() > 1:
             dist.broadcast_object_list(shared)
-        volume, written, slab = shared
+        files, written, slab = shared
         firsts = [k for k in range(0, len(wanted), slab) if not written[k : k + slab].all()]
         firsts = firsts[rank() :: world_size()]
         with _together(), memory_errors(source), progress_bar(source.name, "slab") as update:
@@ -174,13 +191,22 @@ def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device
                 part = wanted[first : first + slab]
                 with naming(source):
                     slices = found.slices(slice(part.start, part.stop))
-                volume.write(first, slices)
+                for file, values in zip(files, slices, strict=True):
+                    file.write(first, values)
         with _together():
             writing.close()
     method = {"prior": choices.prior, "seconds": round(time.perf_counter() - start, 2)}
-    files = {"input": str(source), "output": str(target), "shape": list(shape)}
+    names = {"input": str(source), "output": str(target), "shape": list(shape)}
     resumed = [f"{written.sum()} slices were taken over from a stopped run"] * bool(written.any())
-    return files | found.facts | method | {"notes": [*found.notes, *resumed]}
+    return names | found.facts | method | {"notes": [*found.notes, *resumed]}
+
+
+def _draw(paths: list[Path], figure: Path) -> None:
+    from invprob.support.figures import picture_grid, save_figure, scaled_panel
+
+    middles = map(volumes.middle_slice, paths)
+    panels = list(map(scaled_panel, ("middle slice", "uncertainty"), middles))
+    save_figure(picture_grid([panels], 5), figure)
 
 
 def _bytes_for_a_slice(side: int, views: int, columns: int) -> int:

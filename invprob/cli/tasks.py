@@ -69,7 +69,7 @@ class FileTask:
     keeps_missing: bool = True
     gather: Callable[[list[Any]], dict[str, Any]] | None = None
     describe: Callable[[dict[str, Any]], str] | None = None
-    draw: "Callable[[Picture, Picture], Figure] | None" = None
+    draw: "Callable[..., Figure] | None" = None
 
     def sides(self, picture: Picture) -> tuple[int, int]:
         return round(self.scale * picture.sides[0]), round(self.scale * picture.sides[1])
@@ -85,8 +85,8 @@ def run_task(
     settings: dict[str, Any],
     progress: Progress | None,
     can_be_missing: bool = True,
-) -> tuple[Picture, list[Any]]:
-    """The restored picture, and each piece's result without its `x`."""
+) -> tuple[Picture, Array | None, list[Any]]:
+    """The restored picture, its uncertainty if asked for, and each piece's result without `x`."""
     _check_room(picture, task)
     rows, missing = picture.axes.index("Y"), picture.missing()
     depth = depth_axis(picture) if task.takes_stacks else None
@@ -103,6 +103,7 @@ def run_task(
     shape = (*picture.stack_shape, *task.sides(picture), *picture.data.shape[rows + 2 :])
     alpha = None if task.takes_stacks else opacity_of(picture)
     opacity = None if alpha is None else np.zeros((len(alpha), *task.sides(picture)))
+    std = np.zeros(shape, np.float32) if settings.get("uncertainty") else None
     count, results = 1 if task.takes_stacks else max(_VALUES_AT_ONCE // data[places[0]].size, 1), []
     for number, first in enumerate(starts := range(0, len(places), count)):
         chosen, report = places[first : first + count], share(progress, number, len(starts))
@@ -118,8 +119,11 @@ def run_task(
             )
             own = None if alpha is None else alpha[planes]
             piece = Piece(Planes(values if has_colour else values[..., None], own), picture, where)
-            x, own, facts = task.restore(piece, **settings, progress=report).x
+            result = task.restore(piece, **settings, progress=report)
+            x, own, facts = result.x
             x = x if has_colour else x[..., 0]
+            if std is not None:
+                std.transpose(order)[at] = result.std.reshape(x.shape)
             if opacity is not None:
                 opacity[planes] = own
         if not first:
@@ -133,7 +137,7 @@ def run_task(
             nearest(a, rows, grid, task.sides(picture)) for a in (missing, picture.data)
         )
         restored[lacking] = blanks[lacking]
-    return resampled(picture, restored, grid, opacity), results
+    return resampled(picture, restored, grid, opacity), std, results
 
 
 def _with_transparent(missing: Array | None, picture: Picture) -> Array | None:

@@ -64,10 +64,17 @@ def build_prior(method: Method, shape: tuple[int, ...], folder: Path) -> Any:
     if method.prior == "learned":
         file = options.pop("path", None)
         return _call(Learned, file and folder / file, **options)
+    if method.prior == "diffusers":
+        from invprob.interop import from_diffusers
+
+        model = str(options.pop("model", ""))
+        return _call(
+            from_diffusers, folder / model if (folder / model).is_dir() else model, **options
+        )
     if method.prior in _PRIORS:
         return _call(_PRIORS[method.prior], **options)
     if ":" not in method.prior:
-        hint = suggestion(method.prior, [*_PRIORS, "learned", "dcgan", "module:name"])
+        hint = suggestion(method.prior, [*_PRIORS, "learned", "diffusers", "dcgan", "module:name"])
         raise InputError(f"unknown prior {method.prior!r}{hint}")
     found = _imported(method.prior, folder)
     if isinstance(found, type):

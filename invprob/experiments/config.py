@@ -36,7 +36,7 @@ _SERVES = {
     "fbp": ("custom",),
 }
 # These choose β and ε themselves, unless they are given.
-AUTOMATIC = ("idbp", "restore")
+AUTOMATIC = ("idbp", "restore", "sample")
 
 
 class _Table(BaseModel):
@@ -87,9 +87,9 @@ class Method(_Table):
     problems: _Many[str] | None = None
     options: dict[str, Any] = {}
     fidelity: _Many[FidelityName] = ["ls", "bp"]
-    solver: Literal["fista", "ista", "admm", "closed-form", "cg", "latent", "idbp", "restore"] = (
-        "fista"
-    )
+    solver: Literal[
+        "fista", "ista", "admm", "closed-form", "cg", "latent", "idbp", "restore", "sample"
+    ] = "fista"
     beta: _Many[_Weight] | None = None
     beta_ls: _Many[_Weight] | None = None
     eps: _Many[_Level] | None = None
@@ -102,7 +102,7 @@ class Method(_Table):
 
     @property
     def fidelities(self) -> list[FidelityName]:
-        return ["bp"] if self.solver == "idbp" else self.fidelity
+        return ["bp"] if self.solver in ("idbp", "sample") else self.fidelity
 
     def betas(self, fidelity: str) -> list[float]:
         return (self.beta_ls if fidelity == "ls" else None) or self.beta or []
@@ -113,8 +113,8 @@ class Method(_Table):
             raise ValueError('the prior "dcgan" and the solver "latent" go together')
         if (self.theory or self.solver in ("closed-form", "cg")) and self.prior != "tikhonov":
             raise ValueError('theory, "closed-form" and "cg" need the prior "tikhonov"')
-        if self.solver == "idbp" and "ls" in self.fidelity and "fidelity" in self.model_fields_set:
-            raise ValueError('the solver "idbp" has no least squares; leave out fidelity')
+        if "fidelity" in self.model_fields_set and set(self.fidelity) - set(self.fidelities):
+            raise ValueError(f'the solver "{self.solver}" has no least squares; leave out fidelity')
         if self.solver == "restore" and "iterations" in self.model_fields_set:
             raise ValueError('the solver "restore" chooses its iterations; leave them out')
         if self.solver not in ("latent", *AUTOMATIC) and not all(map(self.betas, self.fidelity)):

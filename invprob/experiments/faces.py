@@ -12,9 +12,22 @@ _SHOWN = 8
 
 
 def face_study(
-    faces: Faces, problem: str, noise: float, fidelities: list[str], method: dict[str, Any]
+    faces: Faces,
+    problem: str,
+    noise: float,
+    fidelities: list[str],
+    method: dict[str, Any],
+    compared: str | None = None,
 ) -> Loaded:
-    """`problem` is sr:SCALE or cs:RATIO, and `method` the rest of a [[method]] table."""
+    """`problem` is sr:SCALE or cs:RATIO, and `method` the rest of a [[method]] table.
+
+    `compared` names a denoiser or a diffusion model, whose samples are averaged.
+    """
+    methods = [{"prior": "dcgan", "solver": "latent", "fidelity": fidelities} | method]
+    if compared:
+        model = {"prior": "diffusers", "options": {"model": compared}}
+        prior = {"prior": compared} if compared in ("learned", "bm3d") else model
+        methods.append({"name": "samples", "solver": "sample", "iterations": 25} | prior)
     names = [Path(name).stem for name in faces.names]
     names = [name if names.count(name) == 1 else f"{name} ({i})" for i, name in enumerate(names, 1)]
     values = {
@@ -23,7 +36,7 @@ def face_study(
         "faces": True,
         "show": names[:_SHOWN],
         "problem": _problem(problem) | {"name": problem, "noise": noise},
-        "method": {"prior": "dcgan", "solver": "latent", "fidelity": fidelities} | method,
+        "method": methods,
     }
     images = {
         n: face.contiguous() / 255 for n, face in zip(names, faces.pixels.split(1), strict=True)

@@ -24,6 +24,7 @@ from invprob.restoration.tasks.operators import rough_solution
 from invprob.solvers.admm import admm
 from invprob.solvers.idbp import idbp
 from invprob.solvers.proximal import fista, ista
+from invprob.solvers.sampling import sample
 from invprob.support.metrics import psnr
 from invprob.support.tensors import dot
 
@@ -163,6 +164,8 @@ def _solve(
     """The recoveries, and their PSNR at each iteration if the solver has any."""
     if method.solver == "latent":
         return prior(fidelity).x, None
+    if method.solver == "sample":
+        return sample(fidelity.A, fidelity.y, prior, noise, iterations=method.iterations).x, None
     if method.solver in ("closed-form", "cg"):
         return theory.estimate(fidelity, prior, beta, method.solver, method.iterations), None
     problem, A, y = cell.problem, fidelity.A, fidelity.y

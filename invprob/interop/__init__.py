@@ -1,4 +1,4 @@
-"""Operators, fidelities and denoisers to and from SciPy, PyLops and deepinv."""
+"""Operators, fidelities and denoisers to and from SciPy, PyLops, deepinv and diffusers."""
 
 import lazy_loader
 

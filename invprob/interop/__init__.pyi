@@ -1,4 +1,5 @@
 from ._deepinv import BackProjectionFidelity, from_deepinv, to_deepinv
+from ._diffusers import from_diffusers
 from ._drunet import drunet
 from ._scipy import from_scipy, to_scipy
 
@@ -6,6 +7,7 @@ __all__ = [
     "BackProjectionFidelity",
     "drunet",
     "from_deepinv",
+    "from_diffusers",
     "from_scipy",
     "to_deepinv",
     "to_scipy",

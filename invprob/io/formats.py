@@ -141,6 +141,7 @@ FITS = Format(
 )
 NPY = Format("NumPy", "npy", (".npy",))
 RAW = Format("camera raw", "raw", (), extra=("rawpy", "rawpy", "raw"))
+VIDEO = Format("video", "video", (), extra=("av", "av", "video"))
 
 WRITTEN = {
     suffix: kind

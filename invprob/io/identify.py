@@ -40,9 +40,14 @@ _OTHERS = {
     rb"MATLAB": "a MATLAB file",
     rb"%PDF": "a PDF document",
     rb".*<svg": "an SVG drawing",
-    rb"....ftyp|RIFF....AVI |\x1a\x45\xdf\xa3": "a video",
 }
+# MP4 and QuickTime, AVI, Matroska, astronomers' SER, and camcorders' transport streams.
+_VIDEO = rb"....(ftyp|moov|mdat|wide)|RIFF....AVI |\x1aE\xdf\xa3|LUCAM-|G.{187}G|....G.{191}G"
 _ARCHIVE = rb"PK\x03\x04|\x1f[\x8b\x9d]|BZh|\xfd7zXZ"
+
+
+class IsVideo(InputError):
+    """Only `merge` takes one."""
 
 
 def identify(path: Path) -> Format:
@@ -64,6 +69,8 @@ def identify(path: Path) -> Format:
             return formats.RAW if kind.codec().holds_sensor_data(path) else kind
     if kind:
         return kind
+    if re.match(_VIDEO, start, re.DOTALL):
+        raise IsVideo("is a video; invprob merge makes one picture of it")
     if re.match(_ARCHIVE, start):
         raise unsupported("is an archive", "unpack it, or save its array with numpy.save")
     other = next((name for mark, name in _OTHERS.items() if re.match(mark, start, re.DOTALL)), None)

@@ -132,6 +132,11 @@ class Picture:
             missing |= self.data == self.levels.blank
         return missing if missing.any() else None
 
+    def masked(self) -> Array:
+        """`data`, as a masked array if any value is missing."""
+        missing = self.missing()
+        return self.data if missing is None else np.ma.array(self.data, mask=missing)
+
     def black_at_zero(self) -> "Picture":
         """The picture as a viewer shows it, if its file stores white as zero."""
         if not self.levels.is_white_at_zero:

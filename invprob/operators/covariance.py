@@ -180,6 +180,13 @@ class Covariance:
         deviation: Scalar = self._variance**0.5
         return deviation * Fourier(self._grid).filter(self.spectrum.like(r))(deviation * r)
 
+    def coloured(self, white: Tensor) -> Tensor:
+        """Noise of this covariance, from white noise of unit variance."""
+        if self.spectrum is not None:
+            white = Fourier(self._grid).filter(self.spectrum.like(white).sqrt())(white)
+        deviation: Scalar = self._variance**0.5
+        return deviation * white
+
     def solve(self, r: Tensor) -> Tensor:
         """Σ⁻¹r over the known samples, and zero at the others."""
         r = self.keep_known(r)

@@ -22,6 +22,7 @@ from invprob.restoration.noise import is_built_in
 from invprob.restoration.options import Keywords, options_for_items
 from invprob.restoration.outliers import without_outliers
 from invprob.restoration.pipeline import Task, estimate, run
+from invprob.restoration.progress import share
 from invprob.restoration.region import LEAST_SIDE, Region
 from invprob.restoration.results import Restoration, gathered, kernels_in
 from invprob.restoration.steps import joined, observations
@@ -30,6 +31,7 @@ from invprob.restoration.tasks.deblurring import Search, deblurring, finding_blu
 from invprob.restoration.tasks.denoising import DENOISING
 from invprob.restoration.tasks.operators import checking_adjoints, through
 from invprob.restoration.tasks.upscaling import UPSCALING
+from invprob.restoration.uncertainty import SAMPLES, deviation
 from invprob.sensor.filling import fill_coarsely
 from invprob.sensor.light import named_light
 from invprob.sensor.model import Sensor
@@ -47,6 +49,7 @@ __all__ = ["Restoration", "deblur", "denoise", "estimate_kernel", "inpaint", "re
 
 # The network has nothing to see in a narrower image.
 _LEAST_SIDE_FOR_THE_NETWORK = 16
+_OF_THE_CALL = ("peak", "device", "uncertainty")
 
 
 @fork_safe
@@ -108,6 +111,8 @@ def deblur(
         tile: The largest side of the pieces in which a large image is restored, or 0 for none.
         device: The device to compute on. The result is on the image's.
         progress: Called as `progress(done, total)`. An exception from it ends the call.
+        uncertainty: Also give the result a `std`, from eight samples of the posterior. It takes
+            tens of times as long, and `deblur` needs a `kernel` for it.
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
@@ -131,6 +136,8 @@ def deblur(
         raise InputError("kernel_error is for a kernel that you give; leave it out")
     if kernel is not None and kernel_size is not None:
         raise InputError("kernel_size bounds an estimated kernel; leave out one of the two")
+    if kernel is None and options.get("uncertainty"):
+        raise InputError("uncertainty needs a kernel: that of an estimated one is not known")
     blurs = _blurs(kernel, given.y, Degradation(error=kernel_error, boundary=boundary))
     side = max(LEAST_SIDE, 0 if blurs[0].is_estimated else 2 * blurs[0].reach)
     part = None if region is None else Region.of(region, given.y.shape[2:], side)
@@ -181,7 +188,7 @@ def estimate_blurs(
     given = take(image, peak, mask)
     part = None if region is None else Region.of(region, given.y.shape[2:])
     blurs = _blurs(None, given.y, Degradation(boundary=boundary))
-    items, _ = estimate(finding_blur(search, part), _observations(given, blurs, {"prior": "tv"}))
+    items, _ = estimate(finding_blur(search, part), observed(given, blurs, {"prior": "tv"}))
     return [item.degradation for item in items]
 
 
@@ -234,7 +241,7 @@ def upscale(
             antialiased bicubic with which Pillow and MATLAB reduce.
         prior: As for `deblur`, with "bm3d" as the default where "learned" is not.
         align: Each given pixel lies at the "centre" of its block, or on its first "corner".
-        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+        strength, eps, iterations, peak, tile, device, progress, uncertainty: As for `deblur`.
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
@@ -284,7 +291,7 @@ def inpaint(
         mask: True where a pixel is known. The others are filled in, whatever they hold, and so
             is whatever is less than white in a mask with soft edges.
         prior: As for `deblur`, with "bm3d" as the default where "learned" is not.
-        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+        strength, eps, iterations, peak, tile, device, progress, uncertainty: As for `deblur`.
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
@@ -319,7 +326,7 @@ def denoise(
         image: As for `deblur`.
         noise: σ, as a share of white, if the noise is known to be white.
         prior: Any of those that `deblur` takes.
-        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+        strength, eps, iterations, peak, tile, device, progress, uncertainty: As for `deblur`.
 
     Returns:
         A `Restoration`, whose `x` is of the image's kind.
@@ -365,7 +372,7 @@ def restore(
         prior: Any of those that `deblur` takes.
         nonnegative: Whether x is held at or above zero. By default only a CT scan's is, unless its
             data show both signs.
-        strength, eps, iterations, peak, tile, device, progress: As for `deblur`.
+        strength, eps, iterations, peak, tile, device, progress, uncertainty: As for `deblur`.
 
     Returns:
         A `Restoration`, whose `x` is a tensor (B, C, `A.in_shape`).
@@ -392,13 +399,29 @@ def restore(
         task, operators = through(A, len(y))
         largest = 1.0 if is_built_in(A) or noise is None else max(1.0, float(given.y.abs().max()))
 
-        def fit(data: Tensor) -> list[Restored]:
-            own = replace(given, y=data.clone())
-            return run(task, _observations(own, operators, {**options, **fixed}, largest))
+        fitted = given.y
+
+        def fit(data: Tensor, task: Task = task, run_number: int = 0) -> list[Restored]:
+            nonlocal fitted
+            own, fitted = replace(given, y=data.clone()), data
+            keywords = _for_run({**options, **fixed}, run_number)
+            return run(task, observed(own, operators, keywords, largest))
 
         results = without_outliers(fit, A, given.y)
-    x = joined([result.x for result in results]).to(y.device) * peak
-    return gathered(results, x, peak, prior)
+        x, std = _images(results).to(y.device), None
+        if options.get("uncertainty"):
+            std = peak * deviation(task, x, prior, lambda t, k: _images(fit(fitted, t, k)).to(x))
+    return replace(gathered(results, x * peak, peak, prior), std=std)
+
+
+def _images(results: Sequence[Restored]) -> Tensor:
+    return joined([result.x for result in results])
+
+
+def _for_run(keywords: Mapping[str, Any], number: int) -> dict[str, Any]:
+    """With its share of the progress. The result is run 0, and any samples follow."""
+    count = 1 + SAMPLES * bool(keywords.get("uncertainty"))
+    return {**keywords, "progress": share(keywords.get("progress"), number, count)}
 
 
 def _prior(asked: str | Prior | None, given: Input, for_narrow_images: str) -> str | Prior:
@@ -406,11 +429,14 @@ def _prior(asked: str | Prior | None, given: Input, for_narrow_images: str) -> s
     return (for_narrow_images if is_narrow else "learned") if asked is None else asked
 
 
-def _observations(
+def observed(
     given: Input, blurs: Sequence[Degradation], fixed: Mapping[str, Any], largest_noise: float = 1
 ) -> list[Observation]:
     """`fixed` has the caller's keywords, and the arguments that `Options` takes."""
-    named = {name: value for name, value in fixed.items() if name not in ("peak", "device")}
+    pixels = round(given.y[0, 0].numel() * blurs[0].scale ** 2)
+    if pixels > MAX_PIXELS and blurs[0].operator is None:
+        raise InputError(f"the result would have {pixels:,} pixels; the limit is {MAX_PIXELS:,}")
+    named = {name: value for name, value in fixed.items() if name not in _OF_THE_CALL}
     options = options_for_items(len(given.y), **named)
     if (noise := max(own.noise or 0 for own in options)) >= largest_noise:
         raise InputError(
@@ -435,9 +461,9 @@ def _restore(
     region: Region | None = None,
 ) -> Restoration:
     """Run the task on all items and their layers, and give the results the caller's form."""
-    if (pixels := round(given.y[0, 0].numel() * blurs[0].scale ** 2)) > MAX_PIXELS:
-        raise InputError(f"the result would have {pixels:,} pixels; the limit is {MAX_PIXELS:,}")
-    items, home = _observations(given, blurs, fixed), given.y.device
+    # The steps may overwrite y.
+    home, y = given.y.device, given.y.clone() if fixed.get("uncertainty") else None
+    items = observed(given, blurs, _for_run(fixed, 0))
     results, unchanged = restore_with_lights(task, items), None
     # With A = I and no noise, each known value is its own result.
     is_exact = blurs[0].has_null_space and not blurs[0].mixes_pixels
@@ -450,7 +476,16 @@ def _restore(
     if (alpha := given.alpha) is not None:
         restored = restore_alphas(task, alpha, given.known, items, results)
         alpha = restored.where(region.inside, alpha) if region else restored
-    x = given.give_back(joined([result.x for result in results]).to(home), unchanged, alpha)
-    if isinstance(x, Planes):
-        x = x._replace(facts=[gathered([one], None, given.peak, fixed["prior"]) for one in results])
-    return gathered(results, x, given.peak, fixed["prior"])
+    x, std = _images(results).to(home), None
+    if y is not None:
+
+        def solved(task: Task, number: int) -> Tensor:
+            again = observed(replace(given, y=y.clone()), blurs, _for_run(fixed, number))
+            return _images(restore_with_lights(task, again)).to(home)
+
+        std = given.in_own_form(given.peak * deviation(task, x, fixed["prior"], solved))
+    found = given.give_back(x, unchanged, alpha)
+    if isinstance(found, Planes):
+        facts = [gathered([one], None, given.peak, fixed["prior"]) for one in results]
+        found = found._replace(facts=facts)
+    return replace(gathered(results, found, given.peak, fixed["prior"]), std=std)

@@ -83,7 +83,17 @@ class Input:
             return Planes(image, opacity)
         if opacity is not None:
             return np.dstack([image[0], np.rint(255 * opacity[0]).astype(np.uint8)])
-        axes = (2 if x.shape[1] == 1 else 3) if is_pillow(self.given) else np.ndim(self.given)
+        return self._with_own_axes(image)
+
+    def in_own_form(self, values: Tensor) -> Any:
+        """Floats that go with the colours of the result, laid out as those are."""
+        if isinstance(self.values, Tensor):
+            return values
+        image = values.permute(0, 2, 3, 1).cpu().numpy()
+        return image if isinstance(self.given, Planes) else self._with_own_axes(image)
+
+    def _with_own_axes(self, image: NDArray[Any]) -> Any:
+        axes = (2 if image.shape[3] == 1 else 3) if is_pillow(self.given) else np.ndim(self.given)
         return image[0] if axes == 3 else image[0, ..., 0] if axes == 2 else image[0, 0, :, 0]
 
 
@@ -122,6 +132,14 @@ def take(given: Any, peak: float | None = None, mask: Array | None = None) -> In
     return Input(
         y if isinstance(image, Tensor) else y.float(), known, black, peak, values, alpha, given
     )
+
+
+def samples_of(image: Any) -> Any:
+    """A view (B, C, H, W) of its own values, which keeps any mask."""
+    values = _as_batch(pillow_samples(image)[0] if is_pillow(image) else image, False)
+    if np.ma.is_masked(image):
+        return np.ma.array(values, mask=_as_batch(image.mask.view(np.uint8), False))
+    return values
 
 
 def _range(y: Tensor) -> tuple[Tensor, Tensor, list[float]]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 from torch import Tensor
 from torch.nn.functional import pad
 
+from invprob.bursts.frames import Frame
 from invprob.operators.base import LinearOperator
 from invprob.operators.boundaries import BOUNDARIES
 from invprob.operators.convolution import unit_kernel
@@ -44,6 +45,7 @@ class Degradation:
         has_null_space: Whether the prior fills in what A does not measure.
         is_estimated: Whether the blur comes from the picture. Until it does, `kernel` is None.
         notes: What the caller should know of it.
+        frames: Other views of the scene, which are to be merged with this one.
     """
 
     kernel: Tensor | None = None
@@ -57,6 +59,7 @@ class Degradation:
     has_null_space: bool = False
     is_estimated: bool = False
     notes: tuple[str, ...] = ()
+    frames: tuple[Frame, ...] = ()
 
     def with_blur(self, blur: Array | KernelField, **changes: Any) -> Self:
         """With this kernel or field, scaled to sum to 1 and cut to its support."""

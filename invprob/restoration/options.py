@@ -40,6 +40,7 @@ class Keywords(TypedDict, total=False):
     tile: int | None
     device: str | torch.device | None
     progress: Progress | None
+    uncertainty: bool
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Tick: TypeAlias = Callable[[float], None]
 # A number; or for a batch whose items differ, an array (B,) that the solvers upload as a tensor.
 Numbers: TypeAlias = Any
-_PER_ITEM = ("variance", "eps", "iterations", "head", "ramp", "step", "least_eps")
+_PER_ITEM = ("variance", "eps", "iterations", "head", "ramp", "step", "least_eps", "noise")
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Settings:
         weighting: If given, FISTA minimises this stand-in for the fidelity.
         networks: How the learned prior is called, for each item.
         has_short_steps: Whether threads that shared one step would mostly wait for each other.
+        noise: Its deviation in the problem's y, if samples of the posterior are to be drawn.
     """
 
     variance: Numbers = 0.0
@@ -81,6 +82,7 @@ class Settings:
     weighting: "Weighting | None" = None
     networks: "tuple[NetworkSettings, ...]" = ()
     has_short_steps: bool = False
+    noise: Numbers = 0.0
 
     @classmethod
     def stacked(cls, items: Sequence["Settings"]) -> "Settings":

@@ -30,6 +30,9 @@ class Restoration:
         field: The `KernelField`, or None if one kernel served. For a batch of several whose blurs
             were estimated, a list of those if any is a field. An estimated field spans the part
             that was restored: a region's bounding box, or the picture inside its bars.
+        std: With `uncertainty`, how far each value of `x` may be from the truth: a standard
+            deviation in the same units, as floats. Otherwise None.
+        reference: From `merge`, the number of the frame whose view `x` has.
     """
 
     x: Any
@@ -43,6 +46,8 @@ class Restoration:
     light: Any = "stored"
     notes: tuple[str, ...] = ()
     field: Any = None
+    std: Any = None
+    reference: int | None = None
 
 
 def gathered(results: Sequence[Restored], x: Any, peak: float, prior: Any) -> Restoration:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -90,6 +90,16 @@ class Noise:
         """The level of white noise that would cover the luma's, the chroma's and JPEG's."""
         mixed = self.level * math.sqrt(max((1 + 2 * self.chroma**2) / 3, 1))
         return math.hypot(mixed, self.jpeg_step / 3)
+
+    def averaged(self, count: float) -> "Noise":
+        """That of the mean of so many pictures."""
+        root = math.sqrt(count)
+        counts = (
+            replace(c, gain=count * c.gain, read_noise=root * c.read_noise) for c in self.counts
+        )
+        return replace(
+            self, level=self.level / root, jpeg_step=self.jpeg_step / root, counts=tuple(counts)
+        )
 
 
 def noise_spectra(noises: Sequence[Noise], grid: tuple[int, ...]) -> Tensor:

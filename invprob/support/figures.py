@@ -45,6 +45,12 @@ def show(axes: Axes, title: str, image: NDArray[Any]) -> None:
     axes.set_title(literal(title), fontsize=9)
 
 
+def scaled_panel(name: str, values: NDArray[Any]) -> Panel:
+    """From zero to nearly its largest value, which the title gives."""
+    white = float(np.quantile(values, 0.999)) or 1.0
+    return f"{name}: white is {white:.3g}", values / white
+
+
 def picture_grid(rows: Sequence[Sequence[Panel]], inches: float = 2.6) -> Figure:
     columns, (height, width) = max(map(len, rows)), rows[0][-1][1].shape[:2]
     tall = inches * min(max(height / width, 0.3), 2) + 0.45

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from invprob.restoration.methods.pilot import check_fit
 from invprob.restoration.model import Model, Observation
 from invprob.restoration.options import options_for_items
 from invprob.restoration.tasks.operators import operator_problem, through
+from invprob.restoration.uncertainty import deviation
 from invprob.support.errors import InputError
 from invprob.tomography import sinograms
 from invprob.tomography.axis import Axis, find_axis
@@ -42,16 +42,18 @@ class Choices:
     window: str = "ramp"
     strength: float = 1.0
     iterations: int | None = None
+    uncertainty: bool = False
 
 
 @dataclass(frozen=True)
 class Reconstruction:
     """`slices` turns rows of the scan into an array (rows, `side`, `side`).
 
-    `facts` are what was used, for the user.
+    With `Choices.uncertainty` their deviations follow, as a second array. `facts` are what was
+    used, for the user.
     """
 
-    slices: Callable[[slice], Values]
+    slices: Callable[[slice], list[Values]]
     side: int
     pixel_size: float | None
     facts: dict[str, object]
@@ -105,7 +107,7 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
     if axis.slope:
         facts["tilt"] = round(math.degrees(math.atan(axis.slope)), 3)
         notes.append(f"its axis leans by {facts['tilt']}°, which was corrected")
-    solve: Callable[[Tensor], Tensor] = partial(A.fbp, window=choices.window)
+    solve: Callable[[Tensor], list[Tensor]] = lambda y: [A.fbp(y, choices.window)]  # noqa: E731
     if choices.prior is not None:
         fullest = range(rows)[some][sample.std((1, 2)).argmax()]
         # One row is estimated, and its settings serve all the others.
@@ -122,15 +124,24 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
             "iterations": settings.iterations,
         }
 
-        def solve(y: Tensor) -> Tensor:
-            x = splitting.solve(replace(problem, y=y, x0=A.fbp(y, "hann")), settings, options.prior)
+        settings = replace(settings, noise=typical.sensor.noise.level)
+
+        def solve(y: Tensor) -> list[Tensor]:
+            given = replace(problem, y=y, x0=A.fbp(y, "hann")), settings, options.prior
+            x = splitting.solve(*given)
             # Judged beside the typical row too, since all of these may be blank.
             check_fit((A(x) - y).flatten()[None], torch.cat([y, typical.y]).flatten()[None])
-            return x
+            if not choices.uncertainty:
+                return [x]
+            again = replace(given[0], x0=x), *given[1:]
+            return [
+                x,
+                deviation(task, x, options.prior, lambda t, _: t.solve(*again, lambda _: None)),
+            ]
 
-    def slices(chosen: slice) -> Values:
-        x = solve(prepared(chosen))
-        return x[:, 0, margin : margin + side, margin : margin + side].cpu().numpy()
+    def slices(chosen: slice) -> list[Values]:
+        frame = slice(margin, margin + side)
+        return [x[:, 0, frame, frame].cpu().numpy() for x in solve(prepared(chosen))]
 
     pixel_size = scan.cell_size and scan.cell_size * width / side
     return Reconstruction(slices, side, pixel_size, facts, tuple(notes))

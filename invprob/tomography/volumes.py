@@ -31,6 +31,13 @@ def check_name(path: Path) -> None:
         raise InputError(f"{path}: slices are floats, so the name must end in .tif or .npy")
 
 
+def middle_slice(path: Path) -> Values:
+    slices = (
+        np.load(path, "r") if path.suffix.lower() == _NUMPY else tifffile.memmap(path, mode="r")
+    )
+    return np.array(slices[len(slices) // 2] if slices.ndim == 3 else slices)
+
+
 @dataclass(frozen=True)
 class Volume:
     """`offset` and `marks` are where its samples and its bytes of progress begin."""

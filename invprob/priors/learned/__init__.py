@@ -6,8 +6,10 @@ import os
 from collections.abc import Hashable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from invprob.priors.base import Prior, checked, is_real_picture, on_planes
 from invprob.priors.learned.ensemble import turned
@@ -16,17 +18,24 @@ from invprob.priors.learned.network import Network, Use
 from invprob.priors.learned.tiles import Grain, in_tiles
 from invprob.priors.sums import Addable
 from invprob.support.memory import recycle_large_blocks
-from invprob.support.per_item import PerItem
+from invprob.support.per_item import PerItem, on_host, per_item
+from invprob.support.tensors import has_data
 from invprob.support.threads import fork_safe
+
+# The largest σ of the training, as a share of white.
+STRONGEST_NOISE = 75 / 255
+# Beyond this share, a reduced copy, which has less noise, gives the better estimate.
+_BEYOND = 0.6
 
 
 class Learned(Addable):
     """A small U-Net as a prior: `prior(z, sigma)` estimates x from z = x + σe, for Gaussian e.
 
-    z is (B, C, H, W), of any size and range, and σ is a number or one for each item, from 0 to
-    about 0.3 of that range. Three channels are taken as RGB; any other number, one by one. The
-    result has z's shape, device and dtype, and is differentiable in z and σ. A volume is denoised
-    plane by plane, and a complex image part by part.
+    z is (B, C, H, W), of any size and range, and σ is a number or one for each item. The network
+    was trained up to 0.3 of that range, and under far more noise it works on a reduced copy. Three
+    channels are taken as RGB; any other number, one by one. The result has z's shape, device and
+    dtype, and is differentiable in z and σ. A volume is denoised plane by plane, and a complex
+    image part by part.
 
     `deblur`, `upscale` and `inpaint` use a copy of the network that was trained for their steps, so
     that they need few calls. On a GPU, they run it in half precision.
@@ -39,6 +48,9 @@ class Learned(Addable):
         Restoration with Deep Denoiser Prior", arXiv:2008.13751.
     """
 
+    # Its samples lie too close together. `benchmarks/sampling.py` measures by how much.
+    spread = 1.9
+
     @fork_safe
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         super().__init__()
@@ -49,7 +61,17 @@ class Learned(Addable):
 
     def forward(self, z: Tensor, sigma: PerItem) -> Tensor:
         """Remove Gaussian noise of deviation `sigma` from `z`."""
-        return _denoised(_on_device(self._denoising, z.device), z, sigma, Use.DENOISING)
+        if not is_real_picture(z):
+            return on_planes(self.forward, z, sigma)
+        network = _on_device(self._denoising, z.device)
+        x, host = _denoised(network, z, sigma, Use.DENOISING), on_host(per_item(sigma, z, "sigma"))
+        if host is None or not x.numel() or not any(np.atleast_1d(host > _BEYOND)):
+            return x
+        return _beyond_range(network, *checked(z, sigma), x)
+
+    def sigma_range(self, white: float) -> tuple[float, float]:
+        """The least and the greatest σ that it was trained for, in a picture with this white."""
+        return 0.01 * STRONGEST_NOISE * white, STRONGEST_NOISE * white
 
     def for_run(self) -> Prior:
         """The prior for one solver run: itself, since it has no warm start."""
@@ -119,6 +141,22 @@ def _denoised(
     ).view_as(z)
 
 
+def _beyond_range(network: Network, z: Tensor, sigma: Tensor, x: Tensor) -> Tensor:
+    """Where the estimate x of a picture is faint beside σ, that of a halved copy, and so on."""
+    size, levels = z.shape[2:], sigma
+    is_lost = first = (sigma > _BEYOND) & (sigma > _BEYOND * _largest(x - x.mean((2, 3), True)))
+    while max(z.shape[2:]) > 1 and has_data(z) and is_lost.any():
+        halved = adaptive_avg_pool2d(z, ((z.shape[2] + 1) // 2, (z.shape[3] + 1) // 2))
+        z, levels = halved, levels * (halved.numel() / z.numel()) ** 0.5
+        coarse = _denoised(network, z, levels.flatten(), Use.DENOISING)
+        x = interpolate(coarse, size, mode="bilinear").where(is_lost, x)
+        is_lost = is_lost & (levels > _BEYOND * _largest(x - x.mean((2, 3), True)).clamp_min(1))
+    # Wiener's estimate of the mean level, if it may well lie between black and white.
+    offset, variance = x.mean((2, 3), True) - 0.5, sigma**2 / size.numel()
+    is_nominal = first & (offset.abs() < 0.5 + 4 * variance.sqrt())
+    return x - is_nominal * offset * variance / (variance + 1 / 16)
+
+
 def _on_device(network: Network, device: torch.device, dtype: torch.dtype | None = None) -> Network:
     """A copy if need be, so that the module stays where its owner put it."""
     weight = network.head.weight
@@ -144,4 +182,4 @@ def _copied(
 
 
 def _largest(planes: Tensor) -> Tensor:
-    return planes.detach().abs().amax((1, 2)).view(-1, 1, 1, 1)
+    return planes.detach().abs().flatten(1).amax(1).view(-1, 1, 1, 1)

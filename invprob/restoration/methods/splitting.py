@@ -51,7 +51,7 @@ def family_of(prior: Prior) -> str:
 
 def tune(batch: Batch) -> Batch:
     """The rule's settings, with β fitted to each picture's detail and to what the caller fixed."""
-    prior, linear = batch[0].options.prior, _in_linear_light(batch)
+    prior, linear = batch[0].options.prior, in_linear_light(batch)
     family, chosen = family_of(prior), [by_rule(item, prior) for item in linear]
     if family == "learned":
         # It was trained for the rule's β, and adapts to the picture by itself.
@@ -70,7 +70,7 @@ def _with_settings(item: Observation, automatic: Settings) -> Observation:
     return replace(item.noting(*notes), settings=overruled(automatic, item.options))
 
 
-def _in_linear_light(batch: Batch) -> Batch:
+def in_linear_light(batch: Batch) -> Batch:
     """With the noise and the contrast that the solver meets."""
     if (light := batch[0].sensor.light) == STORED:
         return batch

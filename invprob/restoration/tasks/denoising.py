@@ -57,7 +57,7 @@ def _as_white(noise: Noise) -> Noise:
     return Noise(math.hypot(_OF_GRAIN * noise.level, _OF_JPEG_STEP * noise.jpeg_step))
 
 
-def _stabilise(item: Observation) -> Outcome:
+def stabilise(item: Observation) -> Outcome:
     """Anscombe's transform makes photon noise the same at every brightness."""
     noise = item.sensor.noise
     if not noise.counts:
@@ -92,7 +92,7 @@ DENOISING = Task(
         _without_banding,
         transforms.measure_contrast,
         estimate_sharp_noise,
-        each(_stabilise),
+        each(stabilise),
         splitting.tune,
     ],
     _problem,

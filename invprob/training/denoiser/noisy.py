@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
+from invprob.priors.learned import STRONGEST_NOISE
 from invprob.support.chance import uniform
-
-STRONGEST_NOISE = 75 / 255
 
 
 class NoisyBatch(NamedTuple):

@@ -1,0 +1,1 @@
+"""Several frames of one scene: how each has moved, how it is blurred, and where it agrees."""
