@@ -16,6 +16,8 @@ NAMES = (
     "camera",
     "photons",
     "scans",
+    "cone",
+    "spokes",
     "learned",
     "tv",
     "operators",

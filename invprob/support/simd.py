@@ -91,6 +91,74 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
+@_operation
+def interpolated(_: Any, array: Any, start: Any, step: Any, lanes: Any) -> Any:
+    """Linear interpolation at start + step·lane, for step > 0. Before 0 it is the first value.
+
+    The last 2·lanes values must equal the one before them, which serves beyond the end too.
+    """
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    count = lanes.literal_value
+    result, indices = _Vector(array.dtype, count), ir.VectorType(_INDEX, count)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector, source = (
+            context.get_value_type(result),
+            context.make_array(array)(context, builder, args[0]),
+        )
+        end = builder.sitofp(
+            builder.sub(source.nitems, source.nitems.type(2 * count + 1)), vector.element
+        )
+        at, apart, end = (_splat(builder, value, count) for value in (args[1], args[2], end))
+        at = builder.fadd(
+            at, builder.fmul(apart, vector(list(range(count))), flags=_FUSE), flags=_FUSE
+        )
+        at = builder.select(builder.fcmp_ordered(">", at, vector(None)), at, vector(None))
+        at = builder.select(builder.fcmp_ordered("<", at, end), at, end)
+        below = builder.fptosi(at, indices)
+        first = builder.extract_element(below, _INDEX(0))
+
+        def gathered(shift: int) -> Any:
+            values = vector(ir.Undefined)
+            for lane in map(_INDEX, range(count)):
+                index = builder.add(builder.extract_element(below, lane), _INDEX(shift))
+                values = builder.insert_element(
+                    values, builder.load(builder.gep(source.data, [index])), lane
+                )
+            return values
+
+        def permuted(shift: int) -> Any:
+            """From two registers, which is several times as quick as a gather."""
+            starts = (builder.add(first, _INDEX(shift + k)) for k in (0, count))
+            low, high = (_read(builder, builder.gep(source.data, [k]), vector) for k in starts)
+            kind = ir.FunctionType(vector, [vector, indices, vector])
+            permute = cgutils.get_or_insert_function(
+                builder.module, kind, "llvm.x86.avx512.vpermi2var.ps.512"
+            )
+            return builder.call(
+                permute, [low, builder.sub(below, _splat(builder, first, count)), high]
+            )
+
+        def lerp(read: Callable[[int], Any]) -> Any:
+            low, share = read(0), builder.fsub(at, builder.sitofp(below, vector))
+            rise = builder.fmul(builder.fsub(read(1), low), share, flags=_FUSE)
+            return builder.fadd(low, rise, flags=_FUSE)
+
+        if not (HAS_WIDE_REGISTERS and count == 16 and array.dtype == types.float32):
+            return lerp(gathered)
+        found = cgutils.alloca_once(builder, vector)
+        with builder.if_else(
+            builder.fcmp_ordered("<=", args[2], args[2].type(2)), True
+        ) as branches:
+            for branch, read in zip(branches, (permuted, gathered), strict=True):
+                with branch:
+                    builder.store(lerp(read), found)
+        return builder.load(found)
+
+    return result(array, array.dtype, array.dtype, lanes), emit
+
+
 def _define_arithmetic(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
     @_operation
     def apply(_: Any, left: Any, right: Any) -> Any:

@@ -1,11 +1,13 @@
-"""The Radon transform of tomography, for parallel rays and for a fan."""
+"""The Radon transform of tomography, for parallel rays, a fan and a cone."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,9 +17,10 @@ from invprob.operators.cg import iterate
 from invprob.operators.covariance import Covariance
 from invprob.operators.gram import GramSolver, Iterative, gram_map
 from invprob.operators.radon import filters, projection
-from invprob.operators.radon.geometry import Geometry
+from invprob.operators.radon.geometry import Cone, Geometry
 from invprob.operators.stored import StoredOperator, learned_or
 from invprob.operators.transforms import Fourier, fast_length
+from invprob.operators.warp import Interpolation
 from invprob.support.checks import (
     as_real,
     check_choice,
@@ -47,16 +50,25 @@ class Radon(StoredOperator):
     flat detector. Each cell holds the mean over its width, by the distance-driven model. `adjoint`
     is the exact transpose, and systems in AAᵀ are preconditioned with the ramp filter.
 
+    For a volume they are a cone on a circular orbit, and y is (B, C, angles, rows, columns). Rows
+    run with D, the plane of the orbit is the fan, and `fbp` is Feldkamp's formula.
+
     Args:
-        shape: The (H, W) of x.
+        shape: The (H, W) of x, or its (D, H, W).
         angles: The angle of each view in degrees, in any order; or (B, views), for a row of them
             for each item. A tensor of angles that requires a gradient gets one.
         detectors: The number of cells in the detector. By default they cover the image's corners.
-        detector_spacing: The width of a cell.
+            For a volume, (rows, columns).
+        detector_spacing: The width of a cell, and its height.
         centre: The cell, counted from 0 and not always whole, on which the axis of rotation falls.
-            The default is the middle, (detectors − 1) / 2.
+            The default is the middle, (detectors − 1) / 2. For a volume, (row, column), where the
+            row is that in the plane of the orbit.
         source_distance: From the source to the axis of rotation.
         detector_distance: From the axis of rotation to the detector.
+        tilt: For a volume: by how many degrees the axis leans on the detector, towards higher
+            columns in higher rows.
+        height: For a volume: how far along D its centre lies from the plane of the orbit.
+        thickness: For a volume: that of a slice.
 
     Example:
         >>> import invprob as ip, torch
@@ -67,6 +79,9 @@ class Radon(StoredOperator):
     References:
         De Man and Basu, "Distance-Driven Projection and Backprojection in Three Dimensions",
         Physics in Medicine and Biology 49, 2004.
+
+        Feldkamp, Davis and Kress, "Practical Cone-Beam Algorithm", Journal of the Optical Society
+        of America A 1, 1984.
     """
 
     angles: Tensor
@@ -76,26 +91,41 @@ class Radon(StoredOperator):
         self,
         shape: Sequence[int],
         angles: Array,
-        detectors: int | None = None,
+        detectors: int | Sequence[int] | None = None,
         detector_spacing: float = 1.0,
-        centre: float | None = None,
+        centre: float | Sequence[float] | None = None,
         source_distance: float | None = None,
         detector_distance: float | None = None,
+        *,
+        tilt: float = 0.0,
+        height: float = 0.0,
+        thickness: float = 1.0,
     ) -> None:
         spacing = check_positive(detector_spacing, "detector_spacing")
-        self.geometry = _geometry(
-            image_shape(shape), detectors, spacing, centre, source_distance, detector_distance
-        )
+        self._others = shape, detectors, spacing, centre, source_distance, detector_distance
+        self._of_cone = {"tilt": tilt, "height": height, "thickness": thickness}
+        if not all(isinstance(v, Real) and math.isfinite(v) for v in (tilt, height)):
+            raise InputError(f"tilt and height must be numbers, not {tilt!r} and {height!r}")
+        if np.size(shape) == 3:
+            self.geometry = _cone(*self._others, height, check_positive(thickness, "thickness"))
+        elif (tilt, height, thickness) != (0, 0, 1):
+            raise InputError("tilt, height and thickness are for a volume, of shape (D, H, W)")
+        else:
+            self.geometry = _geometry(image_shape(shape), *self._others[1:])
         degrees = as_real(angles, "angles")
         if degrees.ndim not in (1, 2) or not degrees.numel():
             found = f"of shape {tuple(degrees.shape)}" if degrees.ndim else "one number"
             raise InputError(f"angles must list each view's angle in degrees, not be {found}")
-        self._others = shape, detectors, spacing, centre, source_distance, detector_distance
         super().__init__("angles", learned_or(angles, degrees))
 
     def _implement(self, definition: Tensor) -> LinearOperator:
         check_finite(definition, "angles")
-        rows = [_Projector(row.deg2rad(), self.geometry) for row in torch.atleast_2d(definition)]
+        kind = (
+            functools.partial(_Cone, tilt=self._of_cone["tilt"])
+            if self.geometry.cone
+            else _Projector
+        )
+        rows = [kind(row.deg2rad(), self.geometry) for row in torch.atleast_2d(definition)]
         return rows[0] if len(rows) == 1 else _OneForEachItem(rows)
 
     def example_batch(self) -> Tensor:
@@ -105,7 +135,9 @@ class Radon(StoredOperator):
         if self.angles.ndim == 1 or len(self.angles) == 1:
             return self
         shape, *others = self._others
-        return Radon(shape, self.angles[items.to(self.angles.device)].squeeze(0), *others)  # type: ignore[arg-type]
+        return Radon(
+            shape, self.angles[items.to(self.angles.device)].squeeze(0), *others, **self._of_cone
+        )  # type: ignore[arg-type]
 
     @without_autocast
     def fbp(self, y: Tensor, window: str = "ramp") -> Tensor:
@@ -114,11 +146,11 @@ class Radon(StoredOperator):
         Unevenly spaced views, and lines that are measured twice, are weighted to count once.
 
         Args:
-            y: Sinograms, (B, C, angles, detectors).
+            y: Scans, as A gives them.
             window: "ramp" is the sharpest. "shepp-logan", "cosine" and "hann" pass ever less noise.
 
         Returns:
-            Images (B, C, H, W), in the units of y for each pixel of length.
+            Images or volumes, in the units of y for each pixel of length.
         """
         self._check_batch(y, "y", self.out_shape)
         check_choice(window, "window", tuple(filters.WINDOWS))
@@ -129,9 +161,9 @@ class Radon(StoredOperator):
 
 def _geometry(
     shape: tuple[int, int],
-    cells: int | None,
+    cells: Any,
     spacing: float,
-    centre: float | None,
+    centre: Any,
     source: float | None,
     detector: float | None,
 ) -> Geometry:
@@ -157,9 +189,35 @@ def _geometry(
     return Geometry(shape, cells, spacing, float(centre), bare.source_distance)
 
 
+def _cone(
+    shape: Sequence[int],
+    cells: Any,
+    spacing: float,
+    centre: Any,
+    source: float | None,
+    detector: float | None,
+    height: float,
+    thickness: float,
+) -> Geometry:
+    for name, pair in (("detectors", cells), ("centre", centre)):
+        if pair is not None and np.shape(pair) != (2,):
+            raise InputError(f"for a volume, {name} must be a pair, rows first, not {pair!r}")
+    (rows, columns), (row, column) = (
+        (None, None) if pair is None else pair for pair in (cells, centre)
+    )
+    fan = _geometry(image_shape(shape[1:]), columns, spacing, column, source, detector)
+    depth = check_count(shape[0], "each side of shape")
+    reach = (abs(height) + depth * thickness / 2) / (1 - fan.radius / fan.source_distance)
+    rows = math.ceil(2 * reach / fan.spacing) if rows is None else check_count(rows, "detectors")
+    row = (rows - 1) / 2 if row is None else float(row)
+    cone = Cone(depth, height / thickness - depth / 2, rows, fan.spacing / thickness, row)
+    return dataclasses.replace(fan, cone=cone)
+
+
 class _Projector(LinearOperator):
     def __init__(self, radians: Tensor, geometry: Geometry) -> None:
-        super().__init__(geometry.shape, (len(radians), geometry.cells))
+        depth, rows = ((cone.depth,), (cone.rows,)) if (cone := geometry.cone) else ((), ())
+        super().__init__((*depth, *geometry.shape), (len(radians), *rows, geometry.cells))
         self._geometry, self._radians = geometry, Constant(radians)
         self._views = Constant(geometry.views(radians))
         self._fixed = Constant(radians.detach())
@@ -175,7 +233,11 @@ class _Projector(LinearOperator):
     @functools.cached_property
     def gram_spectrum(self) -> Constant:
         radians = self._fixed.value.cpu()
-        return Constant(filters.gram_spectrum(radians, self._geometry, self._length))
+        spectrum, cone = (
+            filters.gram_spectrum(radians, self._geometry, self._length),
+            self._geometry.cone,
+        )
+        return Constant(spectrum[:, None] / cone.spacing if cone else spectrum)
 
     def preconditioner(self, eps: Scalar, like: Tensor, noise: Covariance) -> Map:
         loading = eps * noise.typical(like, ())
@@ -192,6 +254,7 @@ class _Projector(LinearOperator):
         ends = own.shadow - own.centre, own.shadow + own.centre + 1 - own.cells
         wide = own.padded(*(min(max(math.ceil(end), 0), 2 * own.cells) for end in ends))
         weights = filters.ray_weights(self._fixed.value.cpu(), own) / own.spacing
+        weights = weights[:, None] if own.cone else weights
         return Constant(weights), wide, Constant(wide.views(self._radians.value))
 
     def fbp(self, y: Tensor, window: str) -> Tensor:
@@ -202,6 +265,55 @@ class _Projector(LinearOperator):
         padded = pad(y * weights.like(y), (before, wide.cells - y.shape[-1] - before))
         filtered = _along_detector(self._ramps[window].like(y), length)(padded)
         return projection.apply(filtered, views.like(y), wide, is_forward=False, for_fbp=True)
+
+
+class _Cone(_Projector):
+    """A tilted detector reads an upright one, which is large enough to hold it."""
+
+    def __init__(self, radians: Tensor, geometry: Geometry, tilt: float) -> None:
+        cone, sin, cos = geometry.cone, math.sin(math.radians(tilt)), math.cos(math.radians(tilt))
+        assert cone is not None
+        own, centre = (
+            (cone.rows, geometry.cells),
+            torch.tensor([cone.centre, geometry.centre]).double(),
+        )
+        self._turns: list[Interpolation] = []
+        upright = geometry
+        if tilt:
+            more = math.ceil(abs(sin) * max(own)) + 2
+            cone = dataclasses.replace(cone, rows=cone.rows + 2 * more, centre=cone.centre + more)
+            upright = dataclasses.replace(geometry.padded(more, more), cone=cone)
+        super().__init__(radians, geometry)
+        self._upright, self._obliquity = upright, Constant(upright.obliquity())
+        self._views = Constant(upright.views(radians))
+        if tilt:
+            turn = centre.new_tensor([[cos, -sin], [sin, cos]])
+            pixels = torch.cartesian_prod(*map(torch.arange, own))[None] - centre
+            self._turns = [
+                Interpolation(pixels @ turn + centre + more, (cone.rows, upright.cells), own),
+                Interpolation(pixels @ turn.T + centre, own, own),
+            ]
+
+    def _turned(self, y: Tensor, which: int, is_forward: bool = True) -> Tensor:
+        if not self._turns:
+            return y
+        turn = self._turns[which]
+        return (turn.forward if is_forward else turn.adjoint)(y.flatten(1, 2)).unflatten(
+            1, y.shape[1:3]
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = projection.apply(x, self._views.like(x), self._upright, is_forward=True)
+        return self._turned(y * self._obliquity.like(y), 0)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = self._turned(y, 0, is_forward=False) * self._obliquity.like(y)
+        return projection.apply(y, self._views.like(y), self._upright, is_forward=False)
+
+    def fbp(self, y: Tensor, window: str) -> Tensor:
+        return super().fbp(
+            self._turned(y, 1) / Constant(self._geometry.obliquity()).like(y), window
+        )
 
 
 class _OneForEachItem(LinearOperator):
@@ -228,10 +340,8 @@ class _OneForEachItem(LinearOperator):
 
     def gram_solver(self, eps: Scalar, like: Tensor, noise: Covariance) -> GramSolver:
         spectra = torch.stack([each.gram_spectrum.like(like) for each in self._projectors])
-        gain = 1 / (
-            spectra.view(len(spectra), 1, -1, spectra.shape[-1]) + eps * noise.typical(like, ())
-        )
-        ramp = _along_detector(gain, fast_length(2 * self.out_shape[1]))
+        gain = 1 / (spectra[:, None] + eps * noise.typical(like, ()))
+        ramp = _along_detector(gain, fast_length(2 * self.out_shape[-1]))
         return _RampFirst(self, gram_map(self, eps, noise), eps, noise, ramp)
 
     def example_batch(self) -> Tensor:

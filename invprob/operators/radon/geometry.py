@@ -9,6 +9,21 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
+class Cone:
+    """Along the axis of rotation, in thicknesses of a slice, from the plane of the source's orbit.
+
+    The `depth` slices begin at `bottom`. At the axis the `rows` lie `spacing` apart, and the plane
+    falls on the row `centre`.
+    """
+
+    depth: int
+    bottom: float
+    rows: int
+    spacing: float
+    centre: float
+
+
+@dataclass(frozen=True)
 class Geometry:
     """A scanner, without its angles. Lengths are in pixels of the image.
 
@@ -21,6 +36,7 @@ class Geometry:
     spacing: float
     centre: float
     source_distance: float = math.inf
+    cone: Cone | None = None
 
     def views(self, radians: Tensor) -> Tensor:
         """(a, b, c, d, e) for each angle: a pixel falls on u = (ax + by + c) / (dx + ey + 1).
@@ -35,6 +51,12 @@ class Geometry:
     def offsets(self) -> Tensor:
         """How far each cell lies from the axis."""
         return (torch.arange(self.cells, dtype=torch.float64) - self.centre) * self.spacing
+
+    def obliquity(self) -> Tensor:
+        """(rows, cells): how much longer each ray of a cone is than its shadow in a slice."""
+        assert self.cone is not None
+        up = (torch.arange(self.cone.rows, dtype=torch.float64) - self.cone.centre) * self.spacing
+        return (1 + up[:, None] ** 2 / (self.source_distance**2 + self.offsets() ** 2)).sqrt()
 
     def padded(self, before: int, after: int) -> "Geometry":
         cells, centre = before + self.cells + after, before + self.centre

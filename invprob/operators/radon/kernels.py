@@ -23,7 +23,7 @@ _row_kernel = kernel(_nrt=False)
 
 
 @_row_kernel
-def _footprints(
+def footprints(
     view: _Array, x: _Array, y: float, cells: int, for_fbp: bool, boxes: _Array, first: _Array
 ) -> int:
     """Each box's low end, high end, height and first cell. Returns the most cells under one."""
@@ -132,7 +132,7 @@ def sweep_one(
     for block in range(0, len(views), _VIEWS_AT_ONCE):
         for row in range(len(y)):
             for view in range(block, min(block + _VIEWS_AT_ONCE, len(views))):
-                taps = _footprints(views[view], x, y[row], cells, for_fbp, boxes, first)
+                taps = footprints(views[view], x, y[row], cells, for_fbp, boxes, first)
                 for tap in range(0, taps, 2):
                     if is_forward:
                         _spread_one(image[row], sinogram[view], boxes, first, tap, pairs)
@@ -156,6 +156,6 @@ def sweep_lanes(
     for block in range(0, len(views), _VIEWS_AT_ONCE):
         for row in range(len(y)):
             for view in range(block, min(block + _VIEWS_AT_ONCE, len(views))):
-                taps = _footprints(views[view], x, y[row], cells, for_fbp, boxes, first)
+                taps = footprints(views[view], x, y[row], cells, for_fbp, boxes, first)
                 for tap in range(0, taps, 2):
                     _apply_lanes(image[row], sinogram[view], boxes, first, tap, weights, is_forward)

@@ -1,6 +1,7 @@
 """Choosing among the CPU's, Triton's and the tensor path, and differentiating through each."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -35,17 +36,22 @@ back_project = Accelerated(
 def apply(
     batch: Tensor, views: Tensor, geometry: Geometry, is_forward: bool, for_fbp: bool = False
 ) -> Tensor:
-    """Project a batch (B, C, H, W), or back-project a batch (B, C, views, cells)."""
+    """Project a batch of images or volumes, or back-project a batch of scans."""
     if batch.is_complex():
         parts = apply(torch.cat([batch.real, batch.imag]), views, geometry, is_forward, for_fbp)
         return torch.complex(parts[: len(batch)], parts[len(batch) :])
     planes = batch.flatten(0, 1)
     if tracks_gradient(views):
-        plain = tensor.project if is_forward else tensor.back_project
-        result = plain(planes, views, geometry, for_fbp)
+        result = _plain(geometry, is_forward)(planes, views, geometry, for_fbp)
     else:
         result = _Projection.apply(planes, views, geometry, is_forward, for_fbp)
     return result.view(*batch.shape[:2], *result.shape[1:])
+
+
+def _plain(geometry: Geometry, is_forward: bool) -> Callable[..., Tensor]:
+    if geometry.cone:
+        return tensor.project_cone if is_forward else tensor.back_project_cone
+    return tensor.project if is_forward else tensor.back_project
 
 
 class _Projection(torch.autograd.Function):
@@ -57,12 +63,16 @@ class _Projection(torch.autograd.Function):
     ) -> Tensor:
         planes, views = planes.detach(), views.detach()
         if planes.is_cpu and is_plain(planes) and has_data(planes):
-            from invprob.operators.radon import cpu
+            from invprob.operators.radon import cone_cpu, cpu
 
-            return (cpu.project if is_forward else cpu.back_project)(
-                planes, views, geometry, for_fbp
-            )
-        return (project if is_forward else back_project)(planes, views, geometry, for_fbp)
+            kernels = cone_cpu if geometry.cone else cpu
+            call = kernels.project if is_forward else kernels.back_project
+        elif geometry.cone:
+            call = _plain(geometry, is_forward)
+        else:
+            call = project if is_forward else back_project
+        result: Tensor = call(planes, views, geometry, for_fbp)
+        return result
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

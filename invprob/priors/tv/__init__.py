@@ -133,10 +133,10 @@ class TV(Addable):
 def _ascend(
     z: Tensor, weight: Tensor, dual: Tensor, ahead: Tensor | None, schedule: list[float]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    if z.ndim == 4 and kernel_serves(z, weight):
-        from invprob.priors.tv import cpu
+    if z.ndim <= 5 and kernel_serves(z, weight):
+        from invprob.priors.tv import cpu, cpu_volumes
 
-        return cpu.ascend(z, weight, dual, ahead, schedule)
+        return (cpu if z.ndim == 4 else cpu_volumes).ascend(z, weight, dual, ahead, schedule)
     return gpu.ascend(z, weight, dual, ahead, schedule)
 
 

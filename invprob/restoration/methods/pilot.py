@@ -124,8 +124,9 @@ def _may_be_nonnegative(x: Tensor, y: Tensor, noise: Tensor) -> list[bool]:
     if x.is_complex():
         return [False] * len(x)
     low, high = y.flatten(1).aminmax(dim=1)
+    planes = x.flatten(1, -3)
     least, most = (
-        avg_pool2d(x, (min(x.shape[2], 5), min(x.shape[3], 5)), 1).flatten(1).aminmax(dim=1)
+        avg_pool2d(planes, [min(n, 5) for n in planes.shape[2:]], 1).flatten(1).aminmax(dim=1)
     )
     return (
         (low >= -6 * noise - _NEGATIVE_DATA * high) & (least > -_NEGATIVE_IMAGE * most)

@@ -62,7 +62,8 @@ def ramp_loading(A: LinearOperator) -> float | None:
     """For a CT scan, the ε at which the ramp levels off: AAᵀ's value at that frequency."""
     if not isinstance(A, Radon):
         return None
-    return A.out_shape[0] / (math.pi * _RAMP_CORNER * A.geometry.spacing)
+    cell = A.geometry.spacing * (A.geometry.cone.spacing if A.geometry.cone else 1)
+    return A.out_shape[0] / (math.pi * _RAMP_CORNER * cell)
 
 
 def weighting_of(A: LinearOperator, y: Tensor, ramp: float | None = None) -> Weighting:
