@@ -18,6 +18,7 @@ from .operators.covariance import Covariance
 from .operators.espirit import coil_maps
 from .operators.field import KernelField
 from .operators.matrices import CompressedSensing, Matrix
+from .operators.nufft import NUFFT
 from .operators.radon import Radon
 from .operators.sampling import Identity, Inpainting, SubsampledFourier
 from .operators.warp import Warp
@@ -48,6 +49,7 @@ from .training.denoiser.api import train_denoiser
 __version__: str
 __all__ = [
     "BM3D",
+    "NUFFT",
     "TV",
     "Advice",
     "BackProjection",

@@ -14,7 +14,7 @@ LAYERS = [
     {"bursts"},
     {"restoration", "io"},
     {"training", "tomography"},
-    {"gan"},
+    {"gan", "mri"},
     {"interop"},
     {"experiments"},
     {"app"},

@@ -14,7 +14,7 @@ from invprob.cli.tasks import FileTask, Piece
 from invprob.io import formats
 from invprob.io.detectors import from_header
 from invprob.io.fitting import holds_floats
-from invprob.io.folders import list_images
+from invprob.io.folders import is_zarr, list_images
 from invprob.io.kernels import kernel_file
 from invprob.io.masks import read_detector_mask
 from invprob.io.picture import Array, Picture, depth_axis
@@ -52,7 +52,7 @@ def deconvolve_files(
 
     def restore(piece: Piece, peak: float, **settings: Any) -> Deconvolution:
         source = sources[_channel(piece, len(sources))]
-        sampling = _sampling(piece.picture).overruled(spacing)
+        sampling = _sampling(piece.picture, piece.places[0].get("C", 0)).overruled(spacing)
         psf, notes = source.for_data(sampling) if source else _measured(piece.values, known)
         axes = (psf.centre if isinstance(psf, KernelField) else psf).ndim
         if source and axes > piece.values.ndim:
@@ -112,15 +112,19 @@ def _float_suffix(inputs: tuple[Path, ...], output: Path, suffix: str | None) ->
             )
         return suffix
     files = (
-        file for given in inputs for file in (list_images(given) if given.is_dir() else [given])
+        file
+        for given in inputs
+        for file in (list_images(given) if given.is_dir() and not is_zarr(given) else [given])
     )
-    return suffix or (None if all(map(holds_floats, files)) else ".tif")
+    results = (Path(f"result{formats.written_suffix(file)}") for file in files)
+    return suffix or (None if all(map(holds_floats, results)) else ".tif")
 
 
-def _sampling(picture: Picture) -> Sampling:
+def _sampling(picture: Picture, channel: int = 0) -> Sampling:
     depth = depth_axis(picture)
     is_stack = depth is not None and picture.data.shape[depth] > 1
-    return Sampling("ZYX" if is_stack else "YX", picture.spacing, picture.units)
+    optics = picture.optics[min(channel, len(picture.optics) - 1)] if picture.optics else {}
+    return Sampling("ZYX" if is_stack else "YX", picture.spacing, picture.units, optics)
 
 
 def _channel(piece: Piece, psfs: int) -> int:

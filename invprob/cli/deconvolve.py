@@ -15,7 +15,8 @@ PSFs (a point spread function is how the instrument draws one point of light):
                  an .npz file is a field of PSFs
   widefield:na=1.4,wavelength=520,index=1.515
                  a fluorescence microscope: the objective's numerical aperture, the emitted
-                 light in nanometres, and the refractive index of the immersion medium
+                 light in nanometres, and the refractive index of the immersion medium;
+                 what you leave out is taken from the file
   moffat:3,2.5   a star 3 pixels wide at half its height (FWHM); a lower second number
                  widens its wings
   gaussian:1.6   a standard deviation of 1.6 pixels"""

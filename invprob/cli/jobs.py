@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from invprob.cli.ledger import Ledger
-from invprob.io.folders import list_images
+from invprob.io.folders import is_zarr, list_images
 from invprob.io.formats import (
     RAW_SUFFIXES,
     SUFFIXES,
@@ -55,7 +55,7 @@ def plan_jobs(
     helpers: Sequence[Path] = (),
 ) -> tuple[list[Job], list[Path]]:
     """The jobs, and the files left out for being earlier results or `helpers`, such as a mask."""
-    is_one_file = len(inputs) == 1 and not inputs[0].is_dir()
+    is_one_file = len(inputs) == 1 and (not inputs[0].is_dir() or is_zarr(inputs[0]))
     if is_one_file and not output.is_dir() and (output.suffix or output.exists()):
         return [Job(inputs[0], output, Path(inputs[0].name), False)], []
     if output.is_file() or (suffix_of(output) in SUFFIXES and not output.is_dir()):
@@ -90,7 +90,7 @@ def _with_raw_twins_apart(jobs: list[Job]) -> Iterator[Job]:
 
 
 def _sources(given: Path, output: Path, helping: set[object]) -> list[tuple[Path, Path]]:
-    if not given.is_dir():
+    if not given.is_dir() or is_zarr(given):
         return [(given, Path(given.name))]
     apart = {identity(output), *helping}
     files = list_images(given, lambda path: path.is_dir() and identity(path) in apart)

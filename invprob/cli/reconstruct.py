@@ -12,8 +12,10 @@ _SCANS = """\
 Scans:
   FILE.h5        Data Exchange or NXtomo, with its angles, flat fields and dark fields
   FILE.tif       one sinogram, or a page for each projection
-  FOLDER         a TIFF for each projection; those named flat* and dark* are the fields
+  FOLDER         a TIFF or PNG for each projection; those named flat* and dark* are the fields,
+                 and a Nikon .xtekct gives the geometry
   FILE.npy       an array; .npz and .mat files may also hold angles, flats and darks
+  MRI            ISMRMRD, fastMRI's .h5, BART's .cfl, or complex .npy, .npz or .mat
 
 \b
 Angles, in degrees:
@@ -88,18 +90,21 @@ def _rows(context: click.Context, flag: click.Parameter, text: str | None) -> sl
 @helping.expert_option(
     "--source-distance",
     type=options.POSITIVE,
-    help="For a fan beam: from the source to the axis of rotation, in millimetres.",
+    help="For a fan or a cone: from the source to the axis of rotation, in millimetres.",
 )
 @helping.expert_option(
     "--detector-distance",
     type=options.NUMBER,
-    help="For a fan beam: from the axis of rotation to the detector, in millimetres.",
+    help="For a fan or a cone: from the axis of rotation to the detector, in millimetres.",
 )
 @helping.expert_option(
     "--pixel-size",
     type=options.POSITIVE,
     help="The width of the detector's pixels, in millimetres. Without it, the distances are in "
     "those pixels.",
+)
+@helping.expert_option(
+    "--trajectory", type=options.PATH, help="For MRI: where each sample lies, as .npy or .cfl."
 )
 @helping.expert_option(
     "--size",
@@ -129,10 +134,11 @@ def _rows(context: click.Context, flag: click.Parameter, text: str | None) -> sl
 @options.device
 @options.as_json
 def command(**flags: Any) -> int:
-    """Turn a CT scan into a stack of slices.
+    """Turn a CT or MRI scan into a stack of slices.
 
-    INPUTS are sinograms or stacks of projections. Flat and dark fields are applied, the axis of
-    rotation is found, and rings are suppressed. The result is a .tif or .npy of floats.
+    INPUTS are sinograms, stacks of projections or k-space. Flat and dark fields are applied, the
+    axis of rotation or the coils' maps are found, and rings are suppressed.
+    The result is a .tif or .npy of floats.
     """
     from invprob.cli.slicing import reconstruct_files
 

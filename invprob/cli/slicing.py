@@ -20,7 +20,7 @@ from invprob.cli.jobs import check_apart
 from invprob.cli.ledger import Ledger
 from invprob.cli.options import check_figure, check_new
 from invprob.cli.terminal import BAD_INPUT, complain, progress_bar, show_warning
-from invprob.operators.radon.kernels import LANES
+from invprob.mri.scans import open_kspace, reconstruction
 from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
 from invprob.support.errors import InputError, naming
 from invprob.support.files import check_creatable
@@ -28,10 +28,10 @@ from invprob.support.memory import available_bytes, memory_errors
 from invprob.tomography import volumes
 from invprob.tomography.angles import parse_angles
 from invprob.tomography.containers import SUFFIXES
-from invprob.tomography.folders import TIFF_SUFFIXES
+from invprob.tomography.folders import FRAME_SUFFIXES, NIKON, TIFF_SUFFIXES
 from invprob.tomography.scans import Given, open_scan
 from invprob.tomography.stacks import Files
-from invprob.tomography.survey import Choices, survey
+from invprob.tomography.survey import Choices, Reconstruction, survey
 
 # A generous count of the float32 copies of a slice, and of its sinogram, that solving it holds.
 _COPIES = 24
@@ -55,7 +55,9 @@ class _Job:
     def digest(self, facts: object) -> bytes:
         """Equal for runs that compute the same slices, so that one may finish another's file."""
         paths = sorted(self.source.iterdir()) if self.source.is_dir() else [self.source]
-        scan = [p for p in paths if p == self.source or p.suffix.lower() in TIFF_SUFFIXES]
+        scan = [
+            p for p in paths if p == self.source or p.suffix.lower() in (*FRAME_SUFFIXES, NIKON)
+        ]
         stamps = [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in scan]
         described = invprob.__version__, self.settings, stamps, facts
         return hashlib.sha256(repr(described).encode()).digest()
@@ -74,7 +76,7 @@ def reconstruct_files(
     **flags: Any,
 ) -> int:
     """Returns the exit status."""
-    helpers = [path for path in (flags["flats"], flags["darks"]) if path]
+    helpers = [path for path in (flags["flats"], flags["darks"], flags["trajectory"]) if path]
     if flags["angles"] is not None:
         helpers.append(Path(flags["angles"][:255]))
         with naming(f"--angles {flags['angles'][:60]}"):
@@ -127,8 +129,9 @@ def reconstruct_files(
 
 def _jobs(inputs: Sequence[Path], output: Path) -> list[tuple[Path, Path]]:
     sources = [scan for path in inputs for scan in _scans_at(path)]
-    if list(inputs) == sources[:1] and output.suffix and not output.is_dir():
-        return [(inputs[0], output)]
+    is_one = len(inputs) == len(sources) == 1 and (not inputs[0].is_dir() or sources[0].is_dir())
+    if is_one and output.suffix and not output.is_dir():
+        return [(sources[0], output)]
     if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
         raise InputError(
             f"{output}: is one file, and there are several scans; give a folder. If the inputs "
@@ -140,10 +143,10 @@ def _jobs(inputs: Sequence[Path], output: Path) -> list[tuple[Path, Path]]:
 def _scans_at(path: Path) -> list[Path]:
     """A folder is one scan's projections, unless it holds whole scans in other formats."""
     if not path.is_dir():
-        return [path]
+        return [path.parent if path.suffix.lower() == NIKON else path]
     files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
     scans = [file for file in files if file.suffix.lower() in set(SUFFIXES) - set(TIFF_SUFFIXES)]
-    projections = [file for file in files if file.suffix.lower() in TIFF_SUFFIXES]
+    projections = [file for file in files if file.suffix.lower() in FRAME_SUFFIXES]
     return scans if len(scans) >= max(len(projections), 1) else [path]
 
 
@@ -166,18 +169,16 @@ def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device
     scratch = next(folder for folder in target.resolve().parents if folder.exists())
     with ExitStack() as opened, ExitStack() as writing:
         with _together(), memory_errors(source), naming(source):
-            scan = open_scan(source, given, Files(opened, scratch, rows))
-            views, count, columns = scan.projections.shape
-            if not (wanted := range(count)[rows]):
-                raise InputError(f"has rows 0 to {count - 1}, and --rows names none of them")
-            _check_memory(choices.size, views, columns, device)
-            found = survey(scan, choices, device)
-            slab = _slab(len(wanted), _bytes_for_a_slice(found.side, views, columns), device)
-        shape = (len(wanted),) * (len(wanted) > 1) + (found.side,) * 2
+            found = _surveyed(source, given, choices, device, Files(opened, scratch, rows))
+            if not (wanted := range(found.shape[0])[rows]):
+                raise InputError(
+                    f"has rows 0 to {found.shape[0] - 1}, and --rows names none of them"
+                )
+        slab, shape = found.slab, (len(wanted),) * (len(wanted) > 1) + found.shape[1:]
         shared: list[Any] = [None, None, slab]
         with _together():
             if rank() == 0:
-                layout = shape, found.pixel_size, job.digest(shape), job.may_replace
+                layout = shape, found.voxel, job.digest(shape), job.may_replace
                 files = [writing.enter_context(volumes.writing(t, *layout)) for t in job.targets]
                 shared[:2] = files, np.all([file.written() for file in files], 0)
         if world_size() > 1:
@@ -201,6 +202,21 @@ def _reconstruct(job: _Job, given: Given, choices: Choices, device: torch.device
     return names | found.facts | method | {"notes": [*found.notes, *resumed]}
 
 
+def _surveyed(
+    source: Path, given: Given, choices: Choices, device: torch.device, files: Files
+) -> Reconstruction:
+    """With slabs that fit in memory, and of which each rank gets some."""
+    if kspace := open_kspace(source, files.opened, given.part, given.trajectory, choices.size):
+        return reconstruction(kspace, choices, device)
+    scan = open_scan(source, given, files)
+    views, rows, columns = scan.projections.shape
+    _check_memory(choices.size, views, columns, device)
+    found = survey(scan, choices, device)
+    fit = available_bytes(device) // _bytes_for_a_slice(found.shape[1], views, columns)
+    share = math.ceil(min(len(range(rows)[files.rows]), fit) / world_size())
+    return dataclasses.replace(found, slab=max(min(found.slab, share), 1))
+
+
 def _draw(paths: list[Path], figure: Path) -> None:
     from invprob.support.figures import picture_grid, save_figure, scaled_panel
 
@@ -222,18 +238,14 @@ def _check_memory(size: int | None, views: int, columns: int, device: torch.devi
         )
 
 
-def _slab(rows: int, bytes_each: int, device: torch.device) -> int:
-    """As many slices as the CPU kernels take at once, if they fit and each rank gets some."""
-    fit = available_bytes(device) // (bytes_each * world_size())
-    return max(1, min(LANES, math.ceil(rows / world_size()), fit))
-
-
 def _described(facts: dict[str, Any]) -> str:
-    count, side = math.prod(facts["shape"][:-2]), facts["shape"][-1]
-    method = "filtered back-projection"
-    if facts["prior"]:
-        method = f"{facts['prior']}, noise {facts['noise']:.2g}, {facts['iterations']} iterations"
-    return (
-        f"{facts['output']}: {count} slice{'s' * (count > 1)} of {side}×{side} from "
-        f"{facts['views']} views, centre {facts['centre']:g}, {method}, {facts['seconds']:.1f} s"
-    )
+    count, (height, width) = math.prod(facts["shape"][:-2]), facts["shape"][-2:]
+    parts = [f"{facts['output']}: {count} slice{'s' * (count > 1)} of {width}×{height}"]
+    if "views" in facts:
+        parts[0] += f" from {facts['views']} views" + " of a cone" * (facts["beam"] == "cone")
+        parts.append(f"centre {facts['centre']:g}")
+    parts += [f"{facts['coils']} coils"] if "coils" in facts else []
+    parts.append(facts["prior"] or "filtered back-projection")
+    if "noise" in facts:
+        parts.append(f"noise {facts['noise']:.2g}, {facts['iterations']} iterations")
+    return ", ".join([*parts, f"{facts['seconds']:.1f} s"])

@@ -19,11 +19,13 @@ from invprob.operators.coils import MultiCoil
 from invprob.operators.convolution import Blur, Downsample
 from invprob.operators.espirit import coil_maps
 from invprob.operators.field import KernelField
+from invprob.operators.nufft import NUFFT
 from invprob.operators.radon import Radon
 from invprob.priors.bm3d import BM3D
 from invprob.priors.tv import TV
 from invprob.restoration.api import deblur, denoise, estimate_kernel, inpaint, restore, upscale
 from invprob.restoration.deconvolution import deconvolve
+from invprob.restoration.merging import merge
 from invprob.solvers.latent import recover_latent
 from invprob.solvers.proximal import fista
 from invprob.support.accelerated import failures
@@ -93,6 +95,10 @@ def checks(side: int) -> list[Check]:
         image: Tensor = restore(kspace, MultiCoil(coil_maps(kspace), sampled)).x
         return image
 
+    cone = Radon((16, side // 4, side // 4), range(0, 360, 12), None, 1.5, None, side, side, tilt=1)
+    turns = torch.exp(1j * torch.arange(24.0))[:, None] * (lines / side - 0.5)
+    spokes = NUFFT(torch.view_as_real(turns), (side, side))
+
     def back_project(y: Tensor) -> Tensor:
         return fista(BackProjection(separable, y), TV(), 1e-5, iterations=32).x
 
@@ -127,6 +133,12 @@ def checks(side: int) -> list[Check]:
         Check(
             "Radon, adjoint and fbp", lambda x: fan.fbp(fan(x)) + fan.adjoint(fan(x)) / side**2, x
         ),
+        Check(
+            "Radon, a cone",
+            lambda x: cone.fbp(cone(x)),
+            white_probe(x.new_empty(1, 1, *cone.in_shape)),
+        ),
+        Check("NUFFT and its adjoint", lambda x: spokes.adjoint(spokes(x)), x),
         Check("restore, CT", lambda y: restore(y, fan).x, fan(z[:, :1]), 0.01),
         Check("restore, MRI", from_coils, kspace, 0.01),
         Check("deblur with TV", lambda y: deblur(y, shake, prior="tv").x, y),
@@ -136,6 +148,12 @@ def checks(side: int) -> list[Check]:
         Check("denoise", lambda z: denoise(z).x, z),
         Check("upscale", lambda x: upscale(x, 2).x, small),
         Check("inpaint", lambda x: inpaint(x, has_value).x, x),
+        Check(
+            "merge",
+            lambda frames: merge(frames, reference=0).x,
+            torch.cat([z, x - 25 * noise]),
+            0.01,
+        ),
         Check("estimate_kernel", lambda y: _on_common_grid(estimate_kernel(y), side), y, 0.1),
         Check("deconvolve", lambda counts: deconvolve(counts, shake, beta=0.01).x, counts, 0.02),
         Check("deconvolve, a stack", lambda y: deconvolve(y, psf, beta=0.01).x, stack, 0.02),

@@ -22,7 +22,8 @@ def list_images(folder: Path, is_ours: Callable[[Path], bool] = lambda _: False)
         inside = [Path(root, name) for name in folders if not _is_hidden(name)]
         inside = [path for path in inside if not is_ours(path)]
         closed.extend(path for path in inside if path.is_symlink())
-        folders[:] = [path.name for path in inside]
+        images.extend(filter(is_zarr, inside))
+        folders[:] = [path.name for path in inside if not is_zarr(path)]
         files = [Path(root, name) for name in names if not _is_hidden(name)]
         for path in (path for path in files if not is_ours(path)):
             is_image = suffix_of(path) in SUFFIXES and path.is_file()
@@ -37,6 +38,11 @@ def list_images(folder: Path, is_ours: Callable[[Path], bool] = lambda _: False)
         reason = "as they are links or cannot be opened"
         warnings.warn(f"{folder}: folders left out, {reason}: {listed(closed)}", stacklevel=2)
     return sorted(images)
+
+
+def is_zarr(path: Path) -> bool:
+    """Such a folder is one picture."""
+    return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
 
 
 def _is_hidden(name: str) -> bool:

@@ -141,6 +141,16 @@ FITS = Format(
 )
 NPY = Format("NumPy", "npy", (".npy",))
 RAW = Format("camera raw", "raw", (), extra=("rawpy", "rawpy", "raw"))
+ND2, CZI, LIF, ZARR = (
+    Format(name, f"instruments.{module}", (), extra=(library, library, "microscopy"))
+    for name, module, library in (
+        ("ND2", "nd2", "nd2"),
+        ("CZI", "czi", "pylibCZIrw"),
+        ("LIF", "lif", "liffile"),
+        ("OME-Zarr", "zarr", "zarr"),
+    )
+)
+DICOM = Format("DICOM", "instruments.dicom", (), extra=("pydicom", "pydicom", "dicom"))
 VIDEO = Format("video", "video", (), extra=("av", "av", "video"))
 
 WRITTEN = {
@@ -157,6 +167,7 @@ RAW_SUFFIXES = (
 )
 # Suffixes that are read but not written, and what a result gets in their place.
 REPLACED = dict.fromkeys((*RAW_SUFFIXES, ".lsm", ".stk"), ".tif") | {".pbm": ".pgm", ".mpo": ".jpg"}
+REPLACED |= dict.fromkeys((".nd2", ".czi", ".lif", ".zarr", ".dcm"), ".ome.tif")
 SUFFIXES = (*WRITTEN, *REPLACED)
 SUGGESTED = ".png .jpg .tif .bmp .webp .gif .avif .heic .pgm .ppm .pfm .npy .fits .fits.gz .fits.fz"
 
@@ -174,7 +185,8 @@ def written_suffix(path: PurePath) -> str:
 
 
 def without_suffix(path: PurePath) -> str:
-    return path.name[: -len(suffix_of(path)) or None]
+    name = path.name[: -len(suffix_of(path)) or None]
+    return name.removesuffix(".ome") if suffix_of(path) == ".zarr" else name
 
 
 def output_format(path: PurePath) -> Format:

@@ -1,18 +1,26 @@
 """Telling a file's format from its content, whatever its name."""
 
 import gzip
+import itertools
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from PIL import Image
 
 from invprob.io import formats
 from invprob.io.checks import explaining, unsupported
+from invprob.io.folders import is_zarr
 from invprob.io.formats import Format
 from invprob.support.errors import InputError
 
 _START = 256
 _KNOWN = {
+    # Its first bytes may be those of any other format.
+    rb".{128}DICM": formats.DICOM,
+    rb"ZISRAWFILE": formats.CZI,
+    rb"\xda\xce\xbe\x0a": formats.ND2,
+    rb"p\0\0\0....\*": formats.LIF,
     rb"\x89PNG": formats.PNG,
     rb"\xff\xd8\xff": formats.JPEG,
     rb"BM.{12}[\x0c-\x7c]\0\0\0": formats.BMP,
@@ -33,9 +41,6 @@ _OTHERS = {
     rb"\x76\x2f\x31\x01": "an OpenEXR picture",
     rb"#\?(RADIANCE|RGBE)": "a Radiance picture",
     rb"P7\s": "a PAM picture",
-    rb".{128}DICM": "a DICOM file",
-    rb"ZISRAWFILE": "a Zeiss CZI file",
-    rb"\xda\xce\xbe\x0a": "a Nikon ND2 file",
     rb"\x89HDF": "an HDF5 file",
     rb"MATLAB": "a MATLAB file",
     rb"%PDF": "a PDF document",
@@ -51,6 +56,12 @@ class IsVideo(InputError):
 
 
 def identify(path: Path) -> Format:
+    if is_zarr(path):
+        return formats.ZARR
+    if path.is_dir() and any(
+        file.is_file() and _is_dicom(file) for file in itertools.islice(path.iterdir(), 20)
+    ):
+        return formats.DICOM
     if not path.is_file():
         raise InputError("is a folder; give a file" if path.is_dir() else "no such file")
     with explaining("gzip"), path.open("rb") as file:
@@ -77,6 +88,12 @@ def identify(path: Path) -> Format:
     if other := other or _named_by_pillow(path):
         raise unsupported(f"is {other}")
     raise InputError("is not an image in any format that invprob knows; give PNG, JPEG or TIFF")
+
+
+def _is_dicom(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM"
+    return False
 
 
 def _named_by_pillow(path: Path) -> str | None:

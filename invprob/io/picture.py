@@ -56,6 +56,8 @@ class Picture:
             else the file's own word.
         alpha: The opacity, shaped like `data` without S; or None.
         name: The name of the FITS extension or TIFF series.
+        optics: For each channel, whichever of a microscope's "na", emitted "wavelength" in
+            nanometres and immersion's "index" the file gives.
 
     The other attributes are for `write`, and may change between releases.
     """
@@ -66,6 +68,7 @@ class Picture:
     units: Mapping[str, str] = field(default_factory=dict)
     alpha: Array | None = field(default=None, repr=False)
     name: str = ""
+    optics: tuple[Mapping[str, float], ...] = field(default=(), kw_only=True)
     levels: Levels = field(default=Levels(), repr=False)
     metadata: Mapping[Metadata, Any] = field(default_factory=dict, repr=False)
     # How the file laid its values out. Only the module of that format understands it.

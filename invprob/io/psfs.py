@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from invprob.operators.optics import widefield
 from invprob.support.checks import as_real
 from invprob.support.errors import InputError, naming
 
-_WIDEFIELD = "widefield:na=1.4,wavelength=520,index=1.515"
+_WIDEFIELD, _OPTICS = "widefield:na=1.4,wavelength=520,index=1.515", ("na", "wavelength", "index")
 # Spacings that differ by less than this share are the same.
 _SAME = 0.02
 # Beyond this ratio, a spacing is likelier to be wrong, such as a printer's 72 dots an inch.
@@ -33,12 +34,13 @@ class Sampling:
     axes: str
     spacing: Mapping[str, float] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    optics: Mapping[str, float] = field(default_factory=dict)
 
     def overruled(self, micrometres: tuple[float, ...] | None) -> "Sampling":
         """With the caller's (z, y, x) or (y, x) in place of the file's."""
         given = dict(zip("XYZ", reversed(micrometres or ()), strict=False))
         units = {**self.units, **dict.fromkeys(given, "um")}
-        return Sampling(self.axes, {**self.spacing, **given}, units)
+        return Sampling(self.axes, {**self.spacing, **given}, units, self.optics)
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,10 @@ class Stored:
 
 @dataclass(frozen=True)
 class Widefield:
-    """A PSF that is computed for each file's spacing."""
+    """A PSF that is computed for each file's spacing, and with its optics where none are given."""
 
     name: str
-    na: float
-    wavelength: float
-    index: float
+    optics: Mapping[str, float]
 
     def for_data(self, data: Sampling) -> tuple[Tensor, list[str]]:
         if lacking := [axis for axis in data.axes if data.units.get(axis) != "um"]:
@@ -83,10 +83,20 @@ class Widefield:
                 f"does not give its spacing along {', '.join(lacking)}, which widefield needs; "
                 f"give it in micrometres, like --spacing {example}"
             )
-        steps = [data.spacing[axis] for axis in data.axes]
+        optics, steps = {**data.optics, **self.optics}, [data.spacing[axis] for axis in data.axes]
+        if lacking := [name for name in _OPTICS if name not in optics]:
+            raise InputError(
+                f"does not give its {' or '.join(lacking)}; write it like {_WIDEFIELD}"
+            )
         with naming(f"PSF {self.name}"):
-            psf = widefield(na=self.na, wavelength=self.wavelength, index=self.index, spacing=steps)
-        return psf, []
+            psf = widefield(
+                na=optics["na"],
+                wavelength=optics["wavelength"],
+                index=optics["index"],
+                spacing=steps,
+            )
+        told = ", ".join(f"{name} {optics[name]:g}" for name in _OPTICS if name not in self.optics)
+        return psf, [f"the file gives {told}"] * bool(told)
 
 
 @dataclass(frozen=True)
@@ -108,7 +118,7 @@ def load_psfs(
     files = kernel_file(spec)
     if not files and name.lower() == "widefield":
         with naming(f"PSF {spec}"):
-            return [Widefield(spec, **_optics(arguments))]
+            return [Widefield(spec, _optics(arguments))]
     if files and spec.endswith(files[0].name) and (varying := read_field(files[0])):
         if spacing is not None:
             raise InputError(f"PSF {spec}: a field is not resampled; leave out --psf-spacing")
@@ -139,14 +149,12 @@ def _from_picture(spec: str, path: Path, spacing: tuple[float, ...] | None) -> l
 
 
 def _optics(arguments: str) -> dict[str, float]:
-    """The three numbers, by name or in their order."""
-    names, found = ("na", "wavelength", "index"), {}
-    try:
-        for position, argument in enumerate(arguments.split(",")):
+    """Any of the three numbers, by name or in their order."""
+    found = {}
+    with suppress(ValueError, IndexError):
+        for position, argument in enumerate(arguments.split(",") if arguments else ()):
             name, _, value = argument.rpartition("=")
-            found[name.strip().lower() or names[position]] = float(value)
-    except (ValueError, IndexError):
-        found = {}
-    if found.keys() != set(names):
-        raise InputError(f"cannot read its numbers; write it like {_WIDEFIELD}")
-    return found
+            found[name.strip().lower() or _OPTICS[position]] = float(value)
+        if found.keys() <= set(_OPTICS):
+            return found
+    raise InputError(f"cannot read its numbers; write it like {_WIDEFIELD}")

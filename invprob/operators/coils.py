@@ -120,7 +120,8 @@ def _sampled(mask: Array, shape: torch.Size) -> Tensor:
     try:
         values = as_mask(mask, shape[1:])
     except InputError as error:
-        raise InputError(f"{error}; the coils must be the first axis of the maps") from None
+        advice = "; the coils must be the first axis of the maps" * (shape[0] > shape[-1])
+        raise InputError(f"{error}{advice}") from None
     if values.ndim < len(shape) or values.shape[-len(shape)] == 1:
         return values
     first = values.narrow(-len(shape), 0, 1)

@@ -1,11 +1,15 @@
 """Coil sensitivities from the fully sampled centre of k-space."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from invprob.operators.coils import as_coils
+from invprob.operators.jsense import smooth_maps
 from invprob.operators.whitening import mixed, whitener
 from invprob.support.checks import sides
 from invprob.support.errors import InputError
@@ -29,27 +33,76 @@ _VALUES_AT_ONCE = 2**17
 
 @torch.no_grad()
 @without_autocast
-def coil_maps(kspace: Array) -> Tensor:
+def coil_maps(
+    kspace: Array, trajectory: Array | None = None, shape: Sequence[int] | None = None
+) -> Tensor:
     """Estimate the coils' sensitivities from a scan's own k-space, by ESPIRiT.
 
     Patches of the fully sampled centre span a subspace. At each pixel, the projection onto it is a
-    matrix over the coils, whose eigenvector of eigenvalue 1 holds their sensitivities.
+    matrix over the coils, whose eigenvector of eigenvalue 1 holds their sensitivities. Along a
+    trajectory no centre need be fully sampled: smooth maps and a coarse image are fitted in turn.
 
     Args:
         kspace: Complex samples (coils, H, W), with the origin at (H // 2, W // 2), and zeros where
             nothing was sampled. At least 6×6 about the echo must be sampled; up to 24×24 is used.
+            It may also be several slices (B, coils, H, W), or a volume (coils, D, H, W).
+        trajectory: As for `NUFFT`, if `kspace` is (coils, …) or (B, coils, …) along one.
+        shape: The (H, W) or (D, H, W) of the image. A trajectory needs it. Without it, four axes
+            are a volume if the second has an echo.
 
     Returns:
-        Maps (coils, H, W) for `MultiCoil`, on the device of `kspace`. Their squares sum to 1 over
-        the coils, and to 0 well outside the object. They take up the image's smooth phase.
+        Maps (coils, `shape`), or (B, coils, `shape`) for several, on the device of `kspace`. Their
+        squares sum to 1 over the coils; ESPIRiT's are 0 well outside the object. They take up the
+        image's smooth phase.
 
     References:
         Uecker et al., "ESPIRiT: An Eigenvalue Approach to Autocalibrating Parallel MRI", Magnetic
         Resonance in Medicine 71, 2014.
     """
-    data = as_coils(kspace, "kspace")
-    if data.ndim != 3:
-        raise InputError(f"kspace is {sides(data.shape)}; give one slice, as (coils, H, W)")
+    if trajectory is not None:
+        if shape is None:
+            raise InputError("with a trajectory, give the shape of the image too")
+        return smooth_maps(kspace, trajectory, tuple(shape))
+    given: Any = kspace
+    is_batch = np.ndim(given) == 5
+    data = torch.stack([as_coils(own, "kspace") for own in (given if is_batch else [given])])
+    data = data if is_batch else data[0]
+    is_volume = len(shape) == 3 if shape else data.ndim == 5 or (data.ndim == 4 and _has_echo(data))
+    own = _of_volume if is_volume else _of_slice
+    if data.ndim == 4 + is_volume and len(data) > 1:
+        return torch.stack(list(map(own, data)))
+    return own(data.reshape(data.shape[-3 - is_volume :]))
+
+
+def _has_echo(data: Tensor) -> bool:
+    """Whether the middle of the second axis has far more energy than its ends, as no coils do."""
+    energy = data.abs().square().sum((0, 2, 3))
+    is_central = abs(int(energy.argmax()) / len(energy) - 0.5) < 0.15
+    return (
+        len(energy) >= _LEAST_CALIBRATION
+        and is_central
+        and bool(energy.max() > 20 * energy[[0, -1]].max())
+    )
+
+
+def _of_volume(data: Tensor) -> Tensor:
+    """Slice by slice, once the fully sampled planes about the echo are transformed along D."""
+    energy, depth = data.abs().square().sum(0), data.shape[1]
+    middle, *echo = map(int, torch.unravel_index(energy.argmax(), energy.shape))
+    near = energy[(slice(None), *(slice(max(at - 3, 0), at + 3) for at in echo))]
+    is_whole, reach = (near > 0).flatten(1).all(1).tolist(), 0
+    while reach < min(_CALIBRATION // 2, middle, depth - 1 - middle) and all(
+        is_whole[middle - reach - 1 : middle + reach + 2]
+    ):
+        reach += 1
+    planes = slice(middle - reach, middle + reach + 1)
+    window = (math.pi / 2 * torch.arange(-reach, reach + 1) / (reach + 1)).cos()
+    waves = (_waves(depth, depth)[:, planes] * window).to(data)
+    slices = torch.einsum("dk,ckhw->dchw", waves, data[:, planes] * (energy[planes] > 0).all(0))
+    return torch.stack([_maps(each, (echo[0], echo[1])) for each in slices], 1)
+
+
+def _of_slice(data: Tensor) -> Tensor:
     if len(data) > data.shape[2]:
         raise InputError(
             f"kspace is {sides(data.shape)}, which would be {len(data)} coils; "
@@ -62,9 +115,8 @@ def coil_maps(kspace: Array) -> Tensor:
     return _maps(data)
 
 
-def _maps(data: Tensor) -> Tensor:
-    energy = data.abs().square().sum(0)
-    echo = divmod(int(energy.argmax()), data.shape[2])
+def _maps(data: Tensor, echo: tuple[int, int] | None = None) -> Tensor:
+    echo = echo or divmod(int(data.abs().square().sum(0).argmax()), data.shape[2])
     block = _calibration(data, echo).cpu()
     block = block / block.abs().max()
     kernels = _projection_kernels(block)

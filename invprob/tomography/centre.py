@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from scipy.fft import fft, irfft, next_fast_len, rfft
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, shift
 from scipy.signal import fftconvolve
 
 from invprob.tomography.sinograms import extensions
@@ -27,12 +27,7 @@ def find_centre(sinograms: Values, degrees: Values, source_distance: float | Non
     middle = float(sinograms.shape[-1] - 1) / 2
     if not np.ptp(sinograms, -1).any():
         return middle
-    places, first = np.unique(np.round(degrees - degrees.min(), 6) % 360, return_index=True)
-    # Begin after the widest gap, so that a scan that passes 0° stays in one piece.
-    start = int(np.argmax(np.diff(places, prepend=places[-1] - 360)))
-    radians = np.radians(np.roll(places - places[start], -start) % 360)
-    sinograms = sinograms[:, np.roll(first, -start)]
-    step = radians[-1] / max(len(radians) - 1, 1)
+    sinograms, radians, step = _in_order(sinograms, degrees)
     if _opposites(sinograms[:1], radians, step, middle, source_distance)[1].mean() > _LEAST_PAIRED:
         centre = middle
         for _ in range(1 if source_distance is None else 4):
@@ -43,6 +38,33 @@ def find_centre(sinograms: Values, degrees: Values, source_distance: float | Non
     centre = _by_the_centre_of_mass(sinograms, radians)
     is_in_doubt = radians[-1] < _NARROW and abs(centre - middle) < _DOUBT * sinograms.shape[-1]
     return middle if is_in_doubt else centre
+
+
+def turns_the_other_way(sinograms: Values, degrees: Values, source_distance: float) -> bool:
+    """Whether a fan's opposite rays agree clearly better if its angles are negated."""
+
+    def misfit(degrees: Values) -> float:
+        centre = find_centre(sinograms, degrees, source_distance)
+        smooth, radians, step = _in_order(gaussian_filter1d(sinograms, _SMOOTHING), degrees)
+        opposite, known = _opposites(smooth, radians, step, centre, source_distance)
+        columns = np.arange(smooth.shape[2])
+        mirrored = shift((opposite * known)[..., ::-1], (0, 0, 2 * centre - columns[-1]), order=1)
+        is_seen = (
+            shift(known[:, ::-1].astype(float), (0, 2 * centre - columns[-1]), order=1) > 0.999
+        )
+        differences = (smooth[:, :: _stride(radians)] - mirrored)[:, is_seen]
+        return float(np.square(differences).mean()) if is_seen.mean() > _LEAST_PAIRED else math.nan
+
+    return misfit(-degrees) < 0.85 * misfit(degrees)
+
+
+def _in_order(sinograms: Values, degrees: Values) -> tuple[Values, Values, float]:
+    """The views by their angle, those angles in radians from the first, and their mean step."""
+    places, first = np.unique(np.round(degrees - degrees.min(), 6) % 360, return_index=True)
+    # Begin after the widest gap, so that a scan that passes 0° stays in one piece.
+    start = int(np.argmax(np.diff(places, prepend=places[-1] - 360)))
+    radians = np.radians(np.roll(places - places[start], -start) % 360)
+    return sinograms[:, np.roll(first, -start)], radians, radians[-1] / max(len(radians) - 1, 1)
 
 
 def _between_views(sinograms: Values, radians: Values, at: Values) -> Values:

@@ -18,7 +18,7 @@ from invprob.tomography.stacks import Files, Stack, Values, in_file, in_memory
 
 _Named: TypeAlias = Iterator[tuple[str, Stack]]
 
-SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".mat", ".npy", ".npz", *TIFF_SUFFIXES)
+SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".mat", ".npy", ".npz", ".cfl", *TIFF_SUFFIXES)
 _REAL = "biuf"
 # A compressed chunk is decoded whole for each slab that it touches. More rows than this are slow.
 _MOST_ROWS_IN_A_CHUNK = 64
@@ -128,7 +128,7 @@ def _array(file: IO[bytes]) -> Stack:
     read = headers.read_array_header_1_0 if is_first else headers.read_array_header_2_0
     shape, is_fortran, dtype = read(file)
     if dtype.kind not in _REAL:
-        raise InputError(f"holds {dtype}, and a scan is real numbers; save it as float32")
+        raise InputError(f"holds {dtype}, and a scan is of real or complex numbers")
     stack = in_file(file, file.tell(), shape[::-1] if is_fortran else shape, dtype)
     return stack.reversed() if is_fortran else stack
 

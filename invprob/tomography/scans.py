@@ -43,6 +43,7 @@ class Given:
     source_distance: float | None = None
     detector_distance: float | None = None
     pixel_size: float | None = None
+    trajectory: Path | None = None
 
 
 @dataclass(frozen=True)

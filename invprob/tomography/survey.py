@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from invprob.operators.radon import Radon
+from invprob.operators.radon.kernels import LANES
 from invprob.priors.base import Prior
 from invprob.restoration import pipeline
 from invprob.restoration.methods import splitting
@@ -20,7 +21,7 @@ from invprob.restoration.uncertainty import deviation
 from invprob.support.errors import InputError
 from invprob.tomography import sinograms
 from invprob.tomography.axis import Axis, find_axis
-from invprob.tomography.centre import guess_turn
+from invprob.tomography.centre import guess_turn, turns_the_other_way
 from invprob.tomography.scans import Scan
 from invprob.tomography.screening import screened
 from invprob.tomography.stacks import Values
@@ -28,6 +29,8 @@ from invprob.tomography.stacks import Values
 _SAMPLE_ROWS = 5
 # In a whole turn, an axis this near to an end of the detector was put there to see more.
 _OFFSET_AXIS = 0.3
+# Rows are fans of their own unless an outer one's rays stray by so many slices.
+_LEAST_CONE = 0.5
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,16 @@ class Choices:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """`slices` turns rows of the scan into an array (rows, `side`, `side`).
+    """`slices` gives a part of an array of this `shape`, best `slab` slices at a time.
 
-    With `Choices.uncertainty` their deviations follow, as a second array. `facts` are what was
-    used, for the user.
+    With `Choices.uncertainty` their deviations follow, as a second array. `voxel` is (depth,
+    height, width) in millimetres, and `facts` are what was used, for the user.
     """
 
     slices: Callable[[slice], list[Values]]
-    side: int
-    pixel_size: float | None
+    shape: tuple[int, ...]
+    slab: int
+    voxel: tuple[float, ...] | None
     facts: dict[str, object]
     notes: tuple[str, ...]
 
@@ -76,8 +80,12 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
             f"it has no angles, so 0:{turn:g} was assumed; if that is wrong, pass --angles"
         )
     angles, first = angles[kept.views], kept.columns.start
-    if scan.source_distance and rows > 1:
-        notes.append("each row was taken for a fan of its own, which blurs a cone's outer rows")
+    middle = sinograms.line_integrals(scan, slice(max(rows // 2 - 2, 0), rows // 2 + 2), beam)
+    if scan.source_distance and turns_the_other_way(
+        np.concatenate([middle.mean(0, keepdims=True), sample]), angles, scan.source_distance
+    ):
+        angles = -angles
+        notes.append("it turns clockwise, so its angles were negated")
     if choices.centre is None:
         axis = find_axis(sample, np.arange(rows)[some], rows, angles, scan.source_distance)
     elif 0 <= choices.centre <= columns - 1:
@@ -93,7 +101,7 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
         notes.append("the object is wider than the detector, so values are offset and less exact")
     side = choices.size or width
     margin = math.ceil(max(before, after) * side / width)
-    A = _operator(scan, angles, side + 2 * margin, width / side, before, after, centre)
+    scanner = _Scanner(scan, angles, side + 2 * margin, width / side, before, after, centre)
 
     def prepared(wanted: slice) -> Tensor:
         read = axis.rows_for(wanted, columns)
@@ -107,44 +115,53 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
     if axis.slope:
         facts["tilt"] = round(math.degrees(math.atan(axis.slope)), 3)
         notes.append(f"its axis leans by {facts['tilt']}°, which was corrected")
-    solve: Callable[[Tensor], list[Tensor]] = lambda y: [A.fbp(y, choices.window)]  # noqa: E731
+
+    def given(chosen: slice) -> tuple[Radon, Tensor, slice]:
+        A, seen, kept = scanner.for_slices(chosen, is_iterative=choices.prior is not None)
+        y = prepared(seen)
+        return A, y.permute(1, 2, 0, 3)[None].contiguous() if scanner.is_cone else y, kept
+
     if choices.prior is not None:
         fullest = range(rows)[some][sample.std((1, 2)).argmax()]
-        # One row is estimated, and its settings serve all the others.
+        # A few rows are estimated, and their settings serve all the others.
+        A, y, _ = given(
+            slice(rows // 2, rows // 2 + 4) if scanner.is_cone else slice(fullest, fullest + 1)
+        )
         task, (operator,) = through(A, 1)
         (options,) = options_for_items(
             1, choices.prior, iterations=choices.iterations, strength=choices.strength
         )
-        row = Observation(prepared(slice(fullest, fullest + 1)), None, Model(operator), options)
-        (typical,), _ = pipeline.estimate(task.steps, [row])
-        settings, problem = typical.settings, operator_problem([typical])
-        facts |= {
-            "noise": typical.sensor.noise.level,
-            "beta": settings.beta,
-            "iterations": settings.iterations,
-        }
+        (typical,), _ = pipeline.estimate(
+            task.steps, [Observation(y, None, Model(operator), options)]
+        )
+        settings = replace(typical.settings, noise=typical.sensor.noise.level)
+        facts |= {"noise": settings.noise, "beta": settings.beta, "iterations": settings.iterations}
 
-        settings = replace(settings, noise=typical.sensor.noise.level)
+    def solved(A: Radon, y: Tensor) -> list[Tensor]:
+        if choices.prior is None:
+            return [A.fbp(y, choices.window)]
+        own, problem = settings, replace(operator_problem([typical]), A=A, y=y, x0=A.fbp(y, "hann"))
+        if scanner.is_cone and own.weighting:
+            measured = own.weighting.measured.any(3, keepdim=True)
+            own = replace(own, weighting=replace(own.weighting, A=A, measured=measured))
+        x = splitting.solve(problem, own, options.prior)
+        # Judged beside the typical rows too, since all of these may be blank.
+        check_fit((A(x) - y).flatten()[None], torch.cat([y.flatten(), typical.y.flatten()])[None])
 
-        def solve(y: Tensor) -> list[Tensor]:
-            given = replace(problem, y=y, x0=A.fbp(y, "hann")), settings, options.prior
-            x = splitting.solve(*given)
-            # Judged beside the typical row too, since all of these may be blank.
-            check_fit((A(x) - y).flatten()[None], torch.cat([y, typical.y]).flatten()[None])
-            if not choices.uncertainty:
-                return [x]
-            again = replace(given[0], x0=x), *given[1:]
-            return [
-                x,
-                deviation(task, x, options.prior, lambda t, _: t.solve(*again, lambda _: None)),
-            ]
+        def drawn(task: pipeline.Task, _: int) -> Tensor:
+            return task.solve(replace(problem, x0=x), own, options.prior, lambda _: None)
+
+        return [x, deviation(task, x, options.prior, drawn)] if choices.uncertainty else [x]
 
     def slices(chosen: slice) -> list[Values]:
+        A, y, kept = given(chosen)
         frame = slice(margin, margin + side)
-        return [x[:, 0, frame, frame].cpu().numpy() for x in solve(prepared(chosen))]
+        return [x.flatten(0, -3)[kept, frame, frame].cpu().numpy() for x in solved(A, y)]
 
-    pixel_size = scan.cell_size and scan.cell_size * width / side
-    return Reconstruction(slices, side, pixel_size, facts, tuple(notes))
+    facts["beam"] = "cone" if scanner.is_cone else "fan" if scan.source_distance else "parallel"
+    voxel = scan.cell_size and (scan.cell_size, *[scan.cell_size * width / side] * 2)
+    slab = 2 * LANES if scanner.is_cone else LANES
+    return Reconstruction(slices, (rows, side, side), slab, voxel or None, facts, tuple(notes))
 
 
 def _field_of_view(sample: Values, angles: Values, centre: float) -> tuple[int, int, int]:
@@ -158,15 +175,59 @@ def _field_of_view(sample: Values, angles: Values, centre: float) -> tuple[int, 
     return before * (not is_first_near), after * is_first_near, round(2 * far)
 
 
-def _operator(
-    scan: Scan, angles: Values, side: int, pixel: float, before: int, after: int, centre: float
-) -> Radon:
-    """`pixel` is in cells at the axis, where the detector is taken to stand."""
-    cells, source = before + scan.projections.shape[2] + after, scan.source_distance
-    if source is not None and source <= side * pixel / math.sqrt(2):
-        raise InputError(
-            f"its source would lie {source:.3g} cells from the axis, within the slice; give "
-            "--pixel-size, in the unit of the distances"
+class _Scanner:
+    """The detector is taken to stand at the axis. `pixel` is a slice's, in the cells there."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        angles: Values,
+        side: int,
+        pixel: float,
+        before: int,
+        after: int,
+        centre: float,
+    ) -> None:
+        (_, self._rows, columns), source = scan.projections.shape, scan.source_distance
+        if source is not None and source <= side * pixel / math.sqrt(2):
+            raise InputError(
+                f"its source would lie {source:.3g} cells from the axis, within the slice; give "
+                "--pixel-size, in the unit of the distances"
+            )
+        self._cells, self._centre, self._pixel = before + columns + after, before + centre, pixel
+        self._distances = (None, None) if source is None else (source / pixel, 0.0)
+        self._fan = Radon(
+            (side, side), angles, self._cells, 1 / pixel, self._centre, *self._distances
         )
-    fan = (None, None) if source is None else (source / pixel, 0.0)
-    return Radon((side, side), angles, cells, 1 / pixel, before + centre, *fan)
+        # A ray's height changes by this share of itself between the axis and a slice's rim.
+        self._spread = side * pixel / 2 / (source or math.inf)
+        self.is_cone = self._spread * (self._rows - 1) / 2 > _LEAST_CONE
+
+    def for_slices(self, chosen: slice, is_iterative: bool) -> tuple[Radon, slice, slice]:
+        """The operator, the rows that it measures, and which of its slices are those chosen.
+
+        In a cone, a fit must also explain what those rows see of the slices around.
+        """
+        if not self.is_cone:
+            return self._fan, chosen, slice(None)
+        middle, factors = self._rows / 2, np.array([1 - self._spread, 1 + self._spread])
+
+        def reached(span: slice, factors: Values) -> slice:
+            heights = np.outer([span.start - middle, span.stop - middle], factors) + middle
+            return slice(math.floor(heights.min()) - 1, math.ceil(heights.max()) + 1)
+
+        rows = reached(chosen, 1 / factors)
+        rows = slice(max(rows.start, 0), min(rows.stop, self._rows))
+        own = reached(rows, factors) if is_iterative else chosen
+        own = slice(min(own.start, chosen.start), max(own.stop, chosen.stop))
+        A = Radon(
+            (own.stop - own.start, *self._fan.in_shape),
+            self._fan.angles,
+            (rows.stop - rows.start, self._cells),
+            1 / self._pixel,
+            (middle - 0.5 - rows.start, self._centre),
+            *self._distances,
+            height=((own.start + own.stop) / 2 - middle) / self._pixel,
+            thickness=1 / self._pixel,
+        )
+        return A, rows, slice(chosen.start - own.start, chosen.stop - own.start)

@@ -62,11 +62,15 @@ class Volume:
 
 @contextmanager
 def writing(
-    target: Path, shape: tuple[int, ...], pixel_size: float | None, digest: bytes, may_replace: bool
+    target: Path,
+    shape: tuple[int, ...],
+    voxel: tuple[float, ...] | None,
+    digest: bytes,
+    may_replace: bool,
 ) -> Iterator[Volume]:
     """The volume that an earlier run with this `digest` began, or else a new one.
 
-    It becomes `target` if the block succeeds. `pixel_size` is in millimetres.
+    It becomes `target` if the block succeeds. `voxel` is (depth, height, width) in millimetres.
     """
     path = Path(f"{os.path.realpath(target)}.unfinished")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -75,7 +79,7 @@ def writing(
         _lock(file, target)
         volume = None
         try:
-            volume = _resumed(file, path, digest) or _begun(path, target, shape, pixel_size, digest)
+            volume = _resumed(file, path, digest) or _begun(path, target, shape, voxel, digest)
             yield volume
         except BaseException:
             if volume is None or not volume.written().any():
@@ -103,14 +107,20 @@ def _resumed(file: IO[bytes], path: Path, digest: bytes) -> Volume | None:
 
 
 def _begun(
-    path: Path, target: Path, shape: tuple[int, ...], pixel_size: float | None, digest: bytes
+    path: Path, target: Path, shape: tuple[int, ...], voxel: tuple[float, ...] | None, digest: bytes
 ) -> Volume:
     os.truncate(path, 0)
     check_room(path.parent, size := _SAMPLES.itemsize * int(np.prod(shape)), f"{target}:")
     if target.suffix.lower() == _NUMPY:
         offset = int(np.lib.format.open_memmap(path, "w+", _SAMPLES, shape).offset)
     else:
-        scale: dict[str, Any] = {"resolutionunit": "centimeter"} if pixel_size else {}
+        scale: dict[str, Any] = {"metadata": {"axes": "ZYX"[-len(shape) :]}}
+        if voxel:
+            scale |= {"resolutionunit": "centimeter", "resolution": (10 / voxel[2], 10 / voxel[1])}
+            scale |= {"ome": True}
+            scale["metadata"] |= {
+                f"PhysicalSize{a}": 1e3 * mm for a, mm in zip("ZYX", voxel, strict=True)
+            }
         place = tifffile.imwrite(
             path,
             shape=shape,
@@ -118,8 +128,6 @@ def _begun(
             byteorder="<",
             bigtiff=size > 2**32 - 2**25,
             photometric="minisblack",
-            metadata={"axes": "ZYX"[-len(shape) :]},
-            resolution=(10 / pixel_size,) * 2 if pixel_size else None,
             returnoffset=True,
             **scale,
         )

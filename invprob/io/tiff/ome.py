@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 from xml.dom import minidom
@@ -12,6 +13,7 @@ import tifffile
 
 from invprob.io.checks import Wanted
 from invprob.io.picture import Grid, Picture
+from invprob.io.units import standard
 from invprob.support.errors import InputError
 
 _TYPES = {"float32": "float", "float64": "double"}
@@ -71,6 +73,31 @@ def steps_of(pixels: Any) -> dict[str, tuple[Any, str]]:
         for axis, (name, default) in _STEPS.items()
         if pixels.hasAttribute(name)
     }
+
+
+def optics_of(pixels: Any) -> tuple[dict[str, float], ...]:
+    """For each channel. An objective counts if it is the image's, or the only one."""
+    settings = _elements(pixels.parentNode, "ObjectiveSettings")
+    lenses = _elements(pixels.ownerDocument, "Objective")
+    lenses = [
+        each
+        for each in lenses
+        if not settings or each.getAttribute("ID") == settings[0].getAttribute("ID")
+    ]
+    found = []
+    for channel in _elements(pixels, "Channel"):
+        size, _ = standard(channel.getAttribute("EmissionWavelengthUnit") or "nm")
+        own = {}
+        for key, nodes, name, factor in (
+            ("na", lenses, "LensNA", 1),
+            ("index", settings, "RefractiveIndex", 1),
+            ("wavelength", [channel], "EmissionWavelength", 1e3 * size),
+        ):
+            with suppress(ValueError):
+                (node,) = nodes
+                own[key] = factor * float(node.getAttribute(name))
+        found.append(own)
+    return tuple(found)
 
 
 def new_xml(pictures: Sequence[Picture]) -> str:

@@ -137,6 +137,7 @@ def _picture(file: Any, series: Series, ome_pixels: Any, is_ome: bool) -> Pictur
     picture = replace(
         picture,
         name=series.full.name,
+        optics=() if ome_pixels is None else ome.optics_of(ome_pixels),
         metadata=metadata,
         layout=layout,
         left_behind=tuple(lost),

@@ -75,7 +75,7 @@ def _row(
     is_forward: bool,
     line: _Array,
 ) -> None:
-    """One row of columns in one view. Voxel edge k falls on the row edge centre + m·(bottom + k)."""
+    """One row of columns in one view. Voxel edge k falls on row edge centre + m·(bottom + k)."""
     real, centre, bottom = voxels.dtype.type, along[0], along[1]
     for j in range(len(voxels)):
         low, high, m, column = boxes[0, j], boxes[1, j], magnifications[j], voxels[j]

@@ -9,6 +9,7 @@ from torch import Tensor
 from invprob.fidelity import Fidelity
 from invprob.operators.base import LinearOperator
 from invprob.operators.covariance import WHITE
+from invprob.operators.nufft import NUFFT
 from invprob.operators.radon import Radon
 from invprob.operators.spectrum import largest_eigenvalue
 from invprob.priors.tv.tensor import gradient
@@ -59,7 +60,10 @@ class Weighting:
 
 
 def ramp_loading(A: LinearOperator) -> float | None:
-    """For a CT scan, the ε at which the ramp levels off: AAᵀ's value at that frequency."""
+    """The ε at which a scan's ramp or density weights level off: AAᵀ's value at that frequency."""
+    if isinstance(A, NUFFT):
+        distance = (A.trajectory.detach().cpu().norm(dim=-1) - _RAMP_CORNER).abs().flatten()
+        return float(A.density().flatten()[distance.argsort()[: len(distance) // 50 + 1]].median())
     if not isinstance(A, Radon):
         return None
     cell = A.geometry.spacing * (A.geometry.cone.spacing if A.geometry.cone else 1)

@@ -1,0 +1,1 @@
+"""MRI scans, from their files to slices."""
