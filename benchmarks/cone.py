@@ -44,8 +44,8 @@ def balls(side: int, degrees: Any) -> tuple[ip.Radon, Tensor, Tensor]:
                 * np.sqrt((radius**2 - np.sum((centre - source) ** 2) + along**2).clip(0))
             )
     A = ip.Radon((side,) * 3, degrees, (side, side), 2.0, None, _SOURCE * side, _SOURCE * side)
-    x, y = (torch.from_numpy(values).float()[None, None] for values in (volume, scan))
-    return A, avg_pool3d(x, _FINER), avg_pool3d(y, (1, _FINER, _FINER))
+    voxels, integrals = (torch.from_numpy(values).float()[None, None] for values in (volume, scan))
+    return A, avg_pool3d(voxels, _FINER), avg_pool3d(integrals, (1, _FINER, _FINER))
 
 
 def _few_views() -> Iterator[Sequence[object]]:
@@ -57,7 +57,7 @@ def _few_views() -> Iterator[Sequence[object]]:
     began, result = time.perf_counter(), ip.restore(y, A)
     yield f"`restore`, dB (in {time.perf_counter() - began:.0f} s)", (best := psnr(result.x, x))
     for name, ramp, most in (("BP", ramp_loading(A), 40), ("LS", None, 100)):
-        weighting, scores = weighting_of(A, y, ramp), []
+        weighting, scores = weighting_of(A, y, ramp), list[Tensor]()
         betas = result.noise * weighting.noise_gain * 2.0 ** torch.arange(-1, 5) / WEIGHT
         x0 = A.fbp(y, "hann").expand(len(betas), -1, -1, -1, -1)
         record: Callable[..., None] = lambda k, z, s=scores: s.append(ip.psnr(z, x.expand_as(z)))  # noqa: E731

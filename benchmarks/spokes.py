@@ -52,7 +52,7 @@ def _compared(name: str, samples: Any, points: Any) -> Iterator[Sequence[object]
         x = ip.restore(torch.from_numpy(y)[None], ip.NUFFT(used, _SHAPE, maps)).x
     yield name, "`restore`", f"{error(x):.4f}", time.perf_counter() - began
     for kind in (L1WaveletRecon, TotalVariationRecon):
-        times = []
+        times = list[float]()
 
         def score(factor: float, kind: Any = kind, times: list[float] = times) -> float:
             began, options = time.perf_counter(), {"coord": 256 * used, "show_pbar": False}

@@ -194,7 +194,8 @@ def test_command_reads_a_header_and_an_astronomers_mask(cli):
     [
         ("would clip", "-o out.png --psf gaussian:1"),
         ("--spacing", "-o out.tif --psf widefield:1.2,500,1.33"),
-        ("write it like", "-o out.tif --psf widefield:1.2"),
+        ("write it like", "-o out.tif --psf widefield:1.2 --spacing 0.1"),
+        ("write it like", "-o out.tif --psf widefield:aperture=1.2"),
         ("1 channel,", "-o out.tif --psf gaussian:1 --psf moffat:3"),
     ],
 )

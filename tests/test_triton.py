@@ -91,6 +91,7 @@ def test_running_out_of_memory_is_not_the_kernels_fault(as_if_cuda, monkeypatch)
 def test_without_triton_the_plain_path_takes_over(as_if_cuda, monkeypatch):
     z = randn(1, 1, 3, 9, 9)
     expected = ip.TV()(z.clone().requires_grad_(), 0.1)
+    monkeypatch.setattr("invprob.priors.tv.kernel_serves", lambda *_: False)
     monkeypatch.setitem(sys.modules, "triton", None)
     monkeypatch.delitem(sys.modules, "invprob.priors.tv.triton_kernels", raising=False)
     with warnings.catch_warnings(record=True) as caught:

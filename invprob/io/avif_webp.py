@@ -51,11 +51,13 @@ def with_avif_depth(picture: Picture, content: bytes) -> Picture:
         space = colour.colour_codes(*struct.unpack(">HH", codes[1]))
         picture = replace(picture, metadata={**picture.metadata, **space})
     settings = re.search(rb"av1C..(.)", header, re.DOTALL)
-    if not settings or not settings[1][0] & _OVER_8_BITS:
+    is_deep = settings and settings[1][0] & _OVER_8_BITS
+    if picture.stack_shape and not is_deep:
         return picture
     deep = imagecodecs.avif_decode(content).reshape(*picture.stack_shape, *picture.sides, -1)
-    white = 4095 if settings[1][0] & _TWELVE_BITS else 1023
-    deeper = from_samples(rescaled(deep, white, np.uint16), "T" * len(picture.stack_shape))
+    if settings and is_deep:
+        deep = rescaled(deep, 4095 if settings[1][0] & _TWELVE_BITS else 1023, np.uint16)
+    deeper = from_samples(deep, "T" * len(picture.stack_shape))
     return replace(picture, data=deeper.data, axes=deeper.axes, alpha=deeper.alpha)
 
 

@@ -62,6 +62,10 @@ def read(path: Path, wanted: Wanted) -> list[Picture]:
         elif kind is formats.WEBP:
             avif_webp.check_webp_size(file, wanted)
         image = _READERS[kind](file)
+        if kind is formats.AVIF and not image.is_animated:
+            # Its decoder has that limit too, so a still's pixels come from imagecodecs.
+            info, image = image.info, Image.new(image.mode, image.size)
+            image.info = info
         picture = decoded(image, wanted)
     if kind is formats.JPEG:
         picture = _with_jpeg_segments(picture, image)
@@ -205,8 +209,8 @@ def _shown(frame: Image.Image) -> bytes:
 def _indexed(frame: Image.Image) -> Image.Image:
     """At most 256 colours, of which the last is transparent if the frame has alpha."""
     if frame.mode[-1] != "A":
-        return frame if frame.mode == "L" else frame.quantize(256)
-    indexed = frame.convert("RGB").quantize(255)
+        return frame if frame.mode == "L" else frame.quantize(256, Image.Quantize.MEDIANCUT)
+    indexed = frame.convert("RGB").quantize(255, Image.Quantize.MEDIANCUT)
     indexed.putpalette([*(indexed.getpalette() or []), *[0] * 768][:768])
     indexed.paste(255, mask=frame.getchannel("A").point(lambda alpha: 255 * (alpha < 128)))
     indexed.info["transparency"] = 255

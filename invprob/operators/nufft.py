@@ -58,6 +58,7 @@ class NUFFT(StoredOperator):
     """
 
     trajectory: Tensor
+    _maps: Tensor | None
     _takes_complex = True
 
     def __init__(self, trajectory: Array, shape: Sequence[int], maps: Array | None = None) -> None:
@@ -125,7 +126,9 @@ class _Transform(LinearOperator):
         if self._coils not in (None, y.shape[1]):
             raise InputError(f"y has {y.shape[1]} channels, and there are {self._coils} coil maps")
         samples = y.to(y.dtype.to_complex()).flatten(0, 1).flatten(1)
-        images = self.applied(samples, False).unflatten(0, y.shape[:2]) * self._factors[1].like(y)
+        images = self.applied(samples, False).view(*y.shape[:2], *self.in_shape) * self._factors[
+            1
+        ].like(y)
         return images.sum(1, keepdim=True) if self._coils else images
 
     def applied(self, batch: Tensor, is_forward: bool) -> Tensor:

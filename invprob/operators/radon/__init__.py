@@ -102,8 +102,8 @@ class Radon(StoredOperator):
         thickness: float = 1.0,
     ) -> None:
         spacing = check_positive(detector_spacing, "detector_spacing")
-        self._others = shape, detectors, spacing, centre, source_distance, detector_distance
-        self._of_cone = {"tilt": tilt, "height": height, "thickness": thickness}
+        self._others: Any = shape, detectors, spacing, centre, source_distance, detector_distance
+        self._of_cone: Any = {"tilt": tilt, "height": height, "thickness": thickness}
         if not all(isinstance(v, Real) and math.isfinite(v) for v in (tilt, height)):
             raise InputError(f"tilt and height must be numbers, not {tilt!r} and {height!r}")
         if np.size(shape) == 3:
@@ -137,7 +137,7 @@ class Radon(StoredOperator):
         shape, *others = self._others
         return Radon(
             shape, self.angles[items.to(self.angles.device)].squeeze(0), *others, **self._of_cone
-        )  # type: ignore[arg-type]
+        )
 
     @without_autocast
     def fbp(self, y: Tensor, window: str = "ramp") -> Tensor:
@@ -298,9 +298,8 @@ class _Cone(_Projector):
         if not self._turns:
             return y
         turn = self._turns[which]
-        return (turn.forward if is_forward else turn.adjoint)(y.flatten(1, 2)).unflatten(
-            1, y.shape[1:3]
-        )
+        turned = (turn.forward if is_forward else turn.adjoint)(y.flatten(1, 2))
+        return turned.view(*y.shape[:3], *turned.shape[2:])
 
     def forward(self, x: Tensor) -> Tensor:
         y = projection.apply(x, self._views.like(x), self._upright, is_forward=True)

@@ -66,7 +66,7 @@ def back_project_cone(scans: Tensor, views: Tensor, geometry: Geometry, for_fbp:
             lines = lines + part.take_along_dim(cell[None, ..., None], 2) * weight[..., None]
         edges = cone.centre + 0.5 + m * (cone.bottom + torch.arange(cone.depth + 1).to(m))
         volumes = volumes + (_between(lines, edges) / (m if for_fbp else 1)).sum(1)
-    return volumes.mT.unflatten(2, geometry.shape)
+    return volumes.mT.reshape(len(scans), cone.depth, *geometry.shape)
 
 
 def _between(lines: Tensor, edges: Tensor) -> Tensor:

@@ -136,7 +136,7 @@ def _ascend(
     if z.ndim <= 5 and kernel_serves(z, weight):
         from invprob.priors.tv import cpu, cpu_volumes
 
-        return (cpu if z.ndim == 4 else cpu_volumes).ascend(z, weight, dual, ahead, schedule)
+        return (cpu.ascend if z.ndim == 4 else cpu_volumes.ascend)(z, weight, dual, ahead, schedule)
     return gpu.ascend(z, weight, dual, ahead, schedule)
 
 
