@@ -6,6 +6,7 @@ import sys
 import torch
 
 NAMES = (
+    "sweep",
     "photograph",
     "batches",
     "real",

@@ -41,7 +41,7 @@ _PHONE = 2800, 4284
 _RELEASE = "bff27609f5a4efc042be623da63ecb2a524adb34"
 
 
-def _mosaic(rows: int, columns: int) -> NDArray[np.uint8]:
+def mosaic(rows: int, columns: int) -> NDArray[np.uint8]:
     pictures = (np.asarray(Image.open(path)) for path in sorted((DATA / "cbsd68").glob("*.webp")))
     wide = [picture for picture in pictures if picture.shape[0] < picture.shape[1]]
     return np.vstack([np.hstack(wide[columns * row :][:columns]) for row in range(rows)])
@@ -49,8 +49,8 @@ def _mosaic(rows: int, columns: int) -> NDArray[np.uint8]:
 
 def photograph(exposure: float) -> tuple[NDArray[np.uint8], NDArray[Any]]:
     """A mosaic of CBSD68's pictures, shaken, as 8-bit colour; and the truth on 0–255."""
-    margin, mosaic = len(_KERNEL) // 2, _mosaic(5, 4)
-    scene = exposure * mosaic[: _HEIGHT + 2 * margin, : _WIDTH + 2 * margin]
+    margin = len(_KERNEL) // 2
+    scene = exposure * mosaic(5, 4)[: _HEIGHT + 2 * margin, : _WIDTH + 2 * margin]
     blurred = oaconvolve(scene, _KERNEL[..., None], "valid")
     blurred += _NOISE * np.random.default_rng(0).standard_normal(blurred.shape)
     truth = scene[margin:-margin, margin:-margin].clip(0, 255)
@@ -120,7 +120,7 @@ def phone_photograph(is_shaken: bool) -> tuple[NDArray[np.uint8], NDArray[np.uin
     """12 megapixels through a lens and a simulated camera, as a JPEG's values; and the truth."""
     kernel = zoom(_KERNEL, 51 / len(_KERNEL), order=1) if is_shaken else np.ones((1, 1))
     size = [side + len(kernel) - 1 for side in _PHONE]
-    scene = Image.fromarray(_mosaic(6, 6)).resize(size[::-1], Image.Resampling.BICUBIC)
+    scene = Image.fromarray(mosaic(6, 6)).resize(size[::-1], Image.Resampling.BICUBIC)
     light, truth = blurred_crop(
         SRGB.to_linear(from_picture(scene)), torch.tensor(kernel / kernel.sum())
     )
@@ -129,11 +129,16 @@ def phone_photograph(is_shaken: bool) -> tuple[NDArray[np.uint8], NDArray[np.uin
     return np.array(to_picture(y)), np.array(to_picture(SRGB.to_stored(truth)))
 
 
+def extract_release(folder: Path) -> None:
+    here = Path(__file__).parents[1]
+    release = subprocess.check_output(["git", "archive", _RELEASE], cwd=here)
+    with tarfile.open(fileobj=io.BytesIO(release)) as archive:
+        archive.extractall(folder, filter="data")
+
+
 def _against_the_release(folder: Path) -> Iterator[Sequence[object]]:
     """Each call runs in a new process, once its kernels are compiled."""
-    release = subprocess.run(["git", "archive", _RELEASE], capture_output=True, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(release)) as archive:
-        archive.extractall(folder / "release", filter="data")
+    extract_release(folder / "release")
     plain, shaken, sharp = photograph(0.9), phone_photograph(True), phone_photograph(False)
     calls = {
         "2.4 MP, kernel given": ("ip.deblur(y, k)", plain),

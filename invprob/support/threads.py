@@ -5,8 +5,9 @@ import ctypes
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from typing import ParamSpec, TypeVar
 
@@ -20,6 +21,8 @@ _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
 _changing_count = threading.Lock()
+# By their sizes. Starting threads anew would cost a fifth of a network's pass.
+_idle_pools: dict[int, list[ThreadPoolExecutor]] = {}
 # The threads that the caller allowed before `torch_threads` set them aside.
 _allowed: contextvars.ContextVar[int | None] = contextvars.ContextVar("allowed", default=None)
 
@@ -82,11 +85,19 @@ def in_parallel(
     if min(workers, len(jobs)) <= 1:
         yield from map(work, jobs)
         return
-    pool = ThreadPoolExecutor(min(workers, len(jobs)), initializer=set_own_count, initargs=(1,))
+    idle = _idle_pools.setdefault(count := min(workers, len(jobs)), [])
     try:
-        yield from pool.map(torch.no_grad()(work), jobs)
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(count, initializer=set_own_count, initargs=(1,))
+    pending = deque(pool.submit(torch.no_grad()(work), job) for job in jobs)
+    try:
+        while pending:
+            yield pending[0].result()
+            pending.popleft()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in pending if not future.cancel()])
+        idle.append(pool)
 
 
 def in_chunks(work: Callable[..., Tensor], size: int, *batches: Tensor) -> Tensor:
@@ -101,8 +112,9 @@ def in_chunks(work: Callable[..., Tensor], size: int, *batches: Tensor) -> Tenso
 
 
 def _after_fork() -> None:
-    """The thread that held the lock does not exist in the child."""
+    """Neither the thread that held the lock nor the pools' threads exist in the child."""
     global _changing_count
+    _idle_pools.clear()
     _changing_count = threading.Lock()
 
 

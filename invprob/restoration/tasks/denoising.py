@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from scipy.ndimage import minimum_filter
 from torch import Tensor
 
 from invprob.operators.covariance import WHITE
@@ -16,6 +17,7 @@ from invprob.restoration.model import Observation
 from invprob.restoration.pipeline import Task
 from invprob.restoration.problem import Problem
 from invprob.restoration.steps import Batch, Outcome, each, stacked, then, with_values
+from invprob.restoration.tiles import Tiling, picture_tiling
 from invprob.sensor.banding import remove_banding
 from invprob.sensor.estimate import mend_photographs, sharp_noise
 from invprob.sensor.filling import smooth_gaps
@@ -23,6 +25,7 @@ from invprob.sensor.model import Counts, Noise
 
 # The shares of a grain's level and of JPEG's step at which simulated pictures were enlarged best.
 _OF_GRAIN, _OF_JPEG_STEP = 0.6, 0.5
+_SMALL_TILES, _SMALL_MARGIN = (96, 192), 12
 
 
 def estimate_sharp_noise(batch: Batch) -> Batch:
@@ -83,6 +86,26 @@ def _problem(tiles: Batch) -> Problem:
     return replace(problem, finish=partial(problem.projected, eps=0.0), is_solved=known is None)
 
 
+def _tiling(item: Observation) -> Tiling:
+    """Small tiles if they spare work, as those with nothing missing need none."""
+    usual, known = picture_tiling(item), item.known
+    is_exact = item.degradation.has_null_space and not item.model.is_noisier_than(
+        item.sensor.rounding
+    )
+    if known is None or not is_exact or item.options.tile is not None or item.gaps > 0.05:
+        return usual
+    gaps = ~known.all(1)[0].cpu().numpy()
+    # The middle of a wide hole needs more of its surroundings than a small tile holds.
+    if minimum_filter(gaps[::2, ::2], _SMALL_MARGIN // 2).any():
+        return usual
+
+    def area(tiling: Tiling) -> int:
+        return sum(gaps[window].size for window in tiling.windows if gaps[window].any())
+
+    small = (Tiling(usual.shape, (side, side), (_SMALL_MARGIN,) * 2) for side in _SMALL_TILES)
+    return min([usual, *small], key=area)
+
+
 DENOISING = Task(
     [
         transforms.split_fourth_band,
@@ -96,4 +119,5 @@ DENOISING = Task(
         splitting.tune,
     ],
     _problem,
+    tiling=_tiling,
 )
