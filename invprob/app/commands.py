@@ -34,5 +34,5 @@ def run_command(execute: Execute, arguments: Sequence[str], caller: Caller) -> d
     if status:
         raise InputError(for_the_page(lines[-1]))
     facts: dict[str, Any] = json.loads(printed.getvalue())
-    notes = [for_the_page(line.removeprefix(f"{facts['input']}: ")) for line in lines]
+    notes = [for_the_page(line.removeprefix(f"{facts.get('input')}: ")) for line in lines]
     return facts | {"notes": notes}

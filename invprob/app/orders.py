@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from invprob.app.uploads import shortened_stem
 from invprob.io.fitting import holds_floats
-from invprob.io.formats import LOSSY, output_format, without_suffix, written_suffix
+from invprob.io.formats import LOSSY, Metadata, output_format, without_suffix, written_suffix
 from invprob.support.shell import quoted
 
 _Pixels = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -20,6 +20,8 @@ _DONE = {
     "upscale": "upscaled",
     "inpaint": "inpainted",
     "deconvolve": "deconvolved",
+    "merge": "merged",
+    "reconstruct": "slices",
 }
 
 
@@ -53,13 +55,13 @@ class Order(BaseModel):
         kernel, psf: A blur by name. It has no slash or tilde, so it cannot name a file here.
         region: The part to deblur.
         trail: Where a light's trail shows the kernel.
-        spacing: As `--spacing` takes it.
+        spacing, angles, centre, fbp, no_position: As the flags of those names take them.
         preview_at: The (x, y) around which a large picture is previewed; None for all of it.
     """
 
     model_config = ConfigDict(extra="forbid")
 
-    task: Literal["deblur", "denoise", "upscale", "inpaint", "deconvolve"]
+    task: Literal["deblur", "denoise", "upscale", "inpaint", "deconvolve", "merge", "reconstruct"]
     after: str = ""
     strength: float = 1
     force: bool = False
@@ -70,6 +72,10 @@ class Order(BaseModel):
     strokes: list[Stroke] = []
     psf: str = Field("", pattern=r"^(auto|(gaussian|moffat|widefield):[a-z0-9=,.+-]*)?$")
     spacing: str = ""
+    angles: str = Field("", pattern=r"^[0-9.,: -]*$")
+    centre: float | None = Field(None, ge=0, le=1e6)
+    fbp: bool = False
+    no_position: bool = False
     preview_at: tuple[_Pixels, _Pixels] | None = None
 
     def upside_down(self, height: int) -> "Order":
@@ -92,28 +98,35 @@ class Order(BaseModel):
 class Command:
     """The command line for an order, and the names of the files that it reads and writes.
 
-    `original` is the compressed file that `picture` was made from, by earlier steps.
+    `original` is the compressed file that `picture` was made from, by earlier steps. `suffix`
+    overrules the format of the result.
     """
 
     order: Order
     picture: str
     psf_file: str | None = None
     original: Path | None = None
+    suffix: str = ""
 
     @property
     def result(self) -> str:
         """The download, in the user's own format."""
         name = PurePath(self.original or self.picture)
         needs_floats = self.order.task == "deconvolve" and not holds_floats(name)
-        suffix = ".tif" if needs_floats else written_suffix(name)
-        is_ome = without_suffix(name).lower().endswith(".ome")
+        suffix = (
+            ".tif" if needs_floats or self.order.task == "reconstruct" else written_suffix(name)
+        )
+        suffix = self.suffix or suffix
+        is_ome = without_suffix(name).lower().endswith(".ome") and not suffix.startswith(".ome")
         return self._named(_DONE[self.order.task], ".ome" * is_ome + suffix)
 
     @property
     def step(self) -> str:
         """The result without loss, from which a further step begins."""
-        is_lossy = output_format(PurePath(self.result)) in LOSSY
-        return self._named(_DONE[self.order.task], ".tif") if is_lossy else self.result
+        kind = output_format(PurePath(self.result))
+        # Of the formats with no loss, only PNG keeps an animation's timing.
+        suffix = ".png" if Metadata.TIMING in kind.holds else ".tif"
+        return self._named(_DONE[self.order.task], suffix) if kind in LOSSY else self.result
 
     @property
     def kernel(self) -> str:
@@ -138,6 +151,11 @@ class Command:
             },
             "denoise": {},
             "upscale": {"--scale": f"{order.scale:g}"},
+            "merge": {"--scale": f"{order.scale:g}" * (order.scale != 1)},
+            "reconstruct": {
+                "--angles": order.angles.replace(" ", ""),
+                "--centre": None if order.centre is None else f"{order.centre:g}",
+            },
             "inpaint": {"--mask": _as_path(self.mask)},
             "deconvolve": {
                 "--psf": _as_path(self.psf_file) if self.psf_file else order.psf,
@@ -149,6 +167,8 @@ class Command:
             flags["--strength"] = f"{order.strength:g}"
         given = [word for flag, value in flags.items() if value for word in (flag, value)]
         given += ["--force"] * (order.force and order.task == "deblur")
+        given += ["--fbp"] * order.fbp
+        given += ["--no-position"] * (order.no_position and order.task != "reconstruct")
         return [order.task, _as_path(self.picture), "-o", _as_path(output), *given]
 
     def line(self, output: str) -> str:

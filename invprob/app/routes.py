@@ -19,7 +19,7 @@ from invprob.app.worker import Job, Worker
 from invprob.io.formats import FITS, HEIC, RAW
 from invprob.support.shell import program
 
-_UPLOAD_MEGABYTES = 500
+_UPLOAD_MEGABYTES, _MOST_FILES = 500, 1000
 _LARGEST_ORDER = 10**7
 LARGEST_REQUEST = _UPLOAD_MEGABYTES * 10**6 + _LARGEST_ORDER
 _HEADERS = {
@@ -33,7 +33,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _GONE = "This picture is no longer open. Please open it again."
-_EXAMPLE = "example.png"
+_EXAMPLE, _BURST = "example.png", "burst"
 
 
 def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
@@ -41,6 +41,7 @@ def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
     app = Flask(__name__)
     # Other sites are refused by name too, since one may point its own at this computer.
     app.config.update(TRUSTED_HOSTS=["127.0.0.1", "localhost"], MAX_FORM_MEMORY_SIZE=_LARGEST_ORDER)
+    app.config.update(MAX_FORM_PARTS=_MOST_FILES + 1)
     app.before_request(_refuse_other_sites)
     app.after_request(_with_headers)
     for kind in (HTTPException, ValidationError, OSError):
@@ -56,24 +57,38 @@ def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
     @app.get("/")
     def page() -> str:
         optional = [kind.name for kind in (HEIC, RAW, FITS) if kind.is_installed]
-        facts = {"megabytes": _UPLOAD_MEGABYTES, "formats": optional, "program": program()}
+        facts: dict[str, Any] = {"megabytes": _UPLOAD_MEGABYTES, "most_files": _MOST_FILES}
+        facts |= {"formats": optional, "program": program()}
         return render_template("index.html", **facts)
 
     @app.post("/pictures")
     def open_picture() -> dict[str, str]:
-        """With no file, the picture is the example."""
-        file = request.files.get("picture")
-        upload = Upload(root, _EXAMPLE if file is None else plain_name(file.filename), worker)
+        """With no file, the picture is the example. Several are the frames of one burst."""
+        files = request.files.getlist("picture")
+        names = [plain_name(file.filename) for file in files] or [_EXAMPLE]
+        upload = Upload(
+            root, names[0] if len(names) == 1 else _BURST, worker, request.form.get("page")
+        )
         uploads[upload.key] = upload
-        if file is not None:
-            file.save(upload.source)
-        opening = work.open_example if file is None else work.open_picture
+        if len(files) == 1:
+            files[0].save(upload.source)
+        elif files:
+            upload.source.mkdir()
+            for number, (file, name) in enumerate(zip(files, names, strict=True)):
+                file.save(upload.source / (f"{number}-{name}" if names.count(name) > 1 else name))
+        opening = work.open_picture if files else work.open_example
         token = upload.start(partial(opening, upload.source.name), upload.source.parent)
         return {"picture": f"/pictures/{upload.key}", "job": f"/pictures/{upload.key}/{token}"}
 
     @app.delete("/pictures/<key>")
     def close_picture(key: str) -> dict[str, str]:
         (uploads.pop(key, None) or abort(404, _GONE)).discard()
+        return {}
+
+    @app.delete("/pages/<page>")
+    def close_page(page: str) -> dict[str, str]:
+        for key in [key for key, upload in list(uploads.items()) if upload.page == page]:
+            close_picture(key)
         return {}
 
     @app.post("/pictures/<key>")
@@ -89,7 +104,8 @@ def create_app(root: Path, worker: Worker, execute: Execute) -> Flask:
             psf_name = plain_name(psf.filename, unlike=source.name)
             psf.save(folder / psf_name)
         command = Command(order, source.name, psf_name, original)
-        token = upload.start(partial(work.restore, execute, command, source), folder)
+        doing = work.combine if order.task in ("merge", "reconstruct") else work.restore
+        token = upload.start(partial(doing, execute, command, source), folder)
         return {"job": f"/pictures/{key}/{token}"}
 
     @app.get("/pictures/<key>/<token>")

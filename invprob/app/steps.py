@@ -9,14 +9,18 @@ import numpy as np
 
 from invprob.io.images import read_pictures, write_pictures
 from invprob.io.picture import Grid
+from invprob.io.position import without_position
 from invprob.io.resampling import resampled
 
 
-def export(step: Path, original: Path, download: Path) -> list[str]:
+def export(step: Path, original: Path, download: Path, no_position: bool = False) -> list[str]:
     """Write the pixels of `step` with all else that `original` holds. Returns the warnings."""
     pairs = list(zip(read_pictures(original), read_pictures(step), strict=True))
-    if download.suffix == original.suffix.lower() and all(
-        np.array_equal(old.with_alpha(), new.with_alpha()) for old, new in pairs
+    pairs = [(without_position(old) if no_position else old, new) for old, new in pairs]
+    if (
+        not no_position
+        and download.suffix == original.suffix.lower()
+        and all(np.array_equal(old.with_alpha(), new.with_alpha()) for old, new in pairs)
     ):
         shutil.copyfile(original, download)
         return []

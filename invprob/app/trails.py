@@ -16,6 +16,8 @@ _REACHES = (16, 32, 64, 128)
 _CUTS = (0.04, 0.1, 0.2, 0.35, 0.5)
 # How many deviations of its surroundings a trail must stand above them.
 _LEAST_CONTRAST = 5
+# The most pixels that a trail may be across, and the largest share of it that may be clipped.
+_THICKEST, _MOST_CLIPPED = 9, 0.3
 _NEIGHBOURS = np.ones((3, 3), bool)
 
 
@@ -31,6 +33,7 @@ def kernel_at(picture: Picture, x: int, y: int, slack: int) -> Array:
             window = window if light_of(picture) == "stored" else SRGB.to_linear(window)
             trail = _trail(np.nan_to_num(window.mean(-1)), (y - top, x - left), slack, cut)
             if trail is not None:
+                _check_thin(trail, window.max(-1) >= 0.98)
                 return _centred(trail)
     raise InputError(
         "No trail stands alone there. Click on that of one small light, on a plain, darker ground."
@@ -57,6 +60,14 @@ def _trail(light: Array, click: tuple[int, int], slack: int, cut: float) -> Arra
     if light[peak] - ground <= _LEAST_CONTRAST * around.std():
         return None
     return np.asarray((light - ground).clip(0) * rim)
+
+
+def _check_thin(trail: Array, is_clipped: Array) -> None:
+    """A lamp's own shape, or the glare around a clipped light, is no picture of the shake."""
+    core = trail > trail.max() / 2
+    thickness = 2 * ndimage.distance_transform_edt(core).max()
+    if thickness > _THICKEST or is_clipped[core].mean() > _MOST_CLIPPED:
+        raise InputError("That light is too large or burnt out. Click on a fainter, smaller one.")
 
 
 def _centred(trail: Array) -> Array:

@@ -14,8 +14,8 @@ _LONGEST_STEM, _LONGEST_SUFFIX = 200, 20
 class Upload:
     """All its files lie in one folder, and go when it is discarded. `key` cannot be guessed."""
 
-    def __init__(self, root: Path, name: str, worker: Worker) -> None:
-        self.key = secrets.token_hex(16)
+    def __init__(self, root: Path, name: str, worker: Worker, page: str | None) -> None:
+        self.key, self.page = secrets.token_hex(16), page
         self.jobs: dict[str, Job] = {}
         self._folder, self._worker = root / self.key, worker
         self.source = self.new_folder() / name

@@ -11,6 +11,7 @@ from PIL import Image
 from invprob.io.colour import declares_linear_light
 from invprob.io.formats import Metadata
 from invprob.io.picture import Array, Picture, depth_axis, rescaled
+from invprob.io.position import has_position
 from invprob.io.stretch import Stretch
 from invprob.sensor.light import SRGB, STORED
 
@@ -41,6 +42,13 @@ def described(picture: Picture) -> dict[str, Any]:
         "caption": "" if _is_photograph(picture) else "Contrast is stretched for viewing only.",
         "axes": [axis for axis in axes if axis[1] > 1],
         "hasDepth": has_depth,
+        "hasPosition": has_position(picture),
+        "isCalibrated": all(picture.units.get(axis) == "um" for axis in "ZYX"[not has_depth :]),
+        "tasks": [
+            *("deblur", "denoise", "upscale", "inpaint", "deconvolve"),
+            *["merge"] * (len(picture.planes()) > 1),
+            *["reconstruct"] * (picture.colours == 1 and (is_counts or has_depth)),
+        ],
         "task": "deconvolve" if has_depth or is_counts else "deblur",
     }
 
@@ -98,7 +106,7 @@ def _scaling(
     picture: Picture, original: Picture, stack: tuple[Any, ...], same_scale: bool
 ) -> Callable[[Array], Array]:
     """From the values of `picture` to [0, 1]."""
-    if not _is_photograph(original):
+    if not _is_photograph(original) or not (same_scale or original.colours == 3):
         return Stretch.suiting(_projection(original if same_scale else picture, stack))
     white = (picture if picture.data.dtype.kind == "u" else original).white
     light = SRGB if _is_linear(picture) else STORED
@@ -121,7 +129,7 @@ def _is_photograph(picture: Picture) -> bool:
     if picture.data.dtype.kind != "u" or is_bottom_up(picture):
         return False
     if picture.data.itemsize == 1:
-        return True
+        return "Z" not in picture.axes
     # Twelve bits that are stored in sixteen would look black.
     return picture.colours == 3 and bool(
         _is_linear(picture) or picture.data.max() > picture.white / 8

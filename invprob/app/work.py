@@ -1,5 +1,6 @@
 """The page's jobs. Each runs in the worker, in a folder of its own."""
 
+import itertools
 import shutil
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -14,10 +15,12 @@ from invprob.app.brush import mask_of
 from invprob.app.commands import Caller, Execute, run_command
 from invprob.app.orders import Command
 from invprob.app.previews import Blurs, Crop
+from invprob.app.sources import opened
 from invprob.app.steps import export
 from invprob.app.trails import kernel_at
 from invprob.app.views import described, is_bottom_up, save_kernels, save_view
 from invprob.app.worker import Report, Status
+from invprob.io.bursts import frames_in
 from invprob.io.fields import read_field
 from invprob.io.kernels import write_kernel
 from invprob.io.picture import Picture
@@ -31,9 +34,9 @@ _KERNELS, _FIELD = "../kernels.png", "../kernels.npz"
 
 def open_picture(name: str, report: Report) -> Status:
     report(Status("running", "Opening the picture"))
-    picture = ip.read(name)
+    picture, facts = opened(Path(name))
     save_view(picture, _BEFORE, picture)
-    return Status("done", facts={"name": name} | described(picture), files={"before": _BEFORE})
+    return Status("done", facts={"name": name} | facts, files={"before": _BEFORE})
 
 
 def open_example(name: str, report: Report) -> Status:
@@ -41,6 +44,33 @@ def open_example(name: str, report: Report) -> Status:
 
     ip.write(name, shaken_photograph())
     return open_picture(name, report)
+
+
+def combine(execute: Execute, command: Command, source: Path, report: Report) -> Status:
+    """Make one picture of frames, or slices of a scan. Either is kept without loss."""
+    (shutil.copytree if source.is_dir() else shutil.copyfile)(source, command.picture)
+    is_merge, time_left = command.order.task == "merge", TimeLeft()
+    if is_merge:
+        first = opened(source)[0]
+        is_plain = first.data.dtype.kind == "u" and first.colours in (1, 3)
+        command = replace(command, suffix=".png" if is_plain else ".tif")
+
+    def progress(done: int, total: int) -> None:
+        report(Status("running", "Restoring", done / total, time_left=time_left(done, total)))
+
+    report(Status("running", "Lining up the frames" if is_merge else "Measuring"))
+    told = run_command(execute, command.arguments(command.result), Caller(progress, {}))
+    result, line = ip.read(command.result), command.line(command.result)
+    save_view(result, _AFTER, result)
+    facts = described(result) | {name: told[name] for name in ("notes", "centre") if name in told}
+    facts |= {"name": command.result, "command": line, "commandAsStep": line, "isChanged": True}
+    files = {"after": _AFTER, "result": command.result, "step": command.result}
+    if is_merge:
+        paths = sorted(source.iterdir()) if source.is_dir() else [source]
+        _, reference = next(itertools.islice(frames_in(paths), told["frame"], None))
+        save_view(reference, files.setdefault("before", _BEFORE), reference)
+    (shutil.rmtree if source.is_dir() else Path.unlink)(Path(command.picture))
+    return Status("done", facts=facts, files=files)
 
 
 def restore(execute: Execute, command: Command, source: Path, report: Report) -> Status:
@@ -71,10 +101,8 @@ class _Restoring:
         shutil.copyfile(self.source, command.picture)
         facts, files = self._run(command, self._blurs, None)
         if command.step != command.result:
-            notes = export(
-                Path(command.step), command.original or self.source, Path(command.result)
-            )
-            facts["notes"] += notes
+            paths = Path(command.step), command.original or self.source, Path(command.result)
+            facts["notes"] += export(*paths, command.order.no_position)
         files |= {"result": command.result, "step": command.step}
         files |= {"mask": command.mask} if command.order.task == "inpaint" else {}
         files |= {"trail": command.trail} if command.order.trail else {}
@@ -122,6 +150,10 @@ class _Restoring:
         task, picture, time_left = command.order.task, self.picture, TimeLeft()
         if task == "inpaint":
             mask = mask_of(command.order.strokes, picture.sides)
+            if mask.all():
+                raise InputError(
+                    "The strokes lie outside the picture. Paint on the picture itself."
+                )
             ip.write(command.mask, mask[crop.window] if crop else mask)
 
         def progress(done: int, total: int) -> None:

@@ -79,6 +79,7 @@ def deconvolve_files(
         "deconvolve",
         restore,
         helpers,
+        spacing=spacing,
         takes_stacks=True,
         keeps_type=False,
         gather=_gather,

@@ -75,6 +75,7 @@ def _spacing(context: click.Context, flag: click.Parameter, text: str | None) ->
     help="Also draw the data from above and the side, before and after.",
 )
 @options.suffix
+@options.no_position
 @options.overwrite
 @helping.expert_option(
     "--psf-spacing",

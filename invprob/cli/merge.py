@@ -29,12 +29,14 @@ from invprob.support.errors import InputError
     help="The frame, counted from 0, whose view the result has. Default: the sharpest.",
 )
 @options.strength
+@options.no_position
 @options.overwrite
 @options.device
 @options.as_json
 def command(
     inputs: tuple[Path, ...],
     output: Path,
+    no_position: bool,
     overwrite: bool,
     device: str,
     as_json: bool,
@@ -51,6 +53,7 @@ def command(
     from invprob.io.colour import light_of
     from invprob.io.images import check_writable, write_pictures
     from invprob.io.picture import Grid
+    from invprob.io.position import without_position
     from invprob.io.resampling import at_file_precision, resampled, with_flux_kept
     from invprob.restoration.merging import merge
     from invprob.support.devices import choose_device
@@ -86,10 +89,12 @@ def command(
     picture = resampled(
         own, at_file_precision(own, result.x), Grid.over_same_field(own.sides, sides)
     )
+    picture = without_position(picture) if no_position else picture
     is_fits = formats.output_format(output) is formats.FITS
     write_pictures(output, [with_flux_kept(picture) if is_fits else picture], peak)
     seconds = round(time.perf_counter() - start, 2)
-    facts = {"output": str(output), "reference": name, "notes": result.notes, "seconds": seconds}
+    facts: dict[str, Any] = {"output": str(output), "reference": name, "frame": result.reference}
+    facts |= {"notes": result.notes, "seconds": seconds}
     line = f"{output}: {sides[1]}×{sides[0]}, with the view of {name}, {seconds} s"
     click.echo(json.dumps(facts) if as_json else line)
     for note in result.notes:

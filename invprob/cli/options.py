@@ -155,6 +155,11 @@ strength = click.option(
     help="How much to smooth, compared with the automatic choice: 2 is smoother, and 0.5 keeps "
     "more detail and more grain. Default: 1.",
 )
+no_position = click.option(
+    "--no-position",
+    is_flag=True,
+    help="Leave out where a photograph was taken. The result keeps its GPS position otherwise.",
+)
 uncertainty = click.option(
     "--uncertainty",
     type=PATH,
@@ -240,6 +245,7 @@ def restoring(has_fidelity: bool = True) -> Decorator:
         ),
         click.option("--figure", type=PATH, help="Also draw the input and result side by side."),
         suffix,
+        no_position,
         overwrite,
         *([uncertainty, _solving] if has_fidelity else []),
         expert_option(

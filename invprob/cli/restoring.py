@@ -25,7 +25,8 @@ from invprob.io.identify import identify
 from invprob.io.images import check_writable, read_pictures, write_pictures
 from invprob.io.kernels import check_kernel_name, write_kernel
 from invprob.io.picture import Array, Picture
-from invprob.io.resampling import with_flux_kept
+from invprob.io.position import has_position, without_position
+from invprob.io.resampling import recalibrated, with_flux_kept
 from invprob.restoration.progress import share
 from invprob.support.devices import any_rank, choose_device, process_group, rank, world_size
 from invprob.support.errors import InputError, naming
@@ -46,6 +47,7 @@ class _Run:
     figure: Path | None
     save_kernel: Path | None
     uncertainty: Path | None
+    no_position: bool
     overwrite: bool
     ledger: Ledger
     settings: dict[str, Any]
@@ -79,13 +81,14 @@ def restore_files(
     figure: Path | None = None,
     save_kernel: Path | None = None,
     uncertainty: Path | None = None,
+    no_position: bool = False,
     as_json: bool = False,
     overwrite: bool = False,
     **settings: Any,
 ) -> int:
     """Run `task` on each file, with `settings` as its keywords. Returns the exit status."""
     settings["device"] = choose_device(settings["device"])
-    extras = reference, figure, save_kernel, uncertainty
+    extras = reference, figure, save_kernel, uncertainty, no_position
     run = _Run(task, inputs, output, part, prior, *extras, overwrite, Ledger(task.name), settings)
     jobs = _checked_jobs(run, suffix, [*task.helpers, *filter(None, (weights, reference))])
     if figure:
@@ -187,7 +190,13 @@ def _restore_file(run: _Run, job: Job) -> dict[str, Any]:
     if not task.gather and (prior := run.prior or results[0].prior):
         found["prior"] = prior
     listing = run.listing(job.target, job)
-    if _is_unchanged(job, pictures, restored):
+    if task.spacing and kind is formats.TIFF:
+        restored = [recalibrated(picture, task.spacing) for picture in restored]
+    if run.no_position:
+        restored = list(map(without_position, restored))
+    if _is_unchanged(job, pictures, restored) and not (
+        run.no_position and any(map(has_position, pictures))
+    ):
         # Encoding it again would cost a JPEG some of its quality.
         with atomic_file(job.target, listing) as file, job.source.open("rb") as source:
             shutil.copyfileobj(source, file)

@@ -49,6 +49,7 @@ class FileTask:
         helpers: The other files that it reads, which no output may replace.
         scale: How many times finer the result is.
         first_at: Where in the result pixel 0 lies. By default the two cover the same field.
+        spacing: The user's (z, y, x) or (y, x) in micrometres, which a TIFF result gets.
         tells: What to report of each result, besides its notes and the usual numbers.
         takes_stacks: Whether a piece has depth, where the picture has.
         keeps_type: Whether the result is rounded to the file's own steps.
@@ -63,6 +64,7 @@ class FileTask:
     helpers: tuple[Path, ...] = ()
     scale: float = 1
     first_at: float | None = None
+    spacing: tuple[float, ...] | None = None
     tells: tuple[str, ...] = ()
     takes_stacks: bool = False
     keeps_type: bool = True

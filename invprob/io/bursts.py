@@ -7,7 +7,7 @@ from pathlib import Path
 from invprob.io import formats
 from invprob.io.checks import explaining
 from invprob.io.formats import Metadata
-from invprob.io.identify import IsVideo, identify
+from invprob.io.identify import is_video
 from invprob.io.images import read
 from invprob.io.picture import Picture
 from invprob.support.errors import InputError, naming
@@ -19,15 +19,11 @@ _OF_A_STACK = (Metadata.TIMING, Metadata.IMAGEJ, Metadata.OME)
 def frames_in(paths: Sequence[Path]) -> Iterator[tuple[str, Picture]]:
     """Each with a name for the user."""
     for path in paths:
-        try:
-            identify(path)
-        except IsVideo:
+        if path.is_file() and is_video(path):
             with naming(path), explaining("video"):
                 frames = formats.VIDEO.codec().frames(path)
                 yield from ((f"frame {k} of {path}", frame) for k, frame in enumerate(frames))
             continue
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         picture = read(path)
         if not picture.stack_shape:
             yield str(path), picture

@@ -51,8 +51,13 @@ _VIDEO = rb"....(ftyp|moov|mdat|wide)|RIFF....AVI |\x1aE\xdf\xa3|LUCAM-|G.{187}G
 _ARCHIVE = rb"PK\x03\x04|\x1f[\x8b\x9d]|BZh|\xfd7zXZ"
 
 
-class IsVideo(InputError):
-    """Only `merge` takes one."""
+def is_video(path: Path) -> bool:
+    """Some formats for pictures begin as videos do."""
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(_START)
+        is_picture = any(re.match(mark, start, re.DOTALL) for mark in _KNOWN)
+        return not is_picture and bool(re.match(_VIDEO, start, re.DOTALL))
+    return False
 
 
 def identify(path: Path) -> Format:
@@ -80,8 +85,8 @@ def identify(path: Path) -> Format:
             return formats.RAW if kind.codec().holds_sensor_data(path) else kind
     if kind:
         return kind
-    if re.match(_VIDEO, start, re.DOTALL):
-        raise IsVideo("is a video; invprob merge makes one picture of it")
+    if is_video(path):
+        raise InputError("is a video; invprob merge makes one picture of it")
     if re.match(_ARCHIVE, start):
         raise unsupported("is an archive", "unpack it, or save its array with numpy.save")
     other = next((name for mark, name in _OTHERS.items() if re.match(mark, start, re.DOTALL)), None)

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from invprob.io.picture import Array, Grid, Levels, Picture
+from invprob.io.formats import Metadata
+from invprob.io.picture import Array, Grid, Levels, Picture, depth_axis
 
 _FOR_EACH_PIXEL = re.compile(
     r"(?i)(.*pix|adu|dn\b|counts?|ct\b|cps|e(lectrons?)?\b|ph(otons?)?\b|[mun]?jy|.*maggy|.*maggies|nmgy)"
@@ -40,6 +41,22 @@ def resampled(picture: Picture, data: Array, grid: Grid, opacity: Array | None =
             values = opacity.reshape(*result.stack_shape, *result.sides).clip(0, 1) * picture.opaque
         alpha = (values if alpha.dtype.kind == "f" else np.rint(values)).astype(alpha.dtype)
     return replace(result, alpha=alpha, spacing=spacing)
+
+
+def recalibrated(picture: Picture, micrometres: tuple[float, ...]) -> Picture:
+    """With this (z, y, x) or (y, x). ImageJ's settings go, as they hold the old one."""
+    depth = depth_axis(picture)
+    axes = picture.axes if depth is None else f"{picture.axes[:depth]}Z{picture.axes[depth + 1 :]}"
+    given = {a: step for a, step in zip("XYZ", reversed(micrometres), strict=False) if a in axes}
+    spacing, units = {**picture.spacing, **given}, {**picture.units, **dict.fromkeys(given, "um")}
+    if (spacing, units) == (picture.spacing, picture.units):
+        return picture
+    picture = replace(picture, axes=axes, spacing=spacing, units=units)
+    if Metadata.OME in picture.metadata:
+        return picture
+    metadata = {kind: value for kind, value in picture.metadata.items() if kind != Metadata.IMAGEJ}
+    lost = tuple(map(str, picture.metadata.keys() - metadata.keys()))
+    return replace(picture, metadata=metadata, layout=None, left_behind=picture.left_behind + lost)
 
 
 def with_flux_kept(picture: Picture) -> Picture:

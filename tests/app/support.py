@@ -50,3 +50,21 @@ def drag(page, start, end):
 
 def press(page, name):
     page.get_by_role("button", name=name, exact=True).click()
+
+
+def choose_widefield(page):
+    page.select_option("#psf-kind", "widefield")
+    for label, value in (("Numerical aperture", 1.4), ("Emission", 520), ("Immersion", 1.515)):
+        page.get_by_label(label).fill(str(value))
+
+
+def drop(page, selector, *paths):
+    files = [[Path(path).name, list(Path(path).read_bytes())] for path in paths]
+    page.locator(selector).evaluate(_DROP, files)
+
+
+_DROP = """(target, files) => {
+  const dataTransfer = new DataTransfer();
+  for (const [name, data] of files) dataTransfer.items.add(new File([new Uint8Array(data)], name));
+  target.dispatchEvent(Object.assign(new Event("drop", { bubbles: true }), { dataTransfer }));
+}"""

@@ -20,6 +20,7 @@ from invprob.sensor.light import SRGB
 from invprob.support.time_left import TimeLeft
 from tests.app.support import (
     check_download_is_what_the_command_writes,
+    choose_widefield,
     download,
     drag,
     press,
@@ -54,7 +55,10 @@ def test_steps_chain_without_loss_and_can_be_undone(page, cli):
 
     press(page, "Undo last step")
     assert download(page) == first
-    page.get_by_label("Upscale").check()
+    press(page, "Redo the step")
+    assert download(page)[0] == name
+    press(page, "Begin from the original instead")
+    assert download(page)[0] == "a-upscaled.jpg"
     press(page, "Begin from the denoised picture instead")
     assert download(page)[0] == name
 
@@ -179,7 +183,7 @@ def test_a_stack_opens_on_deconvolve_with_its_planes(page, cli):
     expect(page.get_by_label("Deconvolve", exact=True)).to_be_checked()
     expect(page.locator("#plane-name")).to_have_text("brightest of 6 slices")
     assert page.input_value("#psf-kind") == "auto"
-    page.select_option("#psf-kind", "widefield")
+    choose_widefield(page)
     page.click("#start")
     expect(page.get_by_role("alert")).to_contain_text("under “Z,Y,X steps”")
     page.fill("#spacing", "0.3,0.1,0.1")

@@ -2,6 +2,8 @@
 
 export class Brush {
   strokes = [];
+  // What was undone or cleared, a list of strokes for each time.
+  undone = [];
   #layer; #sizeInput; #onChange;
 
   constructor(layer, sizeInput, onChange) {
@@ -12,8 +14,12 @@ export class Brush {
   startOn({ width, height }, strokes = []) {
     // Whole coordinates are the centres of pixels.
     this.#layer.setAttribute("viewBox", `-0.5 -0.5 ${width} ${height}`);
-    this.strokes = strokes;
-    this.#layer.replaceChildren(...strokes.map((stroke) => this.#path(stroke)));
+    [this.strokes, this.undone] = [strokes, []];
+    this.#draw();
+  }
+
+  #draw() {
+    this.#layer.replaceChildren(...this.strokes.map((stroke) => this.#path(stroke)));
   }
 
   #path({ radius, points }) {
@@ -37,15 +43,15 @@ export class Brush {
     if (stroke.points.length === 1) this.#onChange();
   }
 
-  undo() {
-    this.strokes.pop();
-    this.#layer.lastChild?.remove();
+  undo(count = 1) {
+    this.undone.push(this.strokes.splice(-count));
+    this.#draw();
     this.#onChange();
   }
 
-  clear() {
-    this.strokes = [];
-    this.#layer.replaceChildren();
+  redo() {
+    this.strokes.push(...this.undone.pop());
+    this.#draw();
     this.#onChange();
   }
 }

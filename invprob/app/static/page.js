@@ -1,25 +1,28 @@
 // What each control does to the page's state.
 
 import { Brush } from "./brush.js";
-import { discard, runJob, runRequest } from "./jobs.js";
+import { checkKept, closePage, discard, runOpening, runRequest } from "./jobs.js";
 import { Marks } from "./marks.js";
-import { Queue } from "./queue.js";
+import { finished, hasOwnWork, runAll } from "./queue.js";
 import { commandLines, render, renderProgress } from "./render.js";
-import { $, chosenBlur, chosenTask, savedControls, setTask } from "./settings.js";
-import { newStage, state } from "./state.js";
+import { $, chosenBlur, chosenTask, savedControls, setControls, setTask } from "./settings.js";
+import { newRecord, newStage, stageAfter, state } from "./state.js";
 import { Viewer } from "./viewer.js";
 
+const MOST_FILES = Number(document.body.dataset.files);
 // These wait for their button, since they are slow or need more than one gesture.
-const WAITING = ["inpaint", "deconvolve"];
+const WAITING = ["inpaint", "deconvolve", "merge", "reconstruct"];
 
 const viewer = new Viewer($("#viewer"));
 const brush = (state.brush = new Brush($("#strokes"), $("#brush-size"), () => stop({ isMarking: true })));
 const marks = (state.marks = new Marks($("#marks"), useMark));
-let hasChosenTask = false;
+let [hasChosenTask, shownResult] = [false, null];
 
 function update(changes) {
   marks.kind = chosenBlur();
   render(Object.assign(state, changes), viewer);
+  // By the time that a tab tells of its change, the state already speaks of the new task.
+  shownResult = state.current;
 }
 
 /** Cancel the job, unless it opens a picture, which will meet the new settings. */
@@ -36,7 +39,8 @@ function cancel() {
 /** Run `job(signal)` in place of any other. Returns nothing if it fails or is cancelled. */
 async function attempt(kind, job) {
   cancel();
-  const work = Object.assign(new AbortController(), { kind });
+  const { promise: end, resolve } = Promise.withResolvers();
+  const work = Object.assign(new AbortController(), { kind, end });
   update({ work });
   renderProgress("Starting", null);
   try {
@@ -45,33 +49,66 @@ async function attempt(kind, job) {
     if (!work.signal.aborted) state.error = error.message;
   } finally {
     if (!work.signal.aborted) update({ work: null });
+    // After the caller has taken the result.
+    setTimeout(resolve);
   }
 }
 
-/** With no file, this opens the example. The picture that is open stays if the new one is bad. */
-async function open(file, queue = null) {
-  const picture = await attempt("opening", (signal) => runJob("/pictures", { picture: file }, signal, renderProgress));
-  if (!picture) return false;
-  if (state.picture) discard(state.stages[0].picture.address);
-  if (queue !== state.queue) state.queue?.close();
-  Object.assign(state, { stages: [], queue, file });
+/** Show a file as it was left. The one that is shown stays if this one cannot be opened. */
+async function show(record) {
+  if (!record.stages.length) {
+    const picture = await attempt("opening", (signal) => runOpening(record.files, signal, renderProgress));
+    record.error = picture ? "" : state.error;
+    if (!picture) return update();
+    record.stages = [newStage(picture)];
+  }
+  leaveStage();
+  state.record = record;
   $("#plane").value = 0;
-  beginStage(newStage(picture), hasChosenTask ? chosenTask() : picture.task);
-  return true;
+  const { tasks, task } = state.picture;
+  enterStage(state.stage.left?.task ?? (hasChosenTask && tasks.includes(chosenTask()) ? chosenTask() : task));
 }
 
-/** The first that can be opened is shown. */
-async function openAll(files) {
-  const queue = files.length > 1 ? new Queue(files) : null;
-  for (const file of files) if ((await open(file, queue)) || !state.error) return;
+/** Nothing that is open or under way is lost. The first new file that can be opened is shown. */
+async function add(records) {
+  if (state.records.length + records.length > MOST_FILES) {
+    return update({ error: `The page holds at most ${MOST_FILES} files. For more, use the commands on a folder.` });
+  }
+  state.records.push(...records);
+  update();
+  if (state.work?.kind === "queue") return;
+  while (state.work) await state.work.end;
+  for (const record of records) {
+    await show(record);
+    if (!record.error) return;
+  }
+  if (records.length === 1) update({ records: state.records.filter((record) => record !== records[0]) });
 }
 
-function beginStage(stage, task) {
-  state.stages.push(stage);
-  brush.startOn(stage.picture);
-  marks.startOn(stage.picture);
-  $("#blur-kind").value = "found";
-  $("#force").checked = false;
+const addFiles = (files) => add(files.map((file) => newRecord([file], file.name)));
+
+function close(record) {
+  state.records = state.records.filter((other) => other !== record);
+  if (record === state.record) stop({ record: null });
+  if (record.stages.length) discard(record.stages[0].picture.address);
+  if (!state.record && state.records.length) show(state.records[0]);
+  update();
+}
+
+function leaveStage() {
+  if (state.stage) state.stage.left = { task: chosenTask(), controls: savedControls(), strokes: brush.strokes, drags: marks.drags };
+}
+
+function enterStage(task) {
+  const { picture, left } = state.stage;
+  if (left) setControls(left.controls);
+  else {
+    [$("#blur-kind").value, $("#spacing").value] = ["found", ""];
+    [$("#force").checked, $("#find-centre").checked] = [false, true];
+  }
+  $("#centre").max = picture.width - 1;
+  brush.startOn(picture, left?.strokes);
+  marks.startOn(picture, left?.drags);
   beginTask(task);
 }
 
@@ -82,19 +119,35 @@ function beginTask(task) {
   if (!state.current && !WAITING.includes(task)) restore();
 }
 
-/** Make a result the picture that the next task begins from. */
+/** Make a result the picture that the next task begins from. What was undone from it comes back. */
 function keep(result, task) {
-  state.stage.left = { setControls: savedControls(), strokes: brush.strokes, drags: marks.drags };
-  beginStage(newStage({ ...result, files: { before: result.files.after } }, result), task);
+  const { record, stage } = state;
+  leaveStage();
+  stage.left.task = result.request.order.task;
+  record.isCopy = false;
+  if (record.undone.at(-1)?.madeBy !== result) record.undone = [stageAfter(result)];
+  record.stages.push(record.undone.pop());
+  enterStage(task);
 }
 
-function undoStep() {
-  const { madeBy } = state.stages.pop();
-  const { picture, left } = state.stage;
-  left.setControls();
-  brush.startOn(picture, left.strokes);
-  marks.startOn(picture, left.drags);
-  beginTask(madeBy.request.order.task);
+function undoStep(task = state.stage.madeBy.request.order.task) {
+  leaveStage();
+  state.record.undone.push(state.stages.pop());
+  enterStage(task);
+}
+
+function redoStep() {
+  const { madeBy, left } = state.record.undone.at(-1);
+  keep(madeBy, left.task);
+}
+
+/** A tab goes on from the result that is shown, or back to the step that made this picture. */
+function switchTask(task) {
+  const { stage } = state;
+  const isUnused = stage?.madeBy && !Object.keys(stage.results).length;
+  if (isUnused && stage.madeBy.request.order.task === task) undoStep();
+  else if (shownResult?.isChanged && shownResult.files.step && !stage.results[task]) keep(shownResult, task);
+  else beginTask(task);
 }
 
 async function restore({ isWhole = false } = {}) {
@@ -108,10 +161,13 @@ async function restore({ isWhole = false } = {}) {
   if (result) {
     delete stage.results[request.order.task];
     stage.results[request.order.task] = { ...result, request };
+    if ("centre" in result) $("#centre").value = result.centre;
     update({ isMarking: false });
+    const { region } = request.order;
+    if (region) viewer.divideAt((region.left + region.width / 2) / stage.picture.width);
   }
   // The sliders have moved on meanwhile.
-  if (kind === "live" && !state.work && state.request?.order.kernel && state.request.key !== request.key) restore();
+  if (result && kind === "live" && !state.work && state.request?.order.kernel && state.request.key !== request.key) restore();
 }
 
 /** A preview that is under way is let finish, since cancelling it would take longer. */
@@ -121,7 +177,7 @@ function restoreLive() {
 }
 
 function chooseBlur(kind) {
-  $("#blur-kind").value = kind;
+  [$("#blur-kind").value, $("#force").checked] = [kind, false];
   beginTask("deblur");
 }
 
@@ -142,35 +198,40 @@ function on(selector, event, action) {
 // Opening pictures
 
 for (const button of ["#choose", "#another"]) on(button, "click", () => $("#picture").click());
-on("#example", "click", () => open());
+on("#example", "click", () => add([newRecord([], "example.png")]));
 on("#picture", "change", ({ target }) => {
-  openAll([...target.files]);
+  addFiles([...target.files]);
   target.value = "";
 });
 for (const name of ["dragover", "dragleave", "drop"]) {
   addEventListener(name, (event) => {
-    const isPicture = event.dataTransfer.types.includes("Files") && event.target !== $("#psf-file");
-    document.body.classList.toggle("dropping", isPicture && name === "dragover");
-    if (!isPicture) return;
+    if (!event.dataTransfer.types.includes("Files")) return;
+    const isPsf = $("#psf").contains(event.target);
+    document.body.classList.toggle("dropping", !isPsf && name === "dragover");
     event.preventDefault();
-    if (name === "drop") openAll([...event.dataTransfer.files]);
+    if (name !== "drop") return;
+    if (!isPsf) return addFiles([...event.dataTransfer.files]);
+    [$("#psf-file").files, $("#psf-kind").value] = [event.dataTransfer.files, "file"];
+    stop();
   });
 }
-addEventListener("pagehide", () => {
-  if (state.picture) discard(state.stages[0].picture.address);
-  state.queue?.close();
-});
+addEventListener("beforeunload", (event) => (state.hasWork || state.work) && event.preventDefault());
+addEventListener("pagehide", closePage);
 addEventListener("pageshow", (event) => event.persisted && location.reload());
 
 // Settings
 
 on("#tasks", "change", () => {
   hasChosenTask = true;
-  beginTask(chosenTask());
+  switchTask(chosenTask());
 });
-on("#blur-kind", "change", () => beginTask("deblur"));
+on("#blur-kind", "change", ({ target }) => chooseBlur(target.value));
 for (const slider of ["#length", "#angle", "#radius"]) on(slider, "input", restoreLive);
-on("#boxed input", "change", () => restore());
+for (const box of ["#boxed input", "#force"]) on(box, "change", () => restore());
+on("#position input", "change", () => restore({ isWhole: !state.result?.crop }));
+for (const fields of ["#merging", "#scanning"]) on(fields, "input", () => stop());
+on("#centre", "input", () => ($("#find-centre").checked = false));
+on("#centre", "change", () => restore());
 on("#psf-file", "input", () => ($("#psf-kind").value = "file"));
 on("#psf", "input", () => stop());
 on("#scale", "change", () => restore());
@@ -183,7 +244,8 @@ on("#strength", "change", () => {
 });
 for (const button of ["#paint", "#mark"]) on(button, "click", () => stop({ isMarking: !state.isMarking }));
 on("#undo", "click", () => brush.undo());
-on("#clear", "click", () => brush.clear());
+on("#redo", "click", () => brush.redo());
+on("#clear", "click", () => brush.undo(brush.strokes.length));
 on("#zoom", "change", ({ target }) => (viewer.zoom = Number(target.value)));
 on("#plane", "input", () => update());
 
@@ -196,6 +258,7 @@ on("#start", "click", () => {
 });
 on("#cancel", "click", () => {
   cancel();
+  $("#force").checked = Boolean(state.result?.request.order.force);
   update();
 });
 on("#locator", "click", ({ offsetX, offsetY, currentTarget, detail }) => {
@@ -211,16 +274,32 @@ on("#anyway", "click", () => {
 on("#remedies", "click", ({ target }) => target.dataset.remedy && chooseBlur(target.dataset.remedy));
 on("#then", "click", ({ target }) => target.dataset.then && keep(state.current, target.dataset.then));
 on("#instead", "click", () => keep(state.otherResult, chosenTask()));
-on("#back", "click", undoStep);
-on("#queue-files", "click", ({ target }) => {
-  if (target.dataset.index) open(state.queue.entries[target.dataset.index].file, state.queue);
+on("#back", "click", () => undoStep());
+on("#again", "click", redoStep);
+on("#original", "click", () => undoStep(chosenTask()));
+for (const link of ["#download", "#queue-download"]) {
+  on(link, "click", async (event) => {
+    if (!event.isTrusted) return;
+    event.preventDefault();
+    const result = link === "#download" ? state.current : finished(state.queue, state.requests)[0].batch.result;
+    await checkKept(result.job).then(() => $(link).click(), ({ message }) => update({ error: message }));
+  });
+}
+on("#queue-files", "click", ({ target: { dataset } }) => {
+  if (dataset.show) show(state.records[dataset.show]);
+  if (dataset.close) close(state.records[dataset.close]);
 });
+on("#queue-merge", "click", () => add([newRecord(state.queue.flatMap(({ files }) => files), "burst")]));
 on("#queue-start", "click", () => {
+  const { queue, record, requests } = state;
+  const own = queue.filter((other) => hasOwnWork(other, record, requests)).map(({ name }) => name);
+  if (own.length && !confirm(`This replaces the steps that you gave ${own.join(", ")}.`)) return;
   const report = (...status) => {
     update();
     renderProgress(...status);
   };
-  attempt("queue", (signal) => state.queue.run(state.requests, state.stages[0].picture, signal, report));
+  leaveStage();
+  attempt("queue", (signal) => runAll(queue, record, requests, signal, report));
 });
 on("#copy", "click", async ({ target }) => {
   await navigator.clipboard.writeText(commandLines(state).join("\n"));

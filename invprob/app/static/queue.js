@@ -1,62 +1,62 @@
-// Several files, which get the same steps and come back as one download.
+// Giving several files the same steps, and taking their results as one download.
 
-import { discard, runJob, runRequest } from "./jobs.js";
+import { runOpening, runRequest } from "./jobs.js";
+import { keyOf, newStage, stageAfter } from "./state.js";
 
-const keyOf = (requests) => requests.map((request) => request.key).join();
+/** The records for which these steps succeeded. */
+export function finished(records, requests) {
+  return records.filter(({ batch }) => requests && batch?.key === keyOf(requests) && batch.result);
+}
 
-export class Queue {
-  /** Each entry has its `file`, and once it is run a `result` or an `error`, for the steps in `key`. */
-  constructor(files) {
-    this.entries = [...files].map((file) => ({ file }));
-  }
+export function zipAddress(records) {
+  return `/results?${new URLSearchParams(records.map(({ batch }) => ["job", batch.result.job.slice("/pictures/".length)]))}`;
+}
 
-  /** The entries that have been through these steps. */
-  finished(requests) {
-    return this.entries.filter((entry) => entry.key === keyOf(requests));
-  }
+/** Whether the user gave it steps or strokes of its own, which those of `model` would replace. */
+export function hasOwnWork(record, model, requests) {
+  const isWorkedOn = record.stages.length > 1 || record.stages[0]?.left?.strokes.length;
+  return record !== model && isWorkedOn && !record.isCopy && !finished([record], requests).length;
+}
 
-  download(requests) {
-    const done = this.finished(requests).filter((entry) => entry.result);
-    return `/results?${new URLSearchParams(done.map(({ result }) => ["job", result.job.slice("/pictures/".length)]))}`;
-  }
-
-  /** Run what is not finished yet. A file that fails does not stop the others. */
-  async run(requests, shown, signal, onStatus) {
-    for (const [index, entry] of this.entries.entries()) {
-      if (entry.key === keyOf(requests)) continue;
-      forget(entry);
-      const report = (message, ...rest) => onStatus(`File ${index + 1} of ${this.entries.length}. ${message}`, ...rest);
-      try {
-        entry.result = await restoreFile(entry, requests, shown, signal, report);
-      } catch (error) {
-        signal.throwIfAborted();
-        entry.error = error.message;
-      }
-      entry.key = keyOf(requests);
+/** Repeat the steps of `model` on what is not finished. A file that fails does not stop the others. */
+export async function runAll(records, model, requests, signal, onStatus) {
+  const stages = [...model.stages];
+  for (const [index, record] of records.entries()) {
+    if (finished([record], requests).length) continue;
+    const report = (message, ...rest) => onStatus(`File ${index + 1} of ${records.length}. ${message}`, ...rest);
+    Object.assign(record, { error: "", batch: null });
+    try {
+      record.batch = { key: keyOf(requests), result: await repeat(record, model, stages, requests, signal, report) };
+    } catch (error) {
+      signal.throwIfAborted();
+      record.error = error.message;
     }
   }
-
-  close() {
-    this.entries.forEach(forget);
-  }
 }
 
-function forget(entry) {
-  if (entry.address) discard(entry.address);
-  Object.assign(entry, { address: null, key: null, result: null, error: null });
-}
-
-async function restoreFile(entry, requests, shown, signal, report) {
-  const picture = await runJob("/pictures", { picture: entry.file }, signal, report);
-  entry.address = picture.address;
+async function repeat(record, model, stages, requests, signal, report) {
+  if (!record.stages.length) record.stages = [newStage(await runOpening(record.files, signal, report))];
+  const [{ picture }, { picture: shown }] = [record.stages[0], stages[0]];
   const isMarked = requests.some(({ order }) => order.strokes || order.region || order.trail);
   if (isMarked && (picture.width !== shown.width || picture.height !== shown.height)) {
     throw new Error("Its size differs, so what you marked does not fit it.");
   }
-  let result = { notes: [] };
-  for (const request of requests) {
-    const next = await runRequest(picture.address, request, { after: result.token }, signal, report);
-    result = { ...next, notes: [...result.notes, ...next.notes], isChanged: result.isChanged || next.isChanged };
+  const own = [];
+  let [notes, isChanged, result] = [[], false, null];
+  for (const [index, request] of requests.entries()) {
+    const { strengths, left, results } = stages[index];
+    const known = record === model && results[request.order.task];
+    // Steps that were typed for one stack do not overrule another's own calibration.
+    const spacing = record !== model && picture.isCalibrated ? { spacing: "" } : {};
+    const stage = result ? stageAfter(result) : newStage(picture);
+    result =
+      known && known.request.key === request.key && !known.crop
+        ? known
+        : { ...(await runRequest(picture.address, request, { after: result?.token, ...spacing }, signal, report)), request };
+    (record === model ? stages[index] : stage).results[request.order.task] = result;
+    own.push(Object.assign(stage, structuredClone({ strengths, left })));
+    [notes, isChanged] = [[...notes, ...result.notes], isChanged || result.isChanged];
   }
-  return result;
+  if (record !== model) Object.assign(record, { stages: own, undone: [], isCopy: true });
+  return { ...result, notes, isChanged };
 }

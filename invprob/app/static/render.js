@@ -1,5 +1,6 @@
 // Showing the page's state. Whatever comes from a file is set as text, never as markup.
 
+import { finished, zipAddress } from "./queue.js";
 import { $, $$, chosenBlur, chosenStrength, chosenTask } from "./settings.js";
 
 const WORDS = {
@@ -8,7 +9,10 @@ const WORDS = {
   upscale: { action: "Enlarge", done: "Enlarged", needs: "Give a factor above 1" },
   inpaint: { action: "Fill in", done: "Filled in", needs: "Paint on the picture first" },
   deconvolve: { action: "Deconvolve", done: "Deconvolved", needs: "Choose a PSF first" },
+  merge: { action: "Merge", done: "Merged", needs: "Give a factor from 1 up" },
+  reconstruct: { action: "Reconstruct", done: "Reconstructed", needs: "Give the angles like 0:180" },
 };
+const PLAIN_TASKS = ["deblur", "denoise", "upscale", "inpaint", "deconvolve"];
 const MARKS = {
   region: { button: "Draw the box", hint: "Drag a box round the part that matters" },
   trail: { button: "Pick the trail", hint: "Click on the trail of a small light" },
@@ -59,7 +63,8 @@ export function commandLines({ steps, result }) {
   return lines.map((line) => document.body.dataset.program + line.slice("invprob".length));
 }
 
-function renderControls({ brush, marks, isMarking }) {
+function renderControls({ brush, marks, isMarking, picture }) {
+  for (const tab of $$("#tasks input")) tab.parentElement.hidden = !(picture?.tasks ?? PLAIN_TASKS).includes(tab.value);
   for (const part of $$("[data-task]")) part.hidden = part.dataset.task !== chosenTask();
   for (const part of $$("[data-psf]")) part.hidden = part.dataset.psf !== $("#psf-kind").value;
   for (const part of $$("[data-blur]")) part.hidden = part.dataset.blur !== chosenBlur();
@@ -71,18 +76,24 @@ function renderControls({ brush, marks, isMarking }) {
   setShown("#mark", MARKS[chosenBlur()]);
   $("#mark").textContent = MARKS[chosenBlur()]?.button ?? "";
   $("#undo").disabled = $("#clear").disabled = !brush.strokes.length;
+  $("#redo").disabled = !brush.undone.length;
+  setShown("#forced", $("#force").checked);
+  if (picture?.isMri) setShown("#scanning", false);
+  setShown("#position", picture?.hasPosition || $("#position input").checked);
 }
 
 function renderView({ picture, result, isMarking, brush, marks, stages }, viewer) {
   const { width, height } = result ?? picture;
   const isInpainting = chosenTask() === "inpaint";
+  // Slices cannot be laid over their scan.
+  const slices = chosenTask() === "reconstruct" && result;
   viewer.show({
-    before: result?.files.before ?? picture.files.before,
-    after: result?.isChanged && result.files.after,
-    plane: renderPlanes(picture),
+    before: slices ? slices.files.after : (result?.files.before ?? picture.files.before),
+    after: !slices && result?.isChanged && result.files.after,
+    plane: renderPlanes(slices || (chosenTask() === "merge" && result) || picture),
     width,
     height,
-    isEnlarged: result && chosenTask() === "upscale",
+    isEnlarged: result && ["upscale", "merge"].includes(chosenTask()),
   });
   viewer.tool = isMarking ? (isInpainting ? brush : marks) : null;
   $("#strokes").toggleAttribute("hidden", !isInpainting);
@@ -123,9 +134,9 @@ function renderOutcome({ picture, result, request, work, current, isMarking }) {
   if (result?.crop) renderLocator(picture, result.crop);
   if (work) return;
   const outcome = current?.crop ? "Preview of a part" : words.done;
-  const finished = current?.isChanged ? outcome : "Left as it was";
+  const verdict = current?.isChanged ? outcome : "Left as it was";
   const needs = words.needs ?? "Mark the picture first";
-  $("#headline").textContent = hint || (current ? finished : request ? "Ready" : needs);
+  $("#headline").textContent = hint || (current ? verdict : request ? "Ready" : needs);
 }
 
 function renderLocator(picture, crop) {
@@ -136,43 +147,51 @@ function renderLocator(picture, crop) {
   }
 }
 
-function renderNextSteps({ current, work, steps, otherResult }) {
-  const finished = work ? null : current;
+function renderNextSteps({ current, work, steps, otherResult, error, record, picture }) {
+  const done = work ? null : current;
   const isFound = ["found", "region"].includes(chosenBlur());
-  setShown("#remedies", finished && isFound);
-  $("#remedies .quiet").textContent = finished?.isChanged ? "Not sharp enough? Try another way:" : "You can still try:";
-  setShown("#anyway", !finished?.isChanged && !$("#force").checked);
+  setShown("#remedies", chosenBlur() && picture && !work && (error || (done && isFound)));
+  $("#remedies .quiet").textContent = done?.isChanged ? "Not sharp enough? Try another way:" : "You can still try:";
+  setShown("#anyway", isFound && !done?.isChanged && !$("#force").checked);
   setShown("#remedies [data-remedy=region]", chosenBlur() !== "region");
-  setShown("#then", finished?.isChanged && finished.files.step);
+  setShown("#then", done?.isChanged && done.files.step);
   for (const button of $$("[data-then]")) button.hidden = button.dataset.then === chosenTask() && chosenTask() !== "inpaint";
   setShown("#instead", otherResult);
   if (otherResult) $("#instead").textContent = `Begin from the ${wordsOf(otherResult).done.toLowerCase()} picture instead`;
-  setShown("#history", steps.length);
+  setShown("#history", steps.length || record?.undone.length);
+  setShown("#back", steps.length);
+  setShown("#again", record?.undone.length);
+  setShown("#original", steps.length === 1 && steps[0].request.order.task !== chosenTask() && record.stages[0].picture.tasks.includes(chosenTask()));
   $("#steps").textContent = ["Original", ...steps.map((step) => wordsOf(step).done)].join(" → ");
 }
 
-function renderQueue({ queue, file, requests, work }) {
-  setShown("#queue", queue);
-  if (!queue) return;
-  const finished = requests ? queue.finished(requests) : [];
-  const [count, restored] = [queue.entries.length, finished.filter((entry) => entry.result).length];
-  const items = queue.entries.map((entry, index) => {
-    const name = withText("button", entry.file.name, { className: "link", ariaCurrent: entry.file === file });
-    Object.assign(name, { disabled: work?.kind === "queue" }).dataset.index = index;
-    const { result, error } = finished.includes(entry) ? entry : {};
-    const outcome = error ?? (result && [result.isChanged ? "Done." : "Left as it was.", ...result.notes].join(" "));
+function renderQueue({ records, record, queue, requests, work }) {
+  setShown("#queue", records.length > 1);
+  const done = finished(queue, requests);
+  const items = records.map((own, index) => {
+    const disabled = work?.kind === "queue";
+    const name = withText("button", own.name, { className: "link", ariaCurrent: own === record, disabled });
+    const close = withText("button", "×", { className: "link", ariaLabel: `Close ${own.name}`, disabled });
+    name.dataset.show = close.dataset.close = index;
+    const result = done.includes(own) && own.batch.result;
+    const outcome = own.error || (result && [result.isChanged ? "Done." : "Left as it was.", ...result.notes].join(" "));
     const item = document.createElement("li");
-    item.append(name, withText("span", outcome ?? "", { className: "quiet" }));
+    item.append(name, withText("span", outcome || "", { className: "quiet" }), close);
     return item;
   });
   $("#queue-files").replaceChildren(...items);
-  $("#queue-headline").textContent = `${count} files`;
-  setShown("#queue-start", finished.length < count);
+  $("#queue-headline").textContent = `${records.length} files`;
+  const [count, isOfQueue] = [queue.length, queue.includes(record) && queue.length > 1];
+  const isTried = queue.every((own) => done.includes(own) || own.error);
+  const steps = (requests ?? []).map(({ order }) => WORDS[order.task].action).join(", then ");
+  $("#queue-steps").textContent = isOfQueue && steps ? `For each: ${steps}.` : "";
+  setShown("#queue-start", isOfQueue && done.length < count);
   $("#queue-start").disabled = !requests || Boolean(work);
-  $("#queue-start").textContent = `Do the same to all ${count}`;
-  setShown("#queue-download", finished.length === count && restored);
-  $("#queue-download").textContent = `Download ${restored < count ? `${restored} of` : "all"} ${count} as a zip file`;
-  if (restored) $("#queue-download").href = queue.download(requests);
+  $("#queue-start").textContent = isTried && done.length ? "Try the others again" : `Do the same to all ${count}`;
+  setShown("#queue-merge", isOfQueue && !work);
+  setShown("#queue-download", isOfQueue && isTried && done.length && !work);
+  $("#queue-download").textContent = `Download ${done.length < count ? `${done.length} of` : "all"} ${count} as a zip file`;
+  $("#queue-download").href = zipAddress(done);
 }
 
 function renderKernels(result) {

@@ -17,31 +17,36 @@ export function setTask(task, place = 0) {
   Object.assign($("#strength"), { min: -strengths().steps, max: strengths().steps, value: place });
 }
 
-/** Returns a function that sets the controls as they are now. */
-export function savedControls() {
-  const controls = $$("aside :is(input:not([type=file]), select)");
-  const saved = controls.map(({ value, checked }) => ({ value, checked }));
-  return () => controls.forEach((control, index) => Object.assign(control, saved[index]));
+const controls = () => $$("aside :is(input:not([type=file]), select)");
+
+export const savedControls = () => controls().map(({ value, checked }) => ({ value, checked }));
+
+export function setControls(saved) {
+  controls().forEach((control, index) => Object.assign(control, saved[index]));
 }
 
 /**
  * The `order` for the server and its `psf` file, with a `key` that is the same for the same settings.
  * Null while the task lacks something that it needs.
  */
-export function chosenRequest({ brush, marks }) {
-  const own = ownSettings(brush, marks);
+export function chosenRequest({ brush, marks, picture }) {
+  const own = ownSettings(brush, marks, picture);
   if (!own) return null;
-  const order = structuredClone({ task: chosenTask(), strength: chosenStrength(), ...own });
+  const order = structuredClone({ task: chosenTask(), strength: chosenStrength(), no_position: $("#position input").checked, ...own });
   const psf = order.task === "deconvolve" && !order.psf ? $("#psf-file").files[0] : undefined;
   return { order, psf, key: JSON.stringify([order, psf?.name, psf?.lastModified]) };
 }
 
-function ownSettings(brush, marks) {
+function ownSettings(brush, marks, picture) {
   switch (chosenTask()) {
     case "deblur":
       return blurSettings(marks);
     case "upscale":
       return $("#scale").validity.valid && { scale: $("#scale").valueAsNumber };
+    case "merge":
+      return $("#merge-scale").validity.valid && { scale: $("#merge-scale").valueAsNumber };
+    case "reconstruct":
+      return picture?.isMri ? {} : scanSettings();
     case "inpaint":
       return brush.strokes.length && { strokes: brush.strokes };
     case "deconvolve":
@@ -63,6 +68,11 @@ function blurSettings({ region, trail }) {
   }[chosenBlur()];
 }
 
+function scanSettings() {
+  const centre = $("#find-centre").checked ? {} : { centre: $("#centre").valueAsNumber };
+  return $("#angles").validity.valid && { angles: $("#angles").value.trim(), fbp: $("#fbp").checked, ...centre };
+}
+
 function psfSettings() {
   const kind = $("#psf-kind").value;
   const fields = $(`[data-psf=${kind}]`);
@@ -71,7 +81,6 @@ function psfSettings() {
   if (kind === "auto") return { psf: kind };
   const numbers = [...fields.querySelectorAll("[type=number]")].map((n) => n.valueAsNumber);
   if (kind !== "widefield") return { psf: `${kind}:${numbers}` };
-  const [na, wavelength, index] = numbers;
-  const spacing = $("#spacing").value.trim();
-  return { psf: `${kind}:na=${na},wavelength=${wavelength},index=${index}`, spacing };
+  const given = ["na", "wavelength", "index"].map((name, k) => `${name}=${numbers[k]}`).filter((_, k) => numbers[k]);
+  return { psf: `${kind}:${given}`, spacing: $("#spacing").value.trim() };
 }

@@ -65,6 +65,13 @@ export class Viewer {
     this.#lay();
   }
 
+  /** Put the line at this share of the picture's width. */
+  divideAt(share) {
+    const [{ left, width }, frame] = [this.#before.getBoundingClientRect(), this.#frame.getBoundingClientRect()];
+    this.#divider.value = (100 * (left + share * width - frame.left)) / frame.width;
+    this.#lay();
+  }
+
   /** While there is a tool, dragging calls its `begin`, `extend` and `end`. */
   set tool(tool) {
     this.#tool = tool;

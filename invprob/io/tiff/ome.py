@@ -13,7 +13,7 @@ import tifffile
 
 from invprob.io.checks import Wanted
 from invprob.io.picture import Grid, Picture
-from invprob.io.units import standard
+from invprob.io.units import calibration, standard
 from invprob.support.errors import InputError
 
 _TYPES = {"float32": "float", "float64": "double"}
@@ -174,3 +174,9 @@ def _describe(pixels: Any, picture: Picture, order: str) -> None:
         pixels.setAttribute(f"Size{axis}", str(side))
         if factor != 1 and (step := pixels.getAttribute(name := f"PhysicalSize{axis}")):
             pixels.setAttribute(name, repr(float(step) / factor))
+    # A spacing that the user gave overrules the file's.
+    stated = calibration(steps_of(pixels))["spacing"]
+    for axis in (axis for axis in "ZYX" if picture.units.get(axis) == "um"):
+        if not math.isclose(stated.get(axis, 0), picture.spacing[axis], rel_tol=1e-6):
+            pixels.setAttribute(f"PhysicalSize{axis}", repr(picture.spacing[axis]))
+            pixels.setAttribute(f"PhysicalSize{axis}Unit", "µm")
