@@ -31,6 +31,8 @@ bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and \
+	  'invprob needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12 $(MAKECMDGOALS)')"
 	$(PYTHON) -m venv .venv
 
 # Name it first, as in `make cpu demo`, for a torch that has no GPU libraries.

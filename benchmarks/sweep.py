@@ -42,7 +42,7 @@ def _each_channel(call: Callable[[Any], Any], picture: Any) -> Any:
 def scratches(side: int, rng: np.random.Generator) -> Any:
     """False on lines of 1 to 4 pixels' width, over 2% of a square."""
     mask = Image.new("1", (side, side), 1)
-    while np.mean(mask) > 0.98:
+    while np.array(mask).mean() > 0.98:
         start = rng.uniform(0, side, 2)
         ends = (*start, *(start + rng.normal(0, side / 4, 2)))
         ImageDraw.Draw(mask).line(ends, 0, int(rng.integers(1, 5)))

@@ -54,7 +54,8 @@ def recalibrated(picture: Picture, micrometres: tuple[float, ...]) -> Picture:
     picture = replace(picture, axes=axes, spacing=spacing, units=units)
     if Metadata.OME in picture.metadata:
         return picture
-    metadata = {kind: value for kind, value in picture.metadata.items() if kind != Metadata.IMAGEJ}
+    metadata = dict(picture.metadata)
+    metadata.pop(Metadata.IMAGEJ, None)
     lost = tuple(map(str, picture.metadata.keys() - metadata.keys()))
     return replace(picture, metadata=metadata, layout=None, left_behind=picture.left_behind + lost)
 
