@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 
+import invprob as ip
 from invprob.tomography import volumes
 from invprob.tomography.angles import parse_angles
 
@@ -193,6 +194,10 @@ def test_nxtomo_with_alignment_frames_and_the_flats_of_another(cli):
         assert error(tiff.asarray(), clean) < 0.01
         assert tiff.pages[0].resolution[0] == pytest.approx(1 / 6.5e-4, rel=1e-4)
     assert "marks no flats" in cli("reconstruct other.nx -o b.tif --flats scan.nx", status=2).err
+    with h5py.File("scan.nx", "r+") as file:
+        del file["entry/instrument/detector/x_pixel_size"].attrs["units"]
+    cli("reconstruct scan.nx -o unitless.tif --fbp --flats other.nx")
+    assert not ip.read("unitless.tif").spacing
 
 
 @pytest.mark.parametrize("is_virtual", [False, True])

@@ -222,7 +222,9 @@ def _fan(parts: dict[str, Stack], given: Given) -> tuple[float | None, float | N
         float(parts[kind].whole().ravel()[0]) if kind in parts else None
         for kind in ("source", "throw", "pixel")
     )
-    if pixel and (unit := parts["pixel"].labels.get("units")):
+    if pixel:
+        # A size with no unit is known only beside distances, which are in millimetres.
+        unit = parts["pixel"].labels.get("units", "mm" if source or given.source_distance else "")
         pixel = pixel * _MILLIMETRES.get(unit.removesuffix("s"), 0) or None
     detector = throw - source if throw and source else None
     detector = detector if given.detector_distance is None else given.detector_distance
