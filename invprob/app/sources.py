@@ -1,5 +1,6 @@
 """What the page was given: a picture, frames to merge, or a scan to reconstruct."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -21,13 +22,18 @@ from invprob.tomography.stacks import Files
 _ANY_SIDE = 256
 
 
+def frames_of(source: Path) -> Iterator[Picture]:
+    """Those of a video, a stack or a folder of uploads."""
+    paths = sorted(source.iterdir()) if source.is_dir() else [source]
+    return (frame for _, frame in frames_in(paths))
+
+
 def opened(source: Path) -> tuple[Picture, dict[str, Any]]:
     """What to show of it, and its facts. Those have the `tasks` that can be done with it."""
     if source.is_dir() or is_video(source):
-        paths = sorted(source.iterdir()) if source.is_dir() else [source]
-        if not (first := next(frames_in(paths), None)):
+        if (first := next(frames_of(source), None)) is None:
             raise InputError(f"{source.name}: has no frames")
-        return first[1], described(first[1]) | {"task": "merge", "tasks": ["merge"]}
+        return first, described(first) | {"task": "merge", "tasks": ["merge"]}
     try:
         picture = read(source)
     except InputError:

@@ -15,12 +15,11 @@ from invprob.app.brush import mask_of
 from invprob.app.commands import Caller, Execute, run_command
 from invprob.app.orders import Command
 from invprob.app.previews import Blurs, Crop
-from invprob.app.sources import opened
+from invprob.app.sources import frames_of, opened
 from invprob.app.steps import export
 from invprob.app.trails import kernel_at
 from invprob.app.views import described, is_bottom_up, save_kernels, save_view
 from invprob.app.worker import Report, Status
-from invprob.io.bursts import frames_in
 from invprob.io.fields import read_field
 from invprob.io.kernels import write_kernel
 from invprob.io.picture import Picture
@@ -66,8 +65,7 @@ def combine(execute: Execute, command: Command, source: Path, report: Report) ->
     facts |= {"name": command.result, "command": line, "commandAsStep": line, "isChanged": True}
     files = {"after": _AFTER, "result": command.result, "step": command.result}
     if is_merge:
-        paths = sorted(source.iterdir()) if source.is_dir() else [source]
-        _, reference = next(itertools.islice(frames_in(paths), told["frame"], None))
+        reference = next(itertools.islice(frames_of(source), told["frame"], None))
         save_view(reference, files.setdefault("before", _BEFORE), reference)
     (shutil.rmtree if source.is_dir() else Path.unlink)(Path(command.picture))
     return Status("done", facts=facts, files=files)
