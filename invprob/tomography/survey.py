@@ -80,12 +80,12 @@ def survey(scan: Scan, choices: Choices, device: torch.device) -> Reconstruction
             f"it has no angles, so 0:{turn:g} was assumed; if that is wrong, pass --angles"
         )
     angles, first = angles[kept.views], kept.columns.start
-    middle = sinograms.line_integrals(scan, slice(max(rows // 2 - 2, 0), rows // 2 + 2), beam)
-    if scan.source_distance and turns_the_other_way(
-        np.concatenate([middle.mean(0, keepdims=True), sample]), angles, scan.source_distance
-    ):
-        angles = -angles
-        notes.append("it turns clockwise, so its angles were negated")
+    if scan.source_distance:
+        middle = sinograms.line_integrals(scan, slice(max(rows // 2 - 2, 0), rows // 2 + 2), beam)
+        judged = np.concatenate([middle.mean(0, keepdims=True), sample])
+        if turns_the_other_way(judged, angles, scan.source_distance):
+            angles = -angles
+            notes.append("it turns clockwise, so its angles were negated")
     if choices.centre is None:
         axis = find_axis(sample, np.arange(rows)[some], rows, angles, scan.source_distance)
     elif 0 <= choices.centre <= columns - 1:
