@@ -162,3 +162,8 @@ def test_memory_does_not_grow_with_a_video(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 20 * frames[0].nbytes
+
+
+def test_pillow_frames_that_are_too_small_are_refused():
+    with pytest.raises(ip.InputError, match=r"not of shape \(8, 12\)"):
+        ip.merge([Image.new("L", (12, 8))] * 2)

@@ -130,7 +130,7 @@ def _sharpnesses(frames: Iterable[Any]) -> tuple[list[float], int]:
             )
         if len(values) > 1 or min(values.shape[2:]) < _LEAST_SIDE:
             needed = f"one picture of at least {_LEAST_SIDE} pixels a side"
-            raise InputError(f"each frame must be {needed}, not of shape {tuple(frame.shape)}")
+            raise InputError(f"each frame must be {needed}, not of shape {tuple(np.shape(frame))}")
         scores.append(registration.sharpness(registration.small_copy(values)))
     if len(scores) < 2:
         raise InputError(
