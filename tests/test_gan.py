@@ -109,8 +109,9 @@ def test_two_ranks_train_and_resume_as_one_run(cli, faces):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the names of threads from /proc")
-def test_no_thread_of_the_ranks_outlives_the_training(faces):
+def test_no_thread_of_the_ranks_outlives_the_training(faces, tmp_path, monkeypatch):
     """One that is still there when Python exits can abort the process."""
+    monkeypatch.chdir(tmp_path)
     Path("threads.py").write_text(
         "import pathlib, sys, invprob as ip\n"
         f"ip.train_gan(ip.load_faces([sys.argv[1]]), 'run', ip.Recipe(**{TINY}), steps=2,\n"
